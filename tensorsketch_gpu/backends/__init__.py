@@ -1,0 +1,18 @@
+"""The Backend protocol, its implementations, and the choice between them."""
+
+from .dispatch import BackendUnavailableError, home_of, is_on_device, resolve, use_backend
+from .protocol import Array, Backend, DType, FibreIndex, Hashes, SparseMatrix
+
+__all__ = [
+    "Array",
+    "Backend",
+    "BackendUnavailableError",
+    "DType",
+    "FibreIndex",
+    "Hashes",
+    "SparseMatrix",
+    "home_of",
+    "is_on_device",
+    "resolve",
+    "use_backend",
+]

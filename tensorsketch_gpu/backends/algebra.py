@@ -1,0 +1,70 @@
+"""Small dense algebra, written once for every backend.
+
+CuPy's solvers neither raise on a singular system nor report it without a wait, so everything
+here goes through an eigendecomposition and masks what is negligible, with no branch on data.
+"""
+
+import functools
+import operator
+from collections.abc import Iterable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from .protocol import Array, Backend, DType
+
+Item = TypeVar("Item")
+
+
+def without(items: Sequence[Item], mode: int) -> list[Item]:
+    """Every per-mode item but that of `mode`."""
+    return [item for other, item in enumerate(items) if other != mode]
+
+
+def replaced(items: Sequence[Item], mode: int, item: Item) -> tuple[Item, ...]:
+    """The per-mode items with that of `mode` exchanged."""
+    return (*items[:mode], item, *items[mode + 1 :])
+
+
+def hadamard(arrays: Iterable[Array]) -> Array:
+    """The elementwise product."""
+    return functools.reduce(operator.mul, arrays)
+
+
+def khatri_rao(factors: Sequence[Array]) -> Array:
+    """The column-wise Kronecker product, the first factor slowest."""
+    return functools.reduce(
+        lambda left, right: (left[:, None, :] * right[None, :, :]).reshape(-1, right.shape[1]),
+        factors,
+    )
+
+
+def gram(ops: Backend, matrix: Array) -> Array:
+    """``matrix.T @ matrix`` in float64, which leaves room for the squared condition number."""
+    matrix = matrix.astype(np.float64, copy=False)
+    return ops.matmul(matrix.T, matrix)
+
+
+def reciprocal(ops: Backend, values: Array, floor: Array = 0.0) -> Array:
+    """``1 / values``, and 0 where they are not above `floor`."""
+    kept = values > floor
+    return kept / ops.xp.where(kept, values, 1)
+
+
+def whitener(ops: Backend, gram_matrix: Array, dtype: DType = np.float64) -> Array:
+    """W such that ``W @ W.T`` is the pseudo-inverse of a Gram matrix of `dtype` data."""
+    values, vectors = ops.xp.linalg.eigh(gram_matrix)
+    noise = max(4 * len(values) * np.finfo(np.float64).eps, float(np.finfo(dtype).eps) / 16)
+    return vectors * ops.xp.sqrt(reciprocal(ops, values, noise * abs(values[-1])))
+
+
+def solve_normal(ops: Backend, gram_matrix: Array, product: Array) -> Array:
+    """The minimum-norm A with ``A @ gram_matrix = product``, in the dtype of `product`."""
+    root = whitener(ops, gram_matrix, product.dtype)
+    solution = ops.matmul(product.astype(np.float64, copy=False), root @ root.T)
+    return solution.astype(product.dtype, copy=False)
+
+
+def normal_matrix(ops: Backend, key: int, shape: tuple[int, int], dtype: DType) -> Array:
+    """A standard normal matrix, filled row by row from the stream `key`."""
+    return ops.normal(key, 0, shape[0] * shape[1]).reshape(shape).astype(dtype, copy=False)

@@ -1,0 +1,118 @@
+"""Choose a backend from the call's argument, the default in force, and the input."""
+
+import functools
+import importlib
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, cast
+
+from . import numpy as numpy_backend
+from .protocol import Array, Backend
+
+if TYPE_CHECKING:
+    from . import numba as numba_backend
+
+    # Backends load by name, so this is where mypy holds each to the protocol.
+    _CHECKED: tuple[Backend, ...] = (numpy_backend, numba_backend)
+
+NAMES = ("cuda", "numba", "numpy")
+_ENVIRONMENT = "TENSORSKETCH_BACKEND"
+_default: ContextVar[str | None] = ContextVar("tensorsketch_backend", default=None)
+
+
+class BackendUnavailableError(RuntimeError):
+    """The backend that was asked for cannot run here; the message says what is missing."""
+
+
+@functools.cache
+def why_unavailable(name: str) -> str | None:
+    """What keeps a backend from running on this machine, or None if it works."""
+    if name == "numba":
+        try:
+            importlib.import_module("numba")
+        except Exception as error:  # a broken install can raise anything
+            return f"Numba does not import ({error}). Reinstall it: pip install -U numba"
+    if name == "cuda":
+        return "this version has no CUDA backend"
+    return None
+
+
+def _load(name: str) -> Backend:
+    if reason := why_unavailable(name):
+        raise BackendUnavailableError(
+            f"the {name} backend cannot run: {reason}. backend='auto' takes the best that works."
+        )
+    module = f"{__package__}.{name}"
+    return cast(Backend, importlib.import_module(module))
+
+
+def _best_of(*names: str) -> Backend:
+    return _load(next(name for name in names if why_unavailable(name) is None))
+
+
+def _checked_name(name: str, source: str) -> str:
+    if name not in (*NAMES, "auto"):
+        raise ValueError(f"{source} must be 'auto', 'cuda', 'numba' or 'numpy', not {name!r}")
+    return name
+
+
+def requested(name: str | None) -> str | None:
+    """The backend asked for by `name` or by the default in force; None follows the input."""
+    if name is not None:
+        return _checked_name(name, "backend")
+    if _default.get() is None and (name := os.environ.get(_ENVIRONMENT)):
+        return _checked_name(name, _ENVIRONMENT)
+    return _default.get()
+
+
+def resolve(name: str | None, *, on_device: bool = False) -> Backend:
+    """The backend for a call whose input is, or is not, on a GPU."""
+    name = requested(name)
+    if name is None:
+        return _load("cuda") if on_device else _best_of("numba", "numpy")
+    return _best_of(*NAMES) if name == "auto" else _load(name)
+
+
+def is_on_device(array: Array) -> bool:
+    """Whether this is a CuPy array; nobody can hold one unless CuPy is already imported."""
+    return isinstance(array, getattr(sys.modules.get("cupy"), "ndarray", ()))
+
+
+def home_of(array: Array) -> Backend:
+    """A backend that can work on `array` where it lies, with no transfer and no compiler."""
+    return _load("cuda") if is_on_device(array) else numpy_backend
+
+
+@contextmanager
+def use_backend(name: str | None) -> Iterator[None]:
+    """Set the backend of every call inside the ``with`` block that does not name its own.
+
+    The setting is a context variable, so other threads and tasks keep theirs. It takes
+    precedence over the environment variable ``TENSORSKETCH_BACKEND``.
+
+    Parameters
+    ----------
+    name : {"auto", "cuda", "numba", "numpy"} or None
+        None lifts the setting of an enclosing block.
+
+    Raises
+    ------
+    BackendUnavailableError
+        If that backend cannot run here.
+
+    Examples
+    --------
+    >>> with tsg.use_backend("numpy"):
+    ...     tsg.cp_als(np.ones((2, 3, 4)), 1).report.backend
+    'numpy'
+    """
+    if name is not None:
+        resolve(name)
+    token = _default.set(name)
+    try:
+        yield
+    finally:
+        _default.reset(token)

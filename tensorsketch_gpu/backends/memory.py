@@ -1,0 +1,30 @@
+"""Refuse work that cannot fit, before the operating system kills the process for it."""
+
+from .protocol import Backend
+
+# Asking how much is free costs more than a small call does.
+_ALWAYS_FITS = 2**26
+
+
+def format_bytes(count: float) -> str:
+    """A size as people read it, such as ``1.5 GiB``."""
+    count = min(count, 10**300)  # the product of a shape can exceed any float
+    for unit in ("bytes", "KiB", "MiB", "GiB", "TiB"):
+        if count < 1024:
+            return f"{count:.4g} {unit}"
+        count /= 1024
+    return f"{count:.4g} PiB"
+
+
+def fits(ops: Backend, count: float) -> bool:
+    """Whether `count` more bytes can be allocated."""
+    return count <= _ALWAYS_FITS or count <= ops.free_bytes()
+
+
+def require_memory(ops: Backend, count: float, what: str, advice: str) -> None:
+    """Raise a MemoryError that states the size needed, unless `count` bytes fit."""
+    if not fits(ops, count):
+        raise MemoryError(
+            f"{what} needs {format_bytes(count)}, but only {format_bytes(ops.free_bytes())} "
+            f"is free on the {ops.name} backend; {advice}"
+        )

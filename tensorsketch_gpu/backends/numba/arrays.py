@@ -1,0 +1,22 @@
+"""Host memory, as in the NumPy backend, and the layouts that compiled loops take."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..numpy.arrays import asarray, free_bytes, running, to_host
+from ..protocol import Array
+
+__all__ = ["asarray", "free_bytes", "frozen", "running", "stacked", "to_host"]
+
+
+def frozen(array: Array) -> Array:
+    """A C-ordered, read-only view: Numba would compile a loop anew for each other layout."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def stacked(arrays: Sequence[Array]) -> tuple[Array, Array]:
+    """Per-mode arrays as one, and where each starts, so that one loop serves every order."""
+    return np.concatenate(arrays), np.cumsum([0, *map(len, arrays)])

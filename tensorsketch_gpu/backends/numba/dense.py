@@ -1,0 +1,97 @@
+"""Dense products and norms on our threads.
+
+BLAS threads spin for a while after each call, on the cores that our loops need next. Inside
+`own_threads`, BLAS is held to one thread and large products are split over our pool instead.
+"""
+
+import functools
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS before the controller looks for it)
+from threadpoolctl import ThreadpoolController
+
+from ..numpy import dense as reference
+from ..protocol import Array
+from .arrays import frozen
+from .threads import is_small, jit, run, run_and_sum, split
+
+# BLAS does a multiply-add this many times faster than a loop that waits on memory.
+_BLAS_SPEED = 8
+
+
+@functools.cache
+def _controller() -> Any:
+    return ThreadpoolController()
+
+
+class _BlasLimit:
+    """The limit is process-wide, so the first caller in sets it and the last one out lifts it."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.holders = 0
+        self.limiter: Any = None
+
+    def change(self, step: int) -> None:
+        with self.lock:
+            if self.holders == 0:
+                self.limiter = _controller().limit(limits=1, user_api="blas")
+            self.holders += step
+            if self.holders == 0:
+                self.limiter.restore_original_limits()
+
+
+_limit = _BlasLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: setattr(_limit, "lock", threading.Lock()))
+
+
+@contextmanager
+def own_threads() -> Iterator[None]:
+    _limit.change(+1)
+    try:
+        yield
+    finally:
+        _limit.change(-1)
+
+
+def blas_is_limited() -> bool:
+    return _limit.holders > 0
+
+
+def matmul(a: Array, b: Array) -> Array:
+    work = len(a) * b.size / _BLAS_SPEED
+    if is_small(work / 8) or not blas_is_limited():
+        return a @ b
+    (rows, inner), columns = a.shape, b.shape[-1]
+    if b.ndim == 2 and inner > 4 * max(rows, columns):
+        return run_and_sum(lambda i, j: a[:, i:j] @ b[i:j], split(inner, work))
+    out = np.empty((*b.shape[:-2], rows, columns), np.result_type(a, b))
+    if b.ndim == 3 and len(b) > 1:
+        run(lambda i, j: np.matmul(a, b[i:j], out=out[i:j]), split(len(b), work))
+    elif rows >= columns:
+        run(lambda i, j: np.matmul(a[i:j], b, out=out[..., i:j, :]), split(rows, work))
+    else:
+        run(lambda i, j: np.matmul(a, b[..., i:j], out=out[..., i:j]), split(columns, work))
+    return out
+
+
+@jit
+def _sum_of_squares(values: Array) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        value = np.float64(values[i])
+        total += value * value
+    return total
+
+
+def squared_norm(array: Array) -> float:
+    if is_small(array.size / 8):
+        return reference.squared_norm(array)
+    flat = frozen(array).reshape(-1)
+    return sum(run(lambda i, j: _sum_of_squares(flat[i:j]), split(flat.size, flat.size)))

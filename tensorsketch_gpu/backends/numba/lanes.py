@@ -1,0 +1,174 @@
+"""Rows of a factor matrix as SIMD values that stay in registers.
+
+A loop over a rank known only at run time spends most of a short row on its own overhead.
+So factors are copied, a panel of columns at a time, to rows of a width fixed at compile time,
+and a row becomes one LLVM vector. The width is the length of a tuple, which is part of its
+type; three widths serve every rank.
+"""
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from ..protocol import Array, DType
+from .arrays import frozen
+from .threads import jit, run, split
+
+Width = tuple[int, ...]
+_WIDTHS = (8, 16, 32)
+_CACHE_LINE = 64
+# How many steps ahead rows are prefetched, from panels with more entries than stay in cache.
+AHEAD = np.uint64(8)
+CACHED_ENTRIES = 2**16
+
+
+class _Lanes(types.Type):
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(name=f"Lanes({dtype}, {count})")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
+
+
+def _define(operation: Any, instruction: str) -> None:
+    type_callable(operation)(lambda _: lambda a, b: a if isinstance(a, _Lanes) and a == b else None)
+    lower_builtin(operation, _Lanes, _Lanes)(
+        lambda context, builder, signature, args: getattr(builder, instruction)(
+            *args, flags=("contract",)
+        )
+    )
+
+
+_define(operator.add, "fadd")
+_define(operator.mul, "fmul")
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, lanes: _Lanes) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    row = context.cast(builder, args[1], signature.args[1], types.intp)
+    return builder.gep(builder.bitcast(data, context.get_value_type(lanes).as_pointer()), [row])
+
+
+@intrinsic
+def load(typing: Any, panel: Any, row: Any, width: Any) -> Any:
+    """One row of a panel."""
+    lanes = _Lanes(panel.dtype, width.count)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args, lanes), align=4)
+
+    return lanes(panel, row, width), generate
+
+
+@intrinsic
+def add_to(typing: Any, panel: Any, row: Any, lanes: Any) -> Any:
+    """``panel[row] += lanes``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args, lanes)
+        total = builder.fadd(builder.load(address, align=4), args[2], flags=("contract",))
+        builder.store(total, address, align=4)
+
+    return types.void(panel, row, lanes), generate
+
+
+@intrinsic
+def prefetch(typing: Any, panel: Any, row: Any, width: Any) -> Any:
+    """Start fetching a row that will be needed a few steps from now."""
+    lanes = _Lanes(panel.dtype, width.count)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        address = builder.bitcast(_address(context, builder, signature, args, lanes), pointer)
+        for line in range(0, lanes.count * panel.dtype.bitwidth // 8, _CACHE_LINE):
+            builder.call(function, [builder.gep(address, [word(line)]), word(0), word(3), word(1)])
+
+    return types.void(panel, row, width), generate
+
+
+@intrinsic
+def splat(typing: Any, value: Any, panel: Any, width: Any) -> Any:
+    """`value` in every lane, in the dtype of `panel`."""
+    lanes = _Lanes(panel.dtype, width.count)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        scalar = context.cast(builder, args[0], value, panel.dtype)
+        empty = ir.Constant(context.get_value_type(lanes), None)
+        first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+        everywhere = ir.Constant(ir.VectorType(ir.IntType(32), lanes.count), None)
+        return builder.shuffle_vector(first, empty, everywhere)
+
+    return lanes(value, panel, width), generate
+
+
+def panels(rank: int) -> Iterator[tuple[slice, Width]]:
+    """The columns of each panel, and its padded width."""
+    for start in range(0, rank, _WIDTHS[-1]):
+        count = min(rank - start, _WIDTHS[-1])
+        yield slice(start, start + count), (0,) * next(w for w in _WIDTHS if w >= count)
+
+
+def _empty_panel(rows: int, width: Width, dtype: DType) -> Array:
+    """Uninitialised rows that start on a cache line."""
+    size = rows * len(width) * np.dtype(dtype).itemsize
+    raw = np.empty(size + _CACHE_LINE, np.uint8)
+    skip = -raw.ctypes.data % _CACHE_LINE
+    return raw[skip : skip + size].view(dtype).reshape(rows, len(width))
+
+
+@jit
+def _pack(source: Array, start: int, stop: int, panel: Array, first: int, last: int) -> None:
+    for i in range(first, last):
+        row, padded = source[i, start:stop], panel[i]
+        for j in range(len(row)):
+            padded[j] = row[j]
+        padded[len(row) :] = 0
+
+
+def packed(matrices: Sequence[Array], columns: slice, width: Width) -> tuple[Array, Array]:
+    """Some columns of the matrices, stacked in one panel, and the row where each starts."""
+    offsets = np.cumsum([0, *map(len, matrices)])
+    panel = _empty_panel(int(offsets[-1]), width, matrices[0].dtype)
+
+    def task(first: int, last: int) -> None:
+        for matrix, offset in zip(matrices, offsets):
+            rows = max(first - offset, 0), min(last - offset, len(matrix))
+            _pack(frozen(matrix), columns.start, columns.stop, panel[offset:], *rows)
+
+    run(task, split(len(panel), 4 * panel.size))
+    return panel, offsets
+
+
+def accumulate(
+    loop: Callable[[Array, int, int], None], bounds: Sequence[int], out: Array, width: Width
+) -> None:
+    """Run ``loop(panel, first, last)`` on a panel of zeros per thread, and sum them into `out`."""
+
+    def task(first: int, last: int) -> Array:
+        panel = _empty_panel(len(out), width, out.dtype)
+        panel.fill(0)
+        loop(panel, first, last)
+        return panel[:, : out.shape[1]]
+
+    parts = run(task, bounds)
+
+    def reduce(first: int, last: int) -> None:
+        rows = slice(first, last)
+        if len(parts) == 1:
+            out[rows] = parts[0][rows]
+        for number, part in enumerate(parts[1:]):
+            np.add(out[rows] if number else parts[0][rows], part[rows], out=out[rows])
+
+    run(reduce, split(len(out), 4 * out.size * len(parts)))

@@ -1,0 +1,46 @@
+"""Leverage scores, and draws from them."""
+
+import numpy as np
+from numpy import uint64
+
+from ..numpy import leverage as reference
+from ..protocol import Array
+from .arrays import frozen
+from .dense import blas_is_limited
+from .generator import COUNTER_WORK, units
+from .threads import is_small, jit, run, split
+
+
+def leverage_scores(matrix: Array, whitener: Array) -> Array:
+    """BLAS is as quick as any loop here; it only needs our threads when it has none."""
+    work = len(matrix) * whitener.size / 4 if blas_is_limited() else 0
+    bounds = split(len(matrix), work)
+    return np.concatenate(
+        run(lambda i, j: reference.leverage_scores(matrix[i:j], whitener), bounds)
+    )
+
+
+@jit
+def _draw(cumulative: Array, key: np.uint64, start: int, out: Array) -> None:
+    """A batch of binary searches moves in step, so that their cache misses overlap."""
+    targets = np.empty(64)
+    for first in range(0, len(out), len(targets)):
+        found = out[first : first + len(targets)]
+        for i in range(len(found)):
+            targets[i] = units(key, start + first + i)[0] * cumulative[-1]
+            found[i] = 0
+        span = len(cumulative)
+        while span > 1:
+            half = span // 2
+            for i in range(len(found)):
+                found[i] += half * (cumulative[uint64(found[i] + half - 1)] <= targets[i])
+            span -= half
+
+
+def draw(cumulative: Array, key: int, count: int) -> Array:
+    if is_small(count * COUNTER_WORK):
+        return reference.draw(cumulative, key, count)
+    cumulative, out = frozen(cumulative), np.empty(count, np.int64)
+    bounds = split(count, 2 * count * COUNTER_WORK)
+    run(lambda i, j: _draw(cumulative, np.uint64(key), i, out[i:j]), bounds)
+    return out

@@ -1,0 +1,96 @@
+"""The compiler settings and the one thread pool that all loops share."""
+
+import itertools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+
+from ..protocol import Array
+
+Result = TypeVar("Result")
+
+# Below this many multiply-adds NumPy is done before a loop could be loaded, let alone compiled.
+SMALL_WORK = 2**17
+# Handing work to another thread costs about as much as this many multiply-adds.
+WORK_PER_THREAD = 2**19
+
+
+def jit(function: Callable[..., Any]) -> Any:
+    """Compile on first use. Sums may be reordered, but NaN and infinity keep their meaning."""
+    options = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # nowhere to write a cache
+        return numba.njit(**options)(function)
+
+
+def is_small(work: float) -> bool:
+    return work < SMALL_WORK
+
+
+def thread_count() -> int:
+    for variable in ("TENSORSKETCH_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        setting = os.environ.get(variable, "")
+        if setting.isdecimal() and int(setting) > 0:
+            return int(setting)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _new_pool() -> None:
+    """Threads start on demand. A forked child inherits none, so it needs a pool of its own."""
+    global _pool
+    _pool = ThreadPoolExecutor(max(os.cpu_count() or 1, 2), thread_name_prefix="tensorsketch")
+
+
+_pool: ThreadPoolExecutor
+_new_pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_pool)
+
+
+def _part_count(work: float, private: float) -> int:
+    """Threads worth using, if each must clear and hand in `private` entries of its own."""
+    return max(1, min(thread_count(), int(work // max(WORK_PER_THREAD, 4 * private))))
+
+
+def split(count: int, work: float, private: float = 0) -> list[int]:
+    """Bounds of equal ranges of `count` items, one for each thread."""
+    parts = max(1, min(_part_count(work, private), count))
+    return [count * part // parts for part in range(parts + 1)]
+
+
+def split_by(starts: Array, work: float, private: float = 0, overhead: int = 0) -> list[int]:
+    """Bounds of ranges of equal cost, where item i costs its length in `starts` + `overhead`."""
+    count, parts = len(starts) - 1, _part_count(work, private)
+    # A coarse grid is balanced enough, and spares a pass over `starts`.
+    grid = np.linspace(0, count, min(count, 1024 * parts) + 1).astype(np.int64)
+    cost = starts[grid] + overhead * grid
+    inner = grid[np.searchsorted(cost, cost[-1] * np.arange(1, parts) / parts)]
+    return [0, *inner.tolist(), count]
+
+
+def run(task: Callable[[int, int], Result], bounds: Sequence[int]) -> list[Result]:
+    """Call ``task(first, last)`` for each range: the first here, the others in the pool."""
+    ranges = list(itertools.pairwise(bounds))
+    if len(ranges) == 1:
+        return [task(*ranges[0])]
+    futures = [_pool.submit(task, *span) for span in ranges[1:]]
+    try:
+        return [task(*ranges[0]), *(future.result() for future in futures)]
+    finally:
+        wait(futures)
+
+
+def run_and_sum(task: Callable[[int, int], Array], bounds: Sequence[int]) -> Array:
+    """Add up the tasks' private results in a fixed order, so that runs repeat exactly."""
+    total, *others = run(task, bounds)
+    with np.errstate(all="ignore"):  # the caller reports entries that are not finite
+        for other in others:
+            total += other
+    return total

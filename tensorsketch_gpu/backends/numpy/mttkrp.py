@@ -1,0 +1,34 @@
+"""The matricised tensor times Khatri-Rao product, on a fibre index."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy
+
+from ..algebra import without
+from ..protocol import Array, FibreIndex
+from .arrays import pieces
+from .fibres import fibre_matrix
+from .khatri_rao import product_of_rows
+
+
+def sum_rows(rows: Array, targets: Array, length: int) -> Array:
+    """Add each row to row ``targets[i]`` of a matrix of zeros."""
+    arrays = np.ones(len(rows), rows.dtype), targets, np.arange(len(rows) + 1)
+    return scipy.sparse.csc_array(arrays, shape=(length, len(rows))) @ rows
+
+
+def sparse_mttkrp(index: FibreIndex, factors: Sequence[Array], mode: int) -> Array:
+    others = without(factors, index.mode)
+    target = mode - (mode > index.mode)
+    out = np.zeros(factors[mode].shape, index.values.dtype)
+    for piece in pieces(len(index.fibres), out.shape[1], at_least=len(out)):
+        fibres, columns = fibre_matrix(index, piece), index.fibres[piece].T
+        if mode == index.mode:
+            out += fibres.T @ product_of_rows(others, columns)
+            continue
+        rows = fibres @ factors[index.mode]
+        if len(others) > 1:
+            rows *= product_of_rows(without(others, target), without(columns, target))
+        out += sum_rows(rows, columns[target], len(out))
+    return out

@@ -1,0 +1,134 @@
+"""What a backend provides.
+
+A backend is a module. Its operators trust their arguments, which the public boundary has
+checked: arrays are the backend's own, real ones share one dtype (float32 or float64) unless
+stated, and indices are int64 and in range. No operator changes its arguments.
+"""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+Array: TypeAlias = Any
+DType: TypeAlias = Any
+
+
+class FibreIndex(NamedTuple):
+    """The nonzeros of a tensor, grouped into their fibres along one mode."""
+
+    mode: int
+    length: int  # size of that mode
+    fibres: Array  # (F, order - 1) int32: the other coordinates, in lexicographic order
+    starts: Array  # (F + 1,) int64: where each fibre begins in leaves and values
+    leaves: Array  # (nnz,) int32: the coordinate along the mode
+    values: Array  # (nnz,)
+
+
+class SparseMatrix(NamedTuple):
+    """The arrays of a CSR, CSC or COO matrix; duplicates add up."""
+
+    format: str
+    shape: tuple[int, int]
+    major: Array  # the index pointer, or for COO the rows; int32 or int64
+    minor: Array  # the indices, or for COO the columns; of the same dtype as major
+    values: Array
+
+
+class Hashes(NamedTuple):
+    """Where each input row goes in a sketch, and with which sign."""
+
+    buckets: Array  # int64
+    signs: Array  # int8, of the same shape
+
+
+class Backend(Protocol):
+    """The operators that drivers are written against."""
+
+    name: str
+    xp: Any  # NumPy or CuPy; drivers use only what the two have in common
+
+    # arrays
+
+    def running(self, device: int | None = None) -> AbstractContextManager[Any]:
+        """The context of one public call, on `device` if the backend has several."""
+
+    def asarray(self, array: Array) -> Array:
+        """`array` in this backend's memory, without a copy if it is there already."""
+
+    def to_host(self, array: Array) -> Array:
+        """One of this backend's arrays as a NumPy array."""
+
+    def free_bytes(self) -> float:
+        """How much more this backend can allocate."""
+
+    # dense
+
+    def own_threads(self) -> AbstractContextManager[Any]:
+        """A context for work that alternates quickly between operators and dense algebra."""
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        """``a @ b`` for large operands; `b` may be a stack of matrices."""
+
+    def squared_norm(self, array: Array) -> float:
+        """The sum of squares of a C-ordered array, accumulated in float64."""
+
+    # generator
+
+    def uniform(self, key: int, start: int, count: int) -> Array:
+        """Numbers `start` onwards of the stream `key`, as float64 in [0, 1)."""
+
+    def normal(self, key: int, start: int, count: int) -> Array:
+        """Numbers `start` onwards of the stream `key`, as standard normal float64."""
+
+    def hashes(self, key: int, start: int, count: int, size: int) -> Hashes:
+        """Buckets below `size`, and signs, for the rows `start` onwards."""
+
+    # countsketch
+
+    def countsketch_dense(self, array: Array, hashes: Hashes, size: int) -> Array:
+        """Sketch the outer axes of a C-ordered (P, I, Q) array to (size, I).
+
+        `hashes` has shape (blocks, P * Q): each fibre is added once for every block.
+        A C-ordered matrix is the case Q = 1, and a Fortran-ordered one P = 1.
+        """
+
+    def countsketch_sparse(self, matrix: SparseMatrix, hashes: Hashes, size: int) -> Array:
+        """Sketch the rows of a matrix to (size, columns); `hashes` is (blocks, rows)."""
+
+    def countsketch_coords(
+        self, coords: Array, values: Array, hashes: Sequence[Hashes], size: int, mode: int | None
+    ) -> Array:
+        """Add each nonzero to the sum, modulo `size`, of its coordinates' buckets.
+
+        `mode` is left unsketched, its hashes giving only its length: the result is
+        (length, size), or (1, size) if `mode` is None.
+        """
+
+    # khatri_rao
+
+    def khatri_rao_rows(self, factors: Sequence[Array], indices: Array, weights: Array) -> Array:
+        """Rows `indices` (s, N) of the Khatri-Rao product, each times its float64 weight."""
+
+    def cp_values(self, weights: Array, factors: Sequence[Array], coords: Array) -> Array:
+        """The entries of a CP model at `coords` (N, count), as float64."""
+
+    # leverage
+
+    def leverage_scores(self, matrix: Array, whitener: Array) -> Array:
+        """Squared row norms of ``matrix @ whitener``; the whitener and the result are float64."""
+
+    def draw(self, cumulative: Array, key: int, count: int) -> Array:
+        """Draw `count` indices, given the running sum of their float64 masses."""
+
+    # fibres
+
+    def find_fibres(self, index: FibreIndex, wanted: Array) -> Array:
+        """The position in the index of each row of `wanted`, or -1 for an empty fibre."""
+
+    def scatter_fibres(self, index: FibreIndex, positions: Array, rows: Array) -> Array:
+        """The matrix whose columns are the fibres at `positions`, times `rows`."""
+
+    # mttkrp
+
+    def sparse_mttkrp(self, index: FibreIndex, factors: Sequence[Array], mode: int) -> Array:
+        """The unfolding along `mode` times the Khatri-Rao product of the other factors."""
