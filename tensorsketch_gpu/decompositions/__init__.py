@@ -1,0 +1,1 @@
+"""The drivers. They know the mathematics, and nothing of the backend that runs it."""

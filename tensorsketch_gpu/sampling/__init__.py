@@ -1,0 +1,1 @@
+"""Leverage scores, and samplers of the rows of structured matrices."""

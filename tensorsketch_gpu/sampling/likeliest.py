@@ -1,0 +1,53 @@
+"""Find the likeliest rows of a product distribution without enumerating it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..backends import Array, Backend
+
+# Candidates are kept generously; the exact test comes last, on the same products as the draws'.
+_SLACK = 1 - 1e-9
+
+
+def _descending(ops: Backend, values: Array, count: int) -> Array:
+    return ops.xp.argsort(-values, kind="stable")[:count]
+
+
+def _children(ops: Backend, counts: Array) -> tuple[Array, Array]:
+    """With ``counts[i]`` children for parent i: the parent of each, and its place among them."""
+    xp = ops.xp
+    ends = xp.cumsum(counts)
+    numbers = xp.arange(int(counts.sum()))
+    parents = xp.searchsorted(ends, numbers, side="right")
+    return parents, numbers - (ends - counts)[parents]
+
+
+def likeliest_rows(
+    ops: Backend, distributions: Sequence[Array], count: int, threshold: float
+) -> tuple[list[Array], Array]:
+    """Up to `count` rows of probability above `threshold`: their index columns and probabilities.
+
+    Rows grow a mode at a time, best first. A partial row is dropped once its best completion
+    fails the threshold, and the i-th best needs only count / i children: any later child comes
+    after `count` better rows.
+    """
+    xp = ops.xp
+    peaks = ops.to_host(xp.stack([p.max() for p in distributions]))
+    columns: list[Array] = []
+    products = xp.ones(1)
+    for mode, distribution in enumerate(distributions):
+        floor = _SLACK * threshold / max(float(np.prod(peaks[mode + 1 :])), 1e-300)
+        candidates = xp.flatnonzero(distribution * float(np.prod(peaks[:mode])) > floor)
+        candidates = candidates[_descending(ops, distribution[candidates], count)]
+        values = distribution[candidates]
+        passing = xp.searchsorted(-values, -floor / xp.maximum(products, 1e-300), side="left")
+        parents, places = _children(
+            ops, xp.minimum(passing, count // xp.arange(1, len(passing) + 1))
+        )
+        products = products[parents] * values[places]
+        best = _descending(ops, products, count)
+        parents, products = parents[best], products[best]
+        columns = [*(column[parents] for column in columns), candidates[places[best]]]
+    kept = int((products > threshold).sum())
+    return [column[:kept] for column in columns], products[:kept]

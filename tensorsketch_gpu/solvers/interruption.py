@@ -1,0 +1,40 @@
+"""Keep the work of a run that Ctrl-C ends."""
+
+from typing import Any
+
+_latest: Any = None
+
+
+class Interrupted(KeyboardInterrupt):
+    """The KeyboardInterrupt of a decomposition; `model` is the best one it had reached.
+
+    It propagates like any other, so Ctrl-C still ends a loop over many runs.
+    """
+
+    def __init__(self, model: Any) -> None:
+        super().__init__("the best model so far is tensorsketch_gpu.interrupted_model()")
+        self.model = model
+
+
+def interruption(model: Any) -> Interrupted:
+    global _latest
+    _latest = model
+    return Interrupted(model)
+
+
+def interrupted_model() -> Any:
+    """The best model of the last run that was interrupted, or None.
+
+    In a notebook, call this after pressing stop, and pass the result as `init` to continue.
+
+    Examples
+    --------
+    >>> def press_stop(model):
+    ...     raise KeyboardInterrupt
+    >>> try:
+    ...     tsg.cp_als(np.ones((2, 3, 4)), 1, callback=press_stop)
+    ... except KeyboardInterrupt:
+    ...     tsg.interrupted_model().report.stop_reason
+    'interrupted'
+    """
+    return _latest

@@ -1,0 +1,43 @@
+"""Find the leading subspace of an unfolding from a sketch (Ma and Solomonik, Algorithm 3)."""
+
+import math
+
+from ..backends import Array, Backend, Hashes
+from ..backends.algebra import normal_matrix, without
+from ..backends.keys import derive
+from ..tensors.data.base import TensorData
+from .subspace import leading_subspace
+
+# The CountSketch stage is cut down when its result would have more entries than this.
+_MOST_SKETCH_ENTRIES = 2**22
+
+
+def mode_hashes(ops: Backend, shape: tuple[int, ...], size: int, key: int) -> list[Hashes]:
+    """The hashes of a TensorSketch over any of the modes."""
+    return [ops.hashes(derive(key, mode), 0, length, size) for mode, length in enumerate(shape)]
+
+
+def range_sample(data: TensorData, mode: int, width: int, key: int) -> Array:
+    """`width` random combinations of the fibres along `mode`: CountSketch, then Gaussian."""
+    ops, length = data.ops, data.shape[mode]
+    room = min(_MOST_SKETCH_ENTRIES, max(data.stored // 8, 2**12)) // length
+    size = max(min(width**2 + width, room), 2 * width)
+    if math.prod(without(data.shape, mode)) < 4 * size:
+        size = min(4 * size, max(room, size))  # among few fibres, every collision loses rank
+    sketch = data.sketch_unfolding(mode_hashes(ops, data.shape, size, key), size, mode)
+    mixer = normal_matrix(ops, derive(key, "mix"), (size, width), data.dtype)
+    return ops.matmul(sketch, mixer / math.sqrt(width))
+
+
+def find_range(data: TensorData, mode: int, count: int, key: int, width: int = 0) -> Array:
+    """`count` columns that span about the leading subspace along `mode`.
+
+    They are orthonormal as far as the mode's size allows; any more are mixtures of those.
+    """
+    ops, rank = data.ops, min(count, data.shape[mode])
+    sample = range_sample(data, mode, max(width, rank + max(rank // 2, 10)), key)
+    basis = leading_subspace(ops, sample, rank)
+    if rank == count:
+        return basis
+    mixer = normal_matrix(ops, derive(key, "fill"), (rank, count - rank), data.dtype)
+    return ops.xp.concatenate([basis, basis @ mixer], axis=1)

@@ -1,0 +1,64 @@
+"""Leading singular subspaces of tall or wide matrices."""
+
+import numpy as np
+
+from ..backends import Array, Backend
+from ..backends.algebra import gram, normal_matrix, whitener
+from ..backends.keys import derive
+
+# An eigendecomposition up to this size takes a few milliseconds.
+_DIRECT_LIMIT = 256
+_POWER_STEPS = 2
+# Below this ratio of eigenvalues a Gram matrix has lost half its digits.
+_GRAM_RESOLUTION = 1e-8
+
+
+def _top_eigenvectors(ops: Backend, gram_matrix: Array, count: int) -> tuple[Array, Array]:
+    values, vectors = ops.xp.linalg.eigh(gram_matrix)
+    return values[::-1][:count], ops.xp.ascontiguousarray(vectors[:, ::-1][:, :count])
+
+
+def orthonormal(ops: Backend, matrix: Array) -> Array:
+    """Orthonormal columns, the first k of which span the first k of `matrix`, in float64.
+
+    Cholesky QR is several times quicker than Householder's on a tall matrix, but needs columns
+    that are nearly orthogonal already, as they are here unless the rank is deficient.
+    """
+    xp, matrix = ops.xp, matrix.astype(np.float64, copy=False)
+    if len(matrix) > 2048:
+        inner = gram(ops, matrix)
+        lengths = xp.sqrt(xp.maximum(xp.diag(inner), 1e-300))
+        cosines = inner / lengths[:, None] / lengths[None, :]
+        if float(abs(cosines - xp.eye(len(inner))).sum(axis=0).max()) < 0.5:
+            transform = xp.linalg.inv(xp.linalg.cholesky(cosines)).T / lengths[:, None]
+            return ops.matmul(matrix, transform)
+    return xp.ascontiguousarray(xp.linalg.qr(matrix)[0])
+
+
+def leading_subspace(ops: Backend, matrix: Array, count: int) -> Array:
+    """The first `count` left singular vectors, completed to orthonormal if the rank is lower."""
+    xp, (rows, columns) = ops.xp, matrix.shape
+    if columns < count:
+        matrix = xp.concatenate([matrix, xp.zeros((rows, count - columns), matrix.dtype)], axis=1)
+    is_wide = rows <= matrix.shape[1]
+    values, vectors = _top_eigenvectors(ops, gram(ops, matrix.T if is_wide else matrix), count)
+    if bool(values[-1] < _GRAM_RESOLUTION * values[0]):
+        wide = matrix.astype(np.float64, copy=False)
+        vectors = xp.linalg.svd(wide, full_matrices=False)[0][:, :count]
+    elif not is_wide:
+        vectors = orthonormal(ops, ops.matmul(matrix.astype(np.float64, copy=False), vectors))
+    return xp.ascontiguousarray(vectors, dtype=matrix.dtype)
+
+
+def approximate_subspace(ops: Backend, matrix: Array, count: int, key: int) -> Array:
+    """`leading_subspace`, by a few steps of subspace iteration where that is much cheaper."""
+    width = count + max(count // 2, 8)
+    if min(matrix.shape) <= max(_DIRECT_LIMIT, 3 * width):
+        return leading_subspace(ops, matrix, count)
+    right = normal_matrix(ops, derive(key, "start"), (matrix.shape[1], width), matrix.dtype)
+    for _ in range(_POWER_STEPS):
+        left = ops.matmul(matrix, right)
+        left = ops.matmul(left, whitener(ops, gram(ops, left)).astype(matrix.dtype))
+        right = ops.matmul(matrix.T, left)
+        right = ops.matmul(right, whitener(ops, gram(ops, right)).astype(matrix.dtype))
+    return leading_subspace(ops, ops.matmul(matrix, right), count)

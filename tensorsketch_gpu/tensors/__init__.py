@@ -1,0 +1,1 @@
+"""Tensors and models, and the one place where users' arrays are taken in and checked."""

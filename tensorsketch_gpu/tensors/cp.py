@@ -1,0 +1,160 @@
+"""The CP model: a weighted sum of outer products."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..backends import Array, Backend
+from ..backends.algebra import gram, hadamard, khatri_rao, reciprocal
+from . import checks
+from .data.base import Form, TensorData, Window, balanced_split
+from .model import Model
+
+
+class CPForm(Form):
+    """The arrays are the weights, then the factors."""
+
+    @property
+    def weights(self) -> Array:
+        return self.arrays[0]
+
+    @property
+    def factors(self) -> Sequence[Array]:
+        return self.arrays[1:]
+
+    def restricted(self, window: Window) -> "CPForm":
+        return CPForm([self.weights, *(f[rows] for f, rows in zip(self.factors, window))])
+
+    def transposed(self) -> "CPForm":
+        return CPForm([self.weights, *self.factors[::-1]])
+
+    def dense(self, ops: Backend) -> Array:
+        shape = [len(factor) for factor in self.factors]
+        split = balanced_split(shape)
+        left = khatri_rao([self.weights[None], *self.factors[:split]])
+        if split == len(shape):
+            return left.sum(axis=1)
+        return ops.matmul(left, khatri_rao(self.factors[split:]).T).reshape(shape)
+
+    def squared_norm(self, ops: Backend) -> Array:
+        weights = self.weights.astype(np.float64)
+        return weights @ hadamard(gram(ops, factor) for factor in self.factors) @ weights
+
+    def inner(self, data: TensorData) -> Array:
+        return data.cp_inner(self.weights, self.factors)
+
+    def normalised(self, ops: Backend) -> "CPForm":
+        """The same tensor with unit columns and non-negative weights in descending order.
+
+        Columns after the first mode are turned so that their large entries are positive.
+        """
+        xp, weights = ops.xp, self.weights.astype(np.float64)
+        factors: list[Array] = []
+        for factor in self.factors[::-1]:
+            wide = factor.astype(np.float64, copy=False)
+            norms = xp.sqrt(xp.einsum("ir,ir->r", wide, wide))
+            unit = wide * reciprocal(ops, norms)
+            is_first = len(factors) == len(self.factors) - 1
+            leaning = weights if is_first else xp.einsum("ir,ir->r", unit * unit, unit)
+            signs = xp.where(leaning < 0, -1.0, 1.0)
+            factors.append(unit * signs)
+            weights = weights * norms * signs
+        if bool(xp.any(weights == 0)):
+            factors = [_with_unit_columns(ops, factor) for factor in factors]
+        order = xp.argsort(-weights, kind="stable")
+        arrays = [abs(weights[order]), *(factor.take(order, axis=1) for factor in factors[::-1])]
+        return CPForm([array.astype(self.weights.dtype, copy=False) for array in arrays])
+
+
+def _with_unit_columns(ops: Backend, factor: Array) -> Array:
+    """Put a 1 in each column of zeros, in the row that is already most in use."""
+    squares = factor * factor
+    factor[int(ops.xp.argmax(squares.sum(axis=1)))] += squares.sum(axis=0) == 0
+    return factor
+
+
+class CPTensor(Model):
+    """A CP model, laid out as TensorLy's; it unpacks as ``weights, factors``.
+
+    Parameters
+    ----------
+    weights : array_like of shape (rank,), or None for ones
+    factors : sequence of array_like
+        One matrix of shape (size, rank) per mode.
+    labels : sequence or mapping, optional
+        As for `SparseTensor`.
+
+    Attributes
+    ----------
+    report : Report or None
+        How the model was computed.
+
+    Examples
+    --------
+    >>> model = tsg.CPTensor([2.0], [[[1.0], [0.0]], [[3.0], [4.0]]])
+    >>> model.to_dense()
+    array([[6., 8.],
+           [0., 0.]])
+    >>> model.norm()
+    10.0
+    """
+
+    _form_class = CPForm
+
+    def __init__(self, weights: Any, factors: Sequence[Any], *, labels: Any = None) -> None:
+        named = {f"factors[{mode}]": (factor, 2) for mode, factor in enumerate(factors)}
+        checks.integer("the number of factors", len(named), 1, checks.MAX_ORDER)
+        if weights is None:
+            self._hold(named)
+            first = self._arrays[0]
+            weights = np.ones(first.shape[1], np.float32 if first.itemsize == 4 else np.float64)
+        self._hold({"weights": (weights, 1), **named})
+        checks.integer("the number of weights", self.rank)
+        for mode, factor in enumerate(self.factors):
+            if factor.shape[1] != self.rank:
+                raise ValueError(
+                    f"factors[{mode}] has {factor.shape[1]} columns, but the rank is {self.rank}; "
+                    "each factor must have shape (size, rank), with one weight per column"
+                )
+        self._label(labels)
+
+    @property
+    def weights(self) -> Array:
+        return self._arrays[0]
+
+    @property
+    def factors(self) -> list[Array]:
+        return self._arrays[1:]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(factor.shape[0] for factor in self.factors)
+
+    @property
+    def rank(self) -> int:
+        return len(self.weights)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.weights, self.factors))
+
+    def __getitem__(self, item: int) -> Any:
+        return (self.weights, self.factors)[item]
+
+    def __len__(self) -> int:
+        return 2
+
+
+def as_cp(value: Any, name: str) -> CPTensor:
+    """A CP model of ours, TensorLy's or pyttb's, or a ``(weights, factors)`` pair."""
+    if isinstance(value, CPTensor):
+        return value
+    if hasattr(value, "factor_matrices") and hasattr(value, "weights"):
+        return CPTensor(value.weights, value.factor_matrices)
+    try:
+        weights, factors = value
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must be a CPTensor or a (weights, factors) pair, not {type(value).__name__}"
+        ) from None
+    return CPTensor(weights, factors)

@@ -1,0 +1,1 @@
+"""Tensors as solvers see them: each kind answers the same requests."""

@@ -1,0 +1,158 @@
+"""A dense tensor, used in place or else a block at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+from ...backends import Array, Backend, DType, Hashes, home_of
+from ...backends.algebra import without
+from ...backends.keys import derive
+from ...backends.memory import fits
+from ..intake import contiguous
+from . import contractions
+from .base import Form, TensorData, Window, balanced_split
+from .cache import LastResult
+from .contractions import around, restricted, windows
+
+_SMALLEST_BLOCK, _BLOCK_ENTRIES = 2**17, 2**21
+_WHOLE = slice(None)
+
+
+class DenseData(TensorData):
+    """Works on `array` itself if it is C-ordered, of `dtype`, and fits in the backend's memory.
+
+    Any other array (integers, strides, a file or host array too large to hold) is converted one
+    block at a time, for each request, so that it is never copied whole.
+    """
+
+    is_sparse = False
+
+    def __init__(self, ops: Backend, array: Array, dtype: DType) -> None:
+        self.ops, self.shape, self.dtype, self.stored = ops, array.shape, dtype, array.size
+        if home_of(array).xp is not ops.xp and fits(ops, 1.5 * array.nbytes):
+            array = ops.asarray(array)
+        self._array = array
+        self._is_usable = (
+            home_of(array).xp is ops.xp
+            and array.dtype == dtype
+            and array.flags.c_contiguous
+            and getattr(array.flags, "aligned", True)
+        )
+        self._partial = LastResult()
+
+    def blocks(self, entries: int | None = None) -> Iterator[tuple[Window, Array]]:
+        """The tensor in blocks that operators take, of at most `entries` if that is given."""
+        if entries is None and self._is_usable:
+            entries = self.stored
+        elif entries is None:
+            entries = min(max(self.stored // 32, _SMALLEST_BLOCK), _BLOCK_ENTRIES)
+        for window in windows(self.shape, entries):
+            yield window, contiguous(self.ops, self._array[window], self.dtype)
+
+    def _sum_over_blocks(
+        self,
+        shape: Sequence[int],
+        part: Callable[[Window, Array], tuple[Window, Array]],
+        entries: int | None = None,
+    ) -> Array:
+        """Add up each block's `part`, which comes with its place in a result of `shape`."""
+        total = None
+        for window, block in self.blocks(entries):
+            place, result = part(window, block)
+            if block.size == self.stored:
+                return result
+            total = self.ops.xp.zeros(tuple(shape), self.dtype) if total is None else total
+            total[place] += result
+        return total
+
+    def sum_of_squares(self) -> float:
+        return sum(self.ops.squared_norm(block) for _, block in self.blocks())
+
+    def large_entries(self, floor: float) -> tuple[Array, Array]:
+        xp, coords, values, count = self.ops.xp, [], [], 0
+        for window, block in self.blocks(_BLOCK_ENTRIES):
+            found = xp.nonzero(~(abs(block) <= floor))
+            coords.append(xp.stack([index + rows.start for index, rows in zip(found, window)]))
+            values.append(block[found])
+            count += len(values[-1])
+            if count > _BLOCK_ENTRIES:  # more than any caller wants
+                break
+        return xp.concatenate(coords, axis=1), xp.concatenate(values)
+
+    def sample_entries(self, count: int, key: int, squared_norm: float) -> tuple[Array, Array]:
+        coords = uniform_coords(self.ops, self.shape, count, key)
+        return coords, self.entries_at(coords)
+
+    def entries_at(self, coords: Array) -> Array:
+        index = home_of(self._array).asarray(coords)
+        return contiguous(self.ops, self._array[tuple(index)], self.dtype)
+
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        """A dimension tree: the modes on one side of a split share one pass over the tensor."""
+        split, order = balanced_split(self.shape), len(self.shape)
+        kept = slice(0, split) if mode < split else slice(split, order)
+
+        def part(window: Window, block: Array) -> tuple[Window, Array]:
+            result = contractions.contract_side(self.ops, block, restricted(factors, window), kept)
+            return (_WHOLE, *window[kept]), result
+
+        partial = self._partial.get(
+            ("mttkrp", kept),
+            factors[split:] if mode < split else factors[:split],
+            lambda: self._sum_over_blocks((factors[0].shape[1], *self.shape[kept]), part),
+        )
+        return contractions.finish_mttkrp(self.ops, partial, factors[kept], mode - kept.start)
+
+    def _fibres(self, mode: int, indices: Array) -> Array:
+        """The fibres as columns, read where the array lies."""
+        home = home_of(self._array)
+        indices = home.asarray(indices)
+        if mode == 0 and self._array.flags.c_contiguous:
+            # Row by row in memory order, in place of one long stride for each fibre.
+            flat = indices[:, 0]
+            for column, size in enumerate(self.shape[2:], start=1):
+                flat = flat * size + indices[:, column]
+            return self._array.reshape(self.shape[0], -1).take(flat, axis=1)
+        return home.xp.moveaxis(self._array, mode, -1)[tuple(indices.T)].T
+
+    def sampled_product(self, mode: int, indices: Array, rows: Array) -> Array:
+        ops = self.ops
+        total = ops.xp.zeros((self.shape[mode], rows.shape[1]), self.dtype)
+        step = max(min(self.stored // 16, _BLOCK_ENTRIES) // self.shape[mode], 1024)
+        for start in range(0, len(indices), step):
+            fibres = ops.asarray(self._fibres(mode, indices[start : start + step]))
+            total += ops.matmul(fibres.astype(self.dtype, copy=False), rows[start : start + step])
+        return total
+
+    def sketch_unfolding(self, hashes: Sequence[Hashes], size: int, mode: int) -> Array:
+        def part(window: Window, block: Array) -> tuple[Window, Array]:
+            tables = without(contractions.restricted_hashes(hashes, window), mode)
+            table = contractions.combined_hashes(tables, size)
+            return (window[mode],), self.ops.countsketch_dense(around(block, mode), table, size).T
+
+        # The table has an entry for each fibre, so short fibres call for small blocks.
+        entries = 2**18 * self.shape[mode] if self._is_usable else None
+        return self._sum_over_blocks((self.shape[mode], size), part, entries)
+
+    def mode_products(self, matrices: Sequence[Array | None]) -> Array:
+        def part(window: Window, block: Array) -> tuple[Window, Array]:
+            place = tuple(rows if m is None else _WHOLE for m, rows in zip(matrices, window))
+            return place, contractions.mode_products(self.ops, block, restricted(matrices, window))
+
+        shape = [size if m is None else m.shape[1] for m, size in zip(matrices, self.shape)]
+        return self._sum_over_blocks(shape, part)
+
+    def squared_residual(self, form: Form) -> float:
+        """Entry by entry, which keeps its digits when the model is nearly exact."""
+        total = 0.0
+        for window, block in self.blocks(
+            min(max(self.stored // 16, _SMALLEST_BLOCK), _BLOCK_ENTRIES)
+        ):
+            difference = form.restricted(window).dense(self.ops)
+            difference -= block
+            total += self.ops.squared_norm(self.ops.xp.ascontiguousarray(difference))
+        return total
+
+
+def uniform_coords(ops: Backend, shape: Sequence[int], count: int, key: int) -> Array:
+    """`count` positions in a shape, drawn uniformly, as (order, count)."""
+    draws = [ops.hashes(derive(key, mode), 0, count, size) for mode, size in enumerate(shape)]
+    return ops.xp.stack([draw.buckets for draw in draws])

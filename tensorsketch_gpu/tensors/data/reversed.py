@@ -1,0 +1,48 @@
+"""A Fortran-ordered tensor, as its C-ordered transpose with the modes renumbered."""
+
+from collections.abc import Sequence
+
+from ...backends import Array, Hashes
+from .base import Form, TensorData
+from .dense import DenseData, uniform_coords
+
+
+class ReversedData(TensorData):
+    is_sparse = False
+
+    def __init__(self, transpose: DenseData) -> None:
+        self._transpose = transpose
+        self.ops, self.dtype, self.stored = transpose.ops, transpose.dtype, transpose.stored
+        self.shape = transpose.shape[::-1]
+
+    def _mirror(self, mode: int) -> int:
+        return len(self.shape) - 1 - mode
+
+    def sum_of_squares(self) -> float:
+        return self._transpose.sum_of_squares()
+
+    def large_entries(self, floor: float) -> tuple[Array, Array]:
+        coords, values = self._transpose.large_entries(floor)
+        return coords[::-1], values
+
+    def sample_entries(self, count: int, key: int, squared_norm: float) -> tuple[Array, Array]:
+        coords = uniform_coords(self.ops, self.shape, count, key)
+        return coords, self.entries_at(coords)
+
+    def entries_at(self, coords: Array) -> Array:
+        return self._transpose.entries_at(coords[::-1])
+
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        return self._transpose.mttkrp(factors[::-1], self._mirror(mode))
+
+    def sampled_product(self, mode: int, indices: Array, rows: Array) -> Array:
+        return self._transpose.sampled_product(self._mirror(mode), indices[:, ::-1], rows)
+
+    def sketch_unfolding(self, hashes: Sequence[Hashes], size: int, mode: int) -> Array:
+        return self._transpose.sketch_unfolding(hashes[::-1], size, self._mirror(mode))
+
+    def mode_products(self, matrices: Sequence[Array | None]) -> Array:
+        return self._transpose.mode_products(matrices[::-1]).T
+
+    def squared_residual(self, form: Form) -> float:
+        return self._transpose.squared_residual(form.transposed())

@@ -1,0 +1,156 @@
+"""A sparse tensor, with a fibre index for each mode that needs one."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...backends import Array, Backend, FibreIndex, Hashes
+from ...backends.algebra import replaced, without
+from ...backends.keys import derive
+from ...backends.ordering import sort_rows
+from .base import TensorData
+from .cache import LastResult
+
+# About this many nonzeros are enough to tell which mode has the fewest fibres.
+_SURVEY_ENTRIES = 2**16
+_PIECE = 2**22
+
+
+def build_index(
+    ops: Backend, coords: Array, values: Array, shape: Sequence[int], mode: int
+) -> FibreIndex:
+    """Group nonzeros, which are in C order, by their fibres along `mode`."""
+    xp, others = ops.xp, without(coords, mode)
+    if mode == len(shape) - 1:  # already grouped
+        is_new = xp.zeros(len(values), dtype=bool)
+        is_new[:1] = True
+        for column in others:
+            is_new[1:] |= column[1:] != column[:-1]
+        firsts = starts = xp.flatnonzero(is_new)
+        leaves = coords[mode].astype(np.int32)
+    else:
+        order, starts = sort_rows(ops, others, without(shape, mode))
+        leaves, values, firsts = coords[mode].astype(np.int32)[order], values[order], order[starts]
+        del order
+    fibres = xp.empty((len(starts), len(others)), np.int32)
+    for number, column in enumerate(others):
+        fibres[:, number] = column[firsts]
+    del firsts
+    starts = xp.concatenate([starts, xp.full(1, len(values), np.int64)])
+    return FibreIndex(mode, shape[mode], fibres, starts, leaves, values)
+
+
+class SparseData(TensorData):
+    """Takes canonical coordinates: in C order, with no duplicates."""
+
+    is_sparse = True
+
+    def __init__(self, ops: Backend, coords: Array, values: Array, shape: Sequence[int]) -> None:
+        self.ops, self.shape, self.dtype, self.stored = ops, tuple(shape), values.dtype, len(values)
+        self.coords, self.values = coords, values
+        self._indexes: dict[int, FibreIndex] = {}
+        self._partial = LastResult()
+
+    def index(self, mode: int) -> FibreIndex:
+        if mode not in self._indexes:
+            self._indexes[mode] = build_index(self.ops, self.coords, self.values, self.shape, mode)
+        return self._indexes[mode]
+
+    def _survey(self, mode: int) -> Array:
+        """The nonzeros in evenly spaced slices along `mode`, which hold other fibres whole."""
+        stride = min(self.stored // _SURVEY_ENTRIES, self.shape[mode] // 4)
+        if stride < 2:
+            return self.coords
+        is_chosen = self.ops.xp.arange(self.shape[mode]) % stride == stride // 2
+        return self.coords.take(self.ops.xp.flatnonzero(is_chosen[self.coords[mode]]), axis=1)
+
+    @functools.cached_property
+    def leaf_mode(self) -> int:
+        """The mode whose index serves exact products best, having the fewest fibres."""
+        order = len(self.shape)
+        if self.stored < _SURVEY_ENTRIES // 16:
+            return order - 1
+        second, longest = sorted(range(order), key=self.shape.__getitem__)[-2:]
+        surveys = {mode: self._survey(mode) for mode in (second, longest)}
+
+        def fibres_per_nonzero(mode: int) -> float:
+            coords = surveys[second if mode == longest else longest]
+            _, starts = sort_rows(self.ops, without(coords, mode), without(self.shape, mode))
+            return (len(starts) + 1) / (coords.shape[1] + 1)
+
+        # The last mode needs no sort and no second copy of the values.
+        return min(range(order), key=lambda n: fibres_per_nonzero(n) + 0.1 * (n < order - 1))
+
+    def sum_of_squares(self) -> float:
+        return self.ops.squared_norm(self.values)
+
+    def _entries(self, is_chosen: Array) -> tuple[Array, Array]:
+        chosen = self.ops.xp.flatnonzero(is_chosen)
+        return self.coords.take(chosen, axis=1), self.values[chosen]
+
+    def large_entries(self, floor: float) -> tuple[Array, Array]:
+        return self._entries(~(abs(self.values) <= floor))
+
+    def sample_entries(self, count: int, key: int, squared_norm: float) -> tuple[Array, Array]:
+        """A nonzero's lot is the fractional part of a sum of one uniform number per index."""
+        xp, scale = self.ops.xp, (count / squared_norm) ** 0.5
+        tables = [self.ops.uniform(derive(key, n), 0, size) for n, size in enumerate(self.shape)]
+        is_chosen = xp.empty(self.stored, dtype=bool)
+        for start in range(0, self.stored, _PIECE):
+            piece = slice(start, start + _PIECE)
+            lots: Array = sum(table[index] for table, index in zip(tables, self.coords[:, piece]))
+            chances = (self.values[piece].astype(np.float64) * scale) ** 2
+            is_chosen[piece] = lots - xp.floor(lots) < chances
+        return self._entries(is_chosen)
+
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        index, factors = self._reduced(factors, mode)
+        return self.ops.sparse_mttkrp(index, factors, mode)
+
+    @functools.cached_property
+    def _tree(self) -> tuple[FibreIndex, FibreIndex]:
+        """The leaf index as the product of two: fibres × leaves, and one entry for each fibre."""
+        xp, index = self.ops.xp, self.index(self.leaf_mode)
+        count = len(index.fibres)
+        numbers = xp.arange(count, dtype=np.int32)
+        matrix = index._replace(mode=1, fibres=numbers[:, None])
+        ones = xp.ones(count, self.dtype)
+        return matrix, FibreIndex(
+            index.mode, count, index.fibres, xp.arange(count + 1), numbers, ones
+        )
+
+    def _reduced(self, factors: Sequence[Array], mode: int) -> tuple[FibreIndex, Sequence[Array]]:
+        """An index and factors for a product along `mode`, with the leaves contracted if it pays.
+
+        This is a dimension tree: where fibres are long, all the other modes share one pass over
+        the nonzeros, whose result has a row per fibre.
+        """
+        index = self.index(self.leaf_mode)
+        leaf_factor, count = factors[index.mode], len(index.fibres)
+        is_worthwhile = (
+            len(self.shape) > 2 and 0 < count * max(leaf_factor.shape[1], 16) <= self.stored
+        )
+        if mode == index.mode or not is_worthwhile:
+            return index, factors
+        matrix, reduced = self._tree
+        result_like = self.ops.xp.empty((count, leaf_factor.shape[1]), self.dtype)
+        partial = self._partial.get(
+            "leaves",
+            [leaf_factor],
+            lambda: self.ops.sparse_mttkrp(matrix, [result_like, leaf_factor], 0),
+        )
+        return reduced, replaced(factors, index.mode, partial)
+
+    def sampled_product(self, mode: int, indices: Array, rows: Array) -> Array:
+        index = self.index(mode)
+        return self.ops.scatter_fibres(index, self.ops.find_fibres(index, indices), rows)
+
+    def sketch_unfolding(self, hashes: Sequence[Hashes], size: int, mode: int) -> Array:
+        return self.ops.countsketch_coords(self.coords, self.values, hashes, size, mode)
+
+    def cp_inner(self, weights: Array, factors: Sequence[Array]) -> Array:
+        if self._indexes:
+            return super().cp_inner(weights, factors)
+        model_values = self.ops.cp_values(weights, factors, self.coords)
+        return model_values @ self.values.astype(np.float64, copy=False)

@@ -1,0 +1,142 @@
+"""Take in users' arrays, and give results back as the same kind of array."""
+
+import math
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backends import Array, Backend, DType, home_of, is_on_device, resolve
+
+
+def is_instance(value: Any, module: str, name: str) -> bool:
+    """`isinstance` for a class of a package that is not ours to import."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+class Origin(NamedTuple):
+    """The kind of array that came in."""
+
+    device: int | None = None  # the GPU that holds it
+    is_torch: bool = False
+
+    def restore(self, array: Array) -> Array:
+        """A result, wherever it was computed, as this kind of array."""
+        if self.device is None:
+            array = home_of(array).to_host(array)
+        elif not is_on_device(array):
+            cuda = resolve("cuda")
+            with cuda.running(self.device):
+                array = cuda.asarray(array)
+        return sys.modules["torch"].from_dlpack(array) if self.is_torch else array
+
+
+@contextmanager
+def computing(backend: str | None, origin: Origin) -> Iterator[Backend]:
+    """The backend for one public call, with its device made current."""
+    ops = resolve(backend, on_device=origin.device is not None)
+    with ops.running(origin.device):
+        yield ops
+
+
+def _from_torch(tensor: Any) -> Array:
+    tensor = tensor.detach().resolve_conj().resolve_neg()
+    if tensor.is_floating_point() and tensor.element_size() < 4:
+        tensor = tensor.float()  # NumPy has no bfloat16
+    return resolve("cuda").xp.from_dlpack(tensor) if tensor.is_cuda else tensor.cpu().numpy()
+
+
+def _unmasked(array: Any, name: str) -> Array:
+    if np.ma.is_masked(array):
+        position = tuple(np.argwhere(np.ma.getmaskarray(array))[0].tolist())
+        raise ValueError(
+            f"{name} has a masked entry at {position}, and missing values are not supported; "
+            "fill them in first, for example with .filled(0)"
+        )
+    return array.data
+
+
+def unwrap(value: Any, name: str) -> tuple[Array, Origin]:
+    """`value` as a NumPy or CuPy array of any dtype, without a copy, and what it was."""
+    is_torch = is_instance(value, "torch", "Tensor")
+    if is_torch:
+        value = _from_torch(value)
+    elif is_instance(value, "numpy.ma", "MaskedArray"):
+        value = _unmasked(value, name)
+    elif hasattr(value, "__cuda_array_interface__") and not is_on_device(value):
+        value = resolve("cuda").xp.asarray(value)
+    if is_on_device(value):
+        return value, Origin(value.device.id, is_torch)
+    try:
+        return np.asarray(value), Origin(None, is_torch)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise TypeError(f"{name} cannot be read as a dense array: {error}") from None
+
+
+def working_dtype(dtype: DType, name: str) -> DType:
+    """The floating-point type in which data of `dtype` is computed."""
+    dtype = np.dtype(dtype)
+    if dtype.kind == "c":
+        raise TypeError(
+            f"{name} is complex, which is not supported; pass its real and imaginary parts "
+            "separately, or stacked along a mode"
+        )
+    if dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, not values of dtype {dtype}")
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+
+
+def not_finite(name: str, value: float, position: Array) -> ValueError:
+    return ValueError(
+        f"{name} holds {value} at position {tuple(map(int, position))}; replace entries that are "
+        "not finite first, for example with numpy.nan_to_num"
+    )
+
+
+def first_false(flags: Array) -> int | None:
+    """The first flat position at which `flags` is False."""
+    xp = home_of(flags).xp
+    return None if bool(xp.all(flags)) else int(xp.argmin(flags.reshape(-1)))
+
+
+def require_finite(array: Array, name: str) -> None:
+    """Name the first NaN or infinity."""
+    flat = first_false(home_of(array).xp.isfinite(array))
+    if flat is not None:
+        position = np.unravel_index(flat, array.shape)
+        raise not_finite(name, float(array[position]), position)
+
+
+def require_usable_norm(squared_norm: float, is_zero: bool, dtype: DType, name: str) -> None:
+    """Refuse finite data whose squares, or products with a model, leave the range of `dtype`."""
+    low, high = (1e-30, 1e34) if dtype == np.float32 else (1e-140, 1e140)
+    if not is_zero and not low < math.sqrt(squared_norm) < high:
+        size = "large" if squared_norm > 1 else "small"
+        raise ValueError(
+            f"{name} is too {size} to compute with in {dtype}: its norm must lie between "
+            f"{low:g} and {high:g}. Divide it by its largest magnitude first"
+        )
+
+
+def take_array(value: Any, name: str, ndim: int | None = None) -> tuple[Array, Origin]:
+    """A small dense argument, finite and in floating point; it may share the user's memory."""
+    array, origin = unwrap(value, name)
+    dtype = working_dtype(array.dtype, name)
+    if ndim is not None and array.ndim != ndim:
+        raise ValueError(f"{name} must have {ndim} dimensions, but has shape {array.shape}")
+    with home_of(array).running(origin.device):
+        array = array.astype(dtype, copy=False)
+        require_finite(array, name)
+    return array, origin
+
+
+def contiguous(ops: Backend, array: Array, dtype: DType = None) -> Array:
+    """`array` as operators take it: on the backend, in C order, and of `dtype`."""
+    return ops.xp.ascontiguousarray(ops.asarray(array), dtype=dtype)
+
+
+def common_origin(origins: Sequence[Origin]) -> Origin:
+    """What several arguments give back together: a GPU array if any is one."""
+    return max(origins, key=lambda origin: (origin.device is not None, origin.is_torch))

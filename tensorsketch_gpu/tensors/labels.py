@@ -1,0 +1,73 @@
+"""Names for the modes of a tensor, and for the indices along each."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backends import Array
+
+
+class Labelling(NamedTuple):
+    """Both are None, or have one item per mode; a mode without labels has None."""
+
+    labels: tuple[Array | None, ...] | None = None
+    mode_names: tuple[str, ...] | None = None
+
+    def name_of(self, mode: int) -> str:
+        return self.mode_names[mode] if self.mode_names else f"mode {mode}"
+
+    def label_of(self, mode: int, index: int) -> str:
+        labels = self.labels[mode] if self.labels else None
+        return str(index if labels is None else labels[index])
+
+
+def _one_mode(labels: Any, mode: int, size: int) -> Array:
+    if isinstance(labels, str) or not isinstance(labels, Iterable):
+        raise TypeError(f"the labels of mode {mode} must be a sequence or None, not {labels!r}")
+    items = labels if isinstance(labels, np.ndarray) else list(labels)
+    if len(items) != size:
+        raise ValueError(f"mode {mode} has size {size}, but {len(items)} labels were given")
+    array = np.array(items) if all(map(np.isscalar, items)) else np.array(None)
+    if array.dtype == object:  # Python objects could be saved only by pickle
+        array = np.array([str(item) for item in items], dtype=str)
+    array.flags.writeable = False
+    return array
+
+
+def take_labels(labels: Any, shape: Sequence[int]) -> Labelling:
+    """Check a sequence of labels per mode, or a mapping to them from the modes' names."""
+    if labels is None or isinstance(labels, Labelling):
+        return labels or Labelling()
+    names = tuple(map(str, labels)) if isinstance(labels, Mapping) else None
+    per_mode = list(labels.values() if isinstance(labels, Mapping) else labels)
+    if len(per_mode) != len(shape):
+        raise ValueError(
+            f"labels must have one item for each of the {len(shape)} modes (None for a mode "
+            f"without labels), not {len(per_mode)}"
+        )
+    checked = tuple(
+        None if items is None else _one_mode(items, mode, shape[mode])
+        for mode, items in enumerate(per_mode)
+    )
+    return Labelling(checked, names)
+
+
+class Labelled:
+    """Gives a tensor or model its public view of a `Labelling`."""
+
+    _labelling: Labelling
+
+    @property
+    def labels(self) -> tuple[Array | None, ...] | None:
+        """For each mode, an array with a label per index, or None."""
+        return self._labelling.labels
+
+    @property
+    def mode_names(self) -> tuple[str, ...] | None:
+        """The name of each mode, if `labels` was given as a mapping."""
+        return self._labelling.mode_names
+
+
+def labelling_of(item: Labelled) -> Labelling:
+    return item._labelling

@@ -1,0 +1,88 @@
+"""Compare a model with a tensor, or with another model."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ..backends.algebra import hadamard
+from .cp import as_cp
+from .intake import common_origin, computing
+from .model import Model, form_of, origin_of
+from .source import take_tensor
+
+
+def error_ratio(squared_residual: float, squared_norm: float) -> float:
+    """The relative error, where rounding may have left the residual below zero."""
+    if squared_residual <= 0:
+        return 0.0
+    return math.sqrt(squared_residual / squared_norm) if squared_norm else math.inf
+
+
+def relative_error(model: Any, X: Any, *, backend: str | None = None) -> float:
+    """``‖X - model‖ / ‖X‖`` in the Frobenius norm, without forming the model.
+
+    The sums run in float64. For a sparse `X` they cancel, so errors below about 1e-7 are noise.
+
+    Parameters
+    ----------
+    model : CPTensor
+    X : array_like or SparseTensor
+    backend : str, optional
+
+    Returns
+    -------
+    float
+        0 if both are zero, and infinity if only `X` is.
+
+    Examples
+    --------
+    >>> model = tsg.CPTensor([1.0], [np.ones((2, 1)), np.ones((3, 1))])
+    >>> tsg.relative_error(model, np.full((2, 3), 2.0))
+    0.5
+    """
+    model = model if isinstance(model, Model) else as_cp(model, "model")
+    source = take_tensor(X, min_order=1)
+    if source.shape != model.shape:
+        raise ValueError(f"the model has shape {model.shape}, but X has shape {source.shape}")
+    with computing(backend, common_origin([source.origin, origin_of(model)])) as ops:
+        data = source.open(ops, np.dtype(np.float64))
+        residual = data.squared_residual(form_of(model, ops, np.float64))
+        return error_ratio(residual, data.squared_norm)
+
+
+def factor_match_score(
+    first: Any, second: Any, *, weights: bool = True, backend: str | None = None
+) -> float:
+    """How alike the components of two CP models are, from 0 to 1.
+
+    Two components score the product of the absolute cosines between their columns. Components
+    are paired so that the total is largest, so order, signs and scaling make no difference.
+
+    Parameters
+    ----------
+    first, second : CPTensor or (weights, factors)
+        Of one shape. If the ranks differ, the mean is over the smaller.
+    weights : bool
+        Also multiply each score by the smaller of the two components' norms over the larger.
+    backend : str, optional
+
+    Examples
+    --------
+    >>> a, b = np.eye(3)[:, :2], np.eye(4)[:, :2]
+    >>> tsg.factor_match_score(([2, 1], [a, b]), ([1, 2], [-a[:, ::-1], -b[:, ::-1]]))
+    1.0
+    """
+    models = as_cp(first, "first"), as_cp(second, "second")
+    if models[0].shape != models[1].shape:
+        raise ValueError(f"the models differ in shape: {models[0].shape} and {models[1].shape}")
+    with computing(backend, common_origin([origin_of(model) for model in models])) as ops:
+        a, b = (form_of(model, ops, np.float64).normalised(ops) for model in models)
+        scores = ops.to_host(hadamard(abs(x.T @ y) for x, y in zip(a.factors, b.factors)))
+        norms = ops.to_host(a.weights)[:, None], ops.to_host(b.weights)[None, :]
+    if weights:
+        larger = np.maximum(*norms)
+        scores *= np.divide(np.minimum(*norms), larger, out=np.ones_like(scores), where=larger > 0)
+    pairs = scipy.optimize.linear_sum_assignment(scores, maximize=True)
+    return min(float(scores[pairs].mean()), 1.0)

@@ -1,0 +1,96 @@
+"""What all low-rank models share.
+
+A `Model` holds the user's kind of arrays. Its mathematics is in a `Form`, which holds a
+backend's.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ..backends import Array, Backend, DType
+from ..backends.memory import require_memory
+from .data.base import Form
+from .intake import Origin, common_origin, computing, contiguous, take_array, unwrap
+from .labels import Labelled, Labelling, take_labels
+from .report import Report
+
+
+class Model(Labelled, ABC):
+    """The base of the model classes."""
+
+    report: Report | None
+    _arrays: list[Array]
+    _origin: Origin
+    _form_class: ClassVar[type[Form]]
+
+    def _hold(self, named: dict[str, tuple[Any, int]]) -> None:
+        """Check and keep the constructor's arrays, given as name: (array, ndim)."""
+        taken = [take_array(value, name, ndim) for name, (value, ndim) in named.items()]
+        self._origin = common_origin([origin for _, origin in taken])
+        self._arrays = [
+            self._origin.restore(array.copy() if self._origin.is_torch else array)
+            for array, _ in taken
+        ]
+        self.report = None
+
+    def _label(self, labels: Any) -> None:
+        if 0 in self.shape:
+            raise ValueError(f"a model cannot have an empty mode, but its shape is {self.shape}")
+        self._labelling = take_labels(labels, self.shape)
+
+    @classmethod
+    def _from_form(
+        cls, form: Form, origin: Origin, labelling: Labelling, report: Report | None
+    ) -> Self:
+        """A result, which needs no checking."""
+        model = cls.__new__(cls)
+        model._arrays = [origin.restore(array) for array in form.arrays]
+        model._origin, model._labelling, model.report = origin, labelling, report
+        return model
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the tensor that the model stands for."""
+
+    @property
+    @abstractmethod
+    def rank(self) -> Any:
+        """The rank, or ranks."""
+
+    def norm(self, *, backend: str | None = None) -> float:
+        """The Frobenius norm, computed from the factors."""
+        with computing(backend, self._origin) as ops:
+            return math.sqrt(max(float(form_of(self, ops, np.float64).squared_norm(ops)), 0))
+
+    def to_dense(self, *, backend: str | None = None) -> Array:
+        """All entries as an array; a MemoryError states the size if that cannot fit."""
+        with computing(backend, self._origin) as ops:
+            form = form_of(self, ops)
+            needed = math.prod(self.shape) * form.arrays[0].dtype.itemsize
+            require_memory(ops, needed, f"a dense {self.shape} array", "work with the factors")
+            return self._origin.restore(form.dense(ops))
+
+    def __repr__(self) -> str:
+        fit = f", fit={self.report.fit:.4f}" if self.report else ""
+        return f"{type(self).__name__}(shape={self.shape}, rank={self.rank}{fit})"
+
+
+def origin_of(model: Model) -> Origin:
+    return model._origin
+
+
+def arrays_of(model: Model) -> Sequence[Array]:
+    """The model's arrays as NumPy's or CuPy's, in the order of its form."""
+    return [unwrap(array, "the model")[0] for array in model._arrays]
+
+
+def form_of(model: Model, ops: Backend, dtype: DType = None) -> Any:
+    """The model on a backend, in `dtype` or else the widest of its own."""
+    arrays = arrays_of(model)
+    dtype = dtype or np.result_type(*(array.dtype for array in arrays))
+    return model._form_class([contiguous(ops, array, dtype) for array in arrays])

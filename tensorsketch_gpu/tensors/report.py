@@ -1,0 +1,41 @@
+"""What a decomposition says about its own run."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """How a result was reached; every decomposition's result has one as ``.report``.
+
+    Attributes
+    ----------
+    fit : float
+        ``1 - ‖X - model‖ / ‖X‖`` in the Frobenius norm.
+    fit_is_estimate : bool
+        Whether `fit` comes from a sample or a sketch; `relative_error` is exact.
+    history : tuple of float
+        The fit each time it was measured: after each exact sweep, or each epoch of sampled ones.
+    iterations : int
+        Sweeps over all modes.
+    stop_reason : str
+        ``"converged"``, ``"max_iter"``, ``"callback"`` or ``"interrupted"``; ``"running"`` in a
+        callback.
+    method : str
+        What ran; the stages of ``"auto"`` are joined by ``+``.
+    backend : str
+    seconds : float
+    """
+
+    fit: float
+    fit_is_estimate: bool
+    history: tuple[float, ...] = field(repr=False)
+    iterations: int
+    stop_reason: str
+    method: str
+    backend: str
+    seconds: float
+
+    @property
+    def error(self) -> float:
+        """The relative error, ``1 - fit``."""
+        return 1 - self.fit

@@ -1,0 +1,73 @@
+"""Recognise a user's tensor, and describe it before any of it is read or moved."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ..backends import Array, Backend, DType
+from . import checks
+from .data.base import TensorData
+from .data.dense import DenseData
+from .data.reversed import ReversedData
+from .data.sparse import SparseData
+from .intake import Origin, contiguous, unwrap, working_dtype
+from .labels import Labelling, labelling_of
+from .sparse import SparseTensor, stored_arrays
+
+
+class Source(NamedTuple):
+    """A tensor that has been checked but for its values, which `open` checks."""
+
+    shape: tuple[int, ...]
+    dtype: DType
+    origin: Origin
+    labelling: Labelling
+    load: Callable[[Backend, DType], TensorData]
+
+    def open(self, ops: Backend, dtype: DType = None) -> TensorData:
+        data = self.load(ops, dtype or self.dtype)
+        data.check()
+        return data
+
+
+def _sparse_source(tensor: SparseTensor) -> Source:
+    coords, values, origin = stored_arrays(tensor)
+
+    def load(ops: Backend, dtype: DType) -> TensorData:
+        return SparseData(ops, ops.asarray(coords), contiguous(ops, values, dtype), tensor.shape)
+
+    return Source(tensor.shape, tensor.dtype, origin, labelling_of(tensor), load)
+
+
+def _dense_source(value: Any, name: str) -> Source:
+    array, origin = unwrap(value, name)
+    dtype = working_dtype(array.dtype, name)
+    return Source(array.shape, dtype, origin, Labelling(), lambda o, t: dense_data(o, array, t))
+
+
+def dense_data(ops: Backend, array: Array, dtype: DType) -> DenseData | ReversedData:
+    """A dense array as a tensor, read in whichever direction is nearer to its memory order."""
+    runs_backwards = array.flags.f_contiguous or abs(array.strides[0]) < abs(array.strides[-1])
+    if runs_backwards and not array.flags.c_contiguous:
+        return ReversedData(DenseData(ops, array.T, dtype))
+    return DenseData(ops, array, dtype)
+
+
+def take_tensor(value: Any, name: str = "X", min_order: int = 2) -> Source:
+    """The `Source` of any tensor that the public functions accept."""
+    source = (
+        _sparse_source(value) if isinstance(value, SparseTensor) else _dense_source(value, name)
+    )
+    if not min_order <= len(source.shape) <= checks.MAX_ORDER:
+        raise ValueError(
+            f"{name} must have from {min_order} to {checks.MAX_ORDER} modes, but its shape is "
+            f"{source.shape}"
+        )
+    if math.prod(source.shape) == 0:
+        raise ValueError(f"{name} is empty: its shape is {source.shape}")
+    if max(source.shape) > checks.MAX_MODE_SIZE:
+        raise ValueError(
+            f"{name} has a mode of size {max(source.shape)}, above the limit of "
+            f"{checks.MAX_MODE_SIZE}; renumber the indices that are in use"
+        )
+    return source
