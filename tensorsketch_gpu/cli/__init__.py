@@ -1,0 +1,5 @@
+"""The ``tensorsketch`` command."""
+
+from .main import main
+
+__all__ = ["main"]

@@ -1,0 +1,51 @@
+"""Parse the command line, run a command, and turn failures into one-line messages."""
+
+import argparse
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+from .._version import __version__
+from ..backends import BackendUnavailableError
+from . import decompose, info
+from .output import printable
+
+_INTERRUPTED, _BROKEN_PIPE = 130, 141
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="tensorsketch", description="Decompose large matrices and tensors by sketching."
+    )
+    parser.add_argument("--version", action="version", version=f"tensorsketch-gpu {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    decompose.add_commands(commands)
+    info.add_command(commands)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label must not lose a finished run
+    try:
+        status = arguments.run(arguments)
+        sys.stdout.flush()
+        return status or 0
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _BROKEN_PIPE
+    except (
+        ValueError,
+        TypeError,
+        OSError,
+        MemoryError,
+        ImportError,
+        BackendUnavailableError,
+    ) as error:
+        print(f"tensorsketch: error: {printable(str(error))}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("tensorsketch: interrupted", file=sys.stderr)
+        return _INTERRUPTED

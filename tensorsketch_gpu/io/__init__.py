@@ -1,0 +1,6 @@
+"""Read and write tensors and models."""
+
+from .load import load
+from .save import save
+
+__all__ = ["load", "save"]

@@ -1,0 +1,90 @@
+"""``.npy`` files, and ``.npz`` as NumPy, SciPy and pydata/sparse write it."""
+
+import zipfile
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import scipy
+
+from ..backends import Array
+from ..tensors.sparse import SparseTensor
+from .archive import VERSION_KEY, read_archive
+from .options import LoadOptions, option
+
+_LABELS = "labels_"
+
+
+def chosen_key(names: Collection[str], key: str | None) -> str:
+    """The one array that is meant, in a file that may hold several."""
+    if key in names or (key is None and len(names) == 1):
+        return key or next(iter(names))
+    if not names:
+        raise ValueError("it holds no array of numbers")
+    problem = "it holds several arrays" if key is None else f"it has no array {key!r}"
+    raise ValueError(
+        f"{problem}; choose one of {', '.join(names)}, as in {option('key', next(iter(names)))}"
+    )
+
+
+def read_npy(path: Path, stream: BinaryIO, is_compressed: bool) -> Array:
+    try:
+        return np.load(stream) if is_compressed else np.load(path, mmap_mode="r")
+    except ValueError as error:
+        raise ValueError(f"it is cut off, or not an array of numbers ({error})") from None
+
+
+def _labels(arrays: Mapping[str, Array], shape: Sequence[int]) -> Any:
+    """Arrays named ``labels_<name>``: one per mode in order, or else matched by their length."""
+    found = {key.removeprefix(_LABELS): arrays[key] for key in arrays if key.startswith(_LABELS)}
+    if [len(labels) for labels in found.values()] == list(shape):
+        return found
+    named: dict[str, Array] = {}
+    for mode, size in enumerate(shape):
+        matches = [name for name, labels in found.items() if len(labels) == size]
+        name, labels = (matches[0], found[matches[0]]) if len(matches) == 1 else ("mode", None)
+        named[f"{name} {mode}" if name in named or labels is None else name] = labels
+    return named if found else None
+
+
+def _pydata_tensor(arrays: Mapping[str, Array]) -> SparseTensor:
+    if arrays.get("fill_value", 0) != 0:
+        raise ValueError(f"its fill value is {arrays['fill_value']}, and only 0 is supported")
+    shape = arrays["shape"].tolist()
+    if "coords" in arrays:
+        coords = arrays["coords"]
+    else:  # GCXS: a CSR matrix whose rows are the compressed axes
+        leading = arrays["compressed_axes"].tolist()
+        trailing = [axis for axis in range(len(shape)) if axis not in leading]
+        pointer = arrays["indptr"]
+        rows = np.repeat(np.arange(len(pointer) - 1), np.diff(pointer))
+        coords = np.empty((len(shape), len(rows)), np.int64)
+        for axes, flat in ((leading, rows), (trailing, arrays["indices"])):
+            coords[axes] = np.unravel_index(flat, [shape[axis] for axis in axes])
+    return SparseTensor._adopt(coords, arrays["data"], shape, _labels(arrays, shape))
+
+
+def _interpret(arrays: Any, stream: BinaryIO, options: LoadOptions) -> Any:
+    if VERSION_KEY in arrays:
+        return read_archive(arrays)
+    if options.key is None and "data" in arrays and "shape" in arrays:
+        if "coords" in arrays or "compressed_axes" in arrays:
+            return _pydata_tensor(arrays)
+        if "format" in arrays:
+            stream.seek(0)
+            return scipy.sparse.load_npz(stream)
+    array = arrays[chosen_key(arrays.files, options.key)]
+    if not isinstance(array, np.ndarray):
+        raise ValueError("it is a zip archive of other files; unpack it first")
+    return array
+
+
+def read_npz(stream: BinaryIO, options: LoadOptions) -> Any:
+    try:
+        with np.load(stream) as arrays:
+            return _interpret(arrays, stream, options)
+    except zipfile.BadZipFile as error:
+        raise ValueError(f"the archive is cut off or damaged ({error})") from None
+    except KeyError as error:
+        raise ValueError(f"the archive is incomplete: {error}") from None

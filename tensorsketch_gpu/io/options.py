@@ -1,0 +1,29 @@
+"""The options of `load`, which settle what a file leaves open."""
+
+from dataclasses import dataclass
+
+from ..tensors import checks
+
+
+@dataclass(frozen=True, kw_only=True)
+class LoadOptions:
+    key: str | None = None
+    index_base: int | None = None
+    pattern: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.index_base is not None:
+            checks.integer("index_base", self.index_base, 0, 1)
+        if self.decimal is not None:
+            checks.choice("decimal", self.decimal, (".", ","))
+
+
+def option(name: str, value: object) -> str:
+    """How to pass an option, from Python and from the command line, for error messages."""
+    flag = name.replace("_", "-")
+    if isinstance(value, bool):
+        return f"{name}={value} (--{'' if value else 'no-'}{flag})"
+    return f"{name}={value!r} (--{flag} {value})"

@@ -1,0 +1,161 @@
+"""Each operator of the protocol against a dense oracle, on every backend."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from tensorsketch_gpu.backends import Hashes, SparseMatrix
+from tensorsketch_gpu.tensors.data.sparse import build_index
+from tests.oracles import (
+    assert_close,
+    assert_drawn_from,
+    cp_dense,
+    host,
+    khatri_rao,
+    others,
+    random_factors,
+    skewed,
+    unfold,
+)
+
+
+def put(ops, arrays):
+    return [ops.asarray(np.ascontiguousarray(array)) for array in arrays]
+
+
+def index_of(ops, dense, mode):
+    return build_index(ops, *put(ops, [np.nonzero(dense), dense[dense != 0]]), dense.shape, mode)
+
+
+def random_hashes(shape, size, seed=0):
+    rng = np.random.default_rng(seed)
+    return Hashes(rng.integers(size, size=shape), rng.choice([-1, 1], shape).astype(np.int8))
+
+
+def sketch_matrix(hashes, size):
+    matrix = np.zeros((size, hashes.buckets.shape[1]))
+    for buckets, signs in zip(*hashes):
+        matrix[buckets, np.arange(len(buckets))] += signs
+    return matrix
+
+
+@pytest.mark.parametrize(
+    ("left", "right"),
+    [((90, 7), (7, 5)), ((5, 7), (7, 90)), ((4, 200), (200, 3)), ((4, 6), (5, 6, 7))],
+)
+def test_matmul(ops, dtype, left, right):
+    a, b = (np.random.default_rng(0).random(shape, dtype) for shape in (left, right))
+    with ops.own_threads():
+        assert_close(ops.matmul(*put(ops, [a, b])), a @ b, dtype)
+
+
+@pytest.mark.parametrize("count", [0, 1, 33, 5000])
+def test_squared_norm_accumulates_in_double(ops, dtype, count):
+    values = (1e25 * np.random.default_rng(0).random(count)).astype(dtype)
+    expected = (values.astype(float) ** 2).sum()
+    assert ops.squared_norm(ops.asarray(values)) == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize("blocks", [1, 3])
+@pytest.mark.parametrize("size", [11, 7000])
+@pytest.mark.parametrize("shape", [(300, 37, 1), (90, 1, 1), (200, 3, 1), (1, 14, 300), (9, 6, 41)])
+def test_countsketch_dense(ops, dtype, shape, size, blocks):
+    array = np.random.default_rng(0).standard_normal(shape).astype(dtype)
+    hashes = random_hashes((blocks, shape[0] * shape[2]), size)
+    actual = ops.countsketch_dense(ops.asarray(array), Hashes(*put(ops, hashes)), size)
+    assert_close(actual, sketch_matrix(hashes, size) @ unfold(array, 1).T, dtype)
+
+
+@pytest.mark.parametrize("index_type", [np.int32, np.int64])
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
+@pytest.mark.parametrize(("size", "density"), [(7, 0.3), (300, 0.3), (7, 0)])
+def test_countsketch_sparse(ops, dtype, layout, index_type, size, density):
+    dense = skewed((150, 45), density, dtype=dtype)
+    matrix = scipy.sparse.coo_array(dense).asformat(layout)
+    indices = matrix.coords if layout == "coo" else (matrix.indptr, matrix.indices)
+    arrays = put(ops, [*(x.astype(index_type) for x in indices), matrix.data])
+    hashes = random_hashes((2, 150), size)
+    actual = ops.countsketch_sparse(
+        SparseMatrix(layout, dense.shape, *arrays), Hashes(*put(ops, hashes)), size
+    )
+    assert_close(actual, sketch_matrix(hashes, size) @ dense, dtype)
+
+
+@pytest.mark.parametrize("size", [5, 2000])
+@pytest.mark.parametrize("mode", [None, 0, 2])
+def test_countsketch_coords(ops, dtype, mode, size):
+    dense = skewed((9, 12, 10), dtype=dtype)
+    hashes = [random_hashes(length, size, length) for length in dense.shape]
+    expected = np.zeros((1 if mode is None else dense.shape[mode], size))
+    for index in np.argwhere(dense):
+        chosen = others([(h.buckets[i], h.signs[i]) for h, i in zip(hashes, index)], mode)
+        buckets, signs = np.array(chosen).T
+        row = 0 if mode is None else index[mode]
+        expected[row, buckets.sum() % size] += signs.prod() * dense[tuple(index)]
+    entries = put(ops, [np.nonzero(dense), dense[dense != 0]])
+    tables = [Hashes(*put(ops, table)) for table in hashes]
+    assert_close(ops.countsketch_coords(*entries, tables, size, mode), expected, dtype)
+
+
+@pytest.mark.parametrize("rank", [1, 5, 40])
+@pytest.mark.parametrize("shape", [(7,), (4, 5, 3)])
+def test_khatri_rao_rows_and_cp_values(ops, dtype, shape, rank):
+    factors, rng = random_factors(shape, rank, dtype=dtype), np.random.default_rng(1)
+    flat, scales = rng.integers(np.prod(shape), size=75), rng.random(75)
+    coords, weights = np.array(np.unravel_index(flat, shape)), rng.random(rank, dtype)
+    rows = ops.khatri_rao_rows(put(ops, factors), *put(ops, [coords.T, scales]))
+    assert_close(rows, khatri_rao(factors)[flat] * scales[:, None], dtype)
+    values = ops.cp_values(ops.asarray(weights), put(ops, factors), ops.asarray(coords))
+    assert values.dtype == np.float64
+    assert_close(values.astype(dtype), cp_dense(weights, factors).ravel()[flat], dtype)
+
+
+@pytest.mark.parametrize(("rows", "rank", "kept"), [(1, 1, 1), (70, 5, 3), (45, 70, 40)])
+def test_leverage_scores(ops, dtype, rows, rank, kept):
+    (matrix,) = random_factors([rows], rank, dtype=dtype)
+    (whitener,) = random_factors([rank], kept, 1)
+    with ops.own_threads():
+        actual = ops.leverage_scores(*put(ops, [matrix, whitener]))
+    assert_close(actual, ((matrix @ whitener) ** 2).sum(axis=1))
+
+
+@pytest.mark.parametrize("masses", [[3.0], [0, 1, 0, 0, 5, 2, 0.5, 0], np.arange(700) % 7 / 9])
+def test_draw(ops, masses):
+    cumulative = np.cumsum(masses)
+    drawn = host(ops.draw(ops.asarray(cumulative), 5, 6000))
+    targets = host(ops.uniform(5, 0, 6000)) * cumulative[-1]
+    assert np.array_equal(drawn, np.searchsorted(cumulative, targets, side="right"))
+    if len(masses) > 1:
+        assert_drawn_from(np.bincount(drawn, minlength=len(masses)), masses / cumulative[-1])
+
+
+@pytest.mark.parametrize("rank", [3, 37])
+@pytest.mark.parametrize(
+    ("shape", "density"), [((20, 900), 0.3), ((6, 70, 4, 5), 0.1), ((4, 3, 5), 0)]
+)
+def test_sampled_fibres(ops, dtype, shape, density, rank):
+    dense = skewed(shape, density, dtype=dtype)
+    for mode in range(len(shape)):
+        index, matrix = index_of(ops, dense, mode), unfold(dense, mode)
+        flat = np.random.default_rng(mode).permutation(matrix.shape[1])[:150]
+        (wanted,) = put(ops, [np.transpose(np.unravel_index(flat, others(shape, mode)))])
+        positions = ops.find_fibres(index, wanted)
+        is_stored = matrix.any(axis=0)
+        expected = np.where(is_stored, np.cumsum(is_stored) - 1, -1)[flat]
+        assert np.array_equal(host(positions), expected)
+        (rows,) = random_factors([len(flat)], rank, dtype=dtype)
+        actual = ops.scatter_fibres(index, positions, ops.asarray(rows))
+        assert_close(actual, matrix[:, flat] @ rows, dtype)
+
+
+@pytest.mark.parametrize("rank", [1, 12, 45])
+@pytest.mark.parametrize(
+    ("shape", "density"), [((8, 600), 0.3), ((5, 40, 3, 6), 0.2), ((4, 3, 5), 0)]
+)
+def test_sparse_mttkrp(ops, dtype, shape, density, rank):
+    dense, factors = skewed(shape, density, dtype=dtype), random_factors(shape, rank, dtype=dtype)
+    for leaf in (0, 1):
+        index = index_of(ops, dense, leaf)
+        for mode in range(len(shape)):
+            expected = unfold(dense, mode) @ khatri_rao(others(factors, mode))
+            assert_close(ops.sparse_mttkrp(index, put(ops, factors), mode), expected, dtype)

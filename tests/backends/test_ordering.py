@@ -1,0 +1,23 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tensorsketch_gpu.backends import resolve
+from tensorsketch_gpu.backends.ordering import is_strictly_sorted, sort_rows
+
+
+@st.composite
+def tables(draw):
+    sizes = draw(st.lists(st.sampled_from([1, 3, 10**5, 2**40, 2**63 - 1]), min_size=1, max_size=6))
+    row = st.tuples(*(st.sampled_from([0, size // 2, size - 1]) for size in sizes))
+    return sizes, draw(st.lists(row, min_size=1, max_size=40))
+
+
+@given(tables())
+def test_rows_sort_stably_however_large_their_product(table):
+    sizes, rows = table
+    ops, columns = resolve("numpy"), np.array(rows).T
+    order, starts = sort_rows(ops, columns, sizes)
+    assert order.tolist() == sorted(range(len(rows)), key=rows.__getitem__)
+    assert [rows[i] for i in order[starts]] == sorted(set(rows))
+    assert is_strictly_sorted(ops, columns) == (rows == sorted(set(rows)))

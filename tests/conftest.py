@@ -1,0 +1,47 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from tensorsketch_gpu.backends import resolve
+from tensorsketch_gpu.backends.numba import threads
+
+settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+BACKENDS = ["numpy", "numba"]
+
+
+@pytest.fixture(autouse=True)
+def _no_default_backend(monkeypatch):
+    monkeypatch.delenv("TENSORSKETCH_BACKEND", raising=False)
+
+
+@pytest.fixture(params=BACKENDS)
+def backend(request, monkeypatch):
+    """Each backend's name. Numba runs its loops even on inputs it would leave to NumPy."""
+    monkeypatch.setattr(threads, "SMALL_WORK", 1e-9)
+    return request.param
+
+
+@pytest.fixture
+def ops(backend, monkeypatch):
+    """Each backend's operators, Numba's split over three threads however small the input."""
+    monkeypatch.setattr(threads, "WORK_PER_THREAD", 1)
+    monkeypatch.setenv("TENSORSKETCH_THREADS", "3")
+    backend = resolve(backend)
+    with backend.running():
+        yield backend
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    return request.param
+
+
+@pytest.fixture
+def real_data():
+    if not os.environ.get("TENSORSKETCH_DATA"):
+        pytest.skip("set TENSORSKETCH_DATA to the folder of real data to run this")
+    return Path(os.environ["TENSORSKETCH_DATA"])

@@ -1,0 +1,103 @@
+"""Dense references, and the one comparison that tests make against them."""
+
+import functools
+import os
+import subprocess
+import sys
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import scipy.linalg
+import scipy.stats
+
+import tensorsketch_gpu as tsg
+from tensorsketch_gpu.backends import home_of
+
+ROOT = Path(__file__).parent.parent
+FLIGHTS = ROOT / "examples" / "data" / "flights.npz"
+
+
+def host(array):
+    return home_of(array).to_host(array)
+
+
+def assert_close(actual, expected, dtype="float64", slack=1):
+    """The same shape and dtype, and equal to within rounding of the largest entry."""
+    actual, expected = host(actual), np.asarray(expected)
+    assert actual.shape == expected.shape
+    assert actual.dtype == dtype
+    scale = np.abs(expected).max(initial=1e-300)
+    np.testing.assert_allclose(actual, expected, 0, slack * scale * np.finfo(dtype).eps ** 0.75)
+
+
+def assert_drawn_from(counts, probabilities):
+    """A chi-squared test, with the rare outcomes pooled."""
+    counts, expected = np.ravel(counts), np.ravel(probabilities) * np.sum(counts)
+    assert counts[expected < 1e-9].sum() == 0
+    common = expected >= 5
+    pooled = [np.append(x[common], x[~common].sum()) for x in (counts, expected)]
+    used = pooled[1] > 1e-6
+    statistic = ((pooled[0][used] - pooled[1][used]) ** 2 / pooled[1][used]).sum()
+    assert scipy.stats.chi2.sf(statistic, used.sum() - 1) > 1e-4
+
+
+def khatri_rao(factors):
+    return functools.reduce(scipy.linalg.khatri_rao, factors)
+
+
+def unfold(array, mode):
+    return np.moveaxis(array, mode, 0).reshape(array.shape[mode], -1)
+
+
+def others(items, mode):
+    return [item for number, item in enumerate(items) if number != mode]
+
+
+def cp_dense(weights, factors):
+    return (khatri_rao(factors) @ weights).reshape([len(factor) for factor in factors])
+
+
+def leverage(matrix):
+    return (scipy.linalg.orth(matrix, rcond=1e-10) ** 2).sum(axis=1)
+
+
+def random_factors(shape, rank, seed=0, dtype="float64"):
+    rng = np.random.default_rng(seed)
+    return [rng.standard_normal((size, rank)).astype(dtype) for size in shape]
+
+
+def low_rank(shape, rank, noise=0.0, seed=0):
+    clean = cp_dense(np.ones(rank), random_factors(shape, rank, seed))
+    return clean + noise * clean.std() * np.random.default_rng(seed + 1).standard_normal(shape)
+
+
+def skewed(shape, density=0.3, seed=0, dtype="float64"):
+    """A mostly zero array whose fibres range from empty to full."""
+    rng = np.random.default_rng(seed)
+    chances = functools.reduce(np.multiply.outer, [2 * rng.random(size) ** 2 for size in shape])
+    return (rng.standard_normal(shape) * (rng.random(shape) < 3 * density * chances)).astype(dtype)
+
+
+def as_sparse(array, **options):
+    return tsg.SparseTensor(np.array(np.nonzero(array)), array[array != 0], array.shape, **options)
+
+
+def peak_bytes(function):
+    """The most memory that a call holds, once its loops are compiled."""
+    function()
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def run_python(code, *arguments, **environment):
+    """What a program prints in a new process."""
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    environment = {**os.environ, **environment}
+    done = subprocess.run(command, capture_output=True, text=True, env=environment, cwd=ROOT)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()

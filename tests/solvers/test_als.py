@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+
+import tensorsketch_gpu as tsg
+from tensorsketch_gpu.solvers.als import Controls, Method, Quality, Stage, run_als
+from tests.oracles import low_rank
+
+X = low_rank((8, 9, 10), 4, noise=0.3)
+
+
+class Scripted(Method):
+    """The state counts sweeps, and the fit after each is given."""
+
+    name, modes = "scripted", [0]
+
+    def __init__(self, fits, **settings):
+        self.fits = fits
+        vars(self).update(settings)
+
+    def update(self, state, mode, sweep):
+        return sweep + 1
+
+    def measure(self, state):
+        return Quality(self.fits[state], self.fits[state])
+
+
+def run(*stages, max_iter=99, competes=False):
+    controls = Controls("test", "none", max_iter, 0.01, None, False, 0)
+    return run_als(stages, 0, controls, lambda *pair: pair, start_competes=competes)
+
+
+def test_patience_outlasts_setbacks_and_the_best_state_wins():
+    best, report = run(Stage(Scripted([0, 0.5, 0.4, 0.6, 0.3, 0.605, 0.9], patience=2)))
+    assert (best, report.fit, report.iterations, report.stop_reason) == (5, 0.605, 5, "converged")
+    assert report.history == (0.5, 0.4, 0.6, 0.3, 0.605)
+
+
+def test_epochs_are_cut_short_at_max_iter():
+    _, report = run(Stage(Scripted(np.arange(9) / 10, sweeps_per_epoch=3)), max_iter=7)
+    assert (report.history, report.stop_reason) == ((0.3, 0.6, 0.7), "max_iter")
+
+
+def test_a_start_that_is_never_beaten_is_returned():
+    assert run(Stage(Scripted([0.9, 0.5, 0.5])), competes=True)[0] == 0
+
+
+def test_an_optimistic_estimate_does_not_beat_exact_fits():
+    guess = Scripted([0, 0.8, 0.9, 1], fit_is_estimate=True, name="guess")
+    best, report = run(Stage(guess, reserve=1), Stage(Scripted([0, 0.1, 0.2, 0.3])), max_iter=3)
+    assert (best, report.fit, report.fit_is_estimate) == (3, 0.3, False)
+    assert report.method == "guess+scripted"
+
+
+def test_the_callback_sees_models_and_can_stop():
+    seen = []
+    model = tsg.cp_als(X, 4, tol=0, rng=0, callback=lambda m: seen.append(m) or len(seen) == 3)
+    assert (model.report.iterations, model.report.stop_reason) == (3, "callback")
+    assert [1 - tsg.relative_error(m, X) for m in seen] == pytest.approx(model.report.history)
+
+
+def test_ctrl_c_keeps_the_best_model():
+    def interrupt(model):
+        if model.report.iterations == 4:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        tsg.cp_als(X, 4, tol=0, rng=0, callback=interrupt)
+    assert caught.value.model is tsg.interrupted_model()
+    assert caught.value.model.report.stop_reason == "interrupted"
+    expected = tsg.cp_als(X, 4, tol=0, rng=0, max_iter=4)
+    assert np.array_equal(caught.value.model.weights, expected.weights)
+
+
+def test_the_bar_shows_only_when_wanted(capsys):
+    tsg.cp_als(X, 2)
+    assert capsys.readouterr() == ("", "")
+    tsg.cp_als(X, 2, progress=True)
+    assert "cp_als" in capsys.readouterr().err

@@ -1,0 +1,62 @@
+"""Every kind of tensor gives the dense oracle's answer to every request."""
+
+import numpy as np
+import pytest
+
+from tensorsketch_gpu.solvers.range_finder import mode_hashes
+from tensorsketch_gpu.tensors.data import dense
+from tensorsketch_gpu.tensors.source import take_tensor
+from tests.oracles import assert_close, host, khatri_rao, others, random_factors, skewed, unfold
+from tests.tensors.layouts import LAYOUTS
+
+
+@pytest.fixture(params=["c", "fortran", "strided", "transposed", "sparse"])
+def layout(request):
+    return request.param
+
+
+@pytest.fixture(params=[(7, 5), (4, 5, 60), (3, 4, 1, 5, 2)], ids=str)
+def tensor(request, ops, layout, monkeypatch):
+    monkeypatch.setattr(dense, "_SMALLEST_BLOCK", 130)
+    array = skewed(request.param, 3)
+    return array, take_tensor(LAYOUTS[layout](array)).open(ops)
+
+
+def test_mttkrp_follows_the_factors_as_they_change(ops, tensor):
+    array, data = tensor
+    factors = [ops.asarray(f) for f in random_factors(array.shape, 3)]
+    for mode in [*range(array.ndim)] * 2:
+        expected = unfold(array, mode) @ khatri_rao(others(list(map(host, factors)), mode))
+        assert_close(data.mttkrp(factors, mode), expected)
+        factors[mode] = factors[mode] + 1
+
+
+def test_sampled_product(ops, tensor):
+    array, data = tensor
+    for mode in range(array.ndim):
+        matrix, rng = unfold(array, mode), np.random.default_rng(mode)
+        flat, rows = rng.integers(matrix.shape[1], size=9), rng.random((9, 4))
+        indices = np.stack(np.unravel_index(flat, others(array.shape, mode)), axis=1)
+        actual = data.sampled_product(mode, ops.asarray(indices), ops.asarray(rows))
+        assert_close(actual, matrix[:, flat] @ rows)
+
+
+def test_sketch_unfolding(ops, tensor):
+    array, data = tensor
+    hashes = mode_hashes(ops, array.shape, 6, 1)
+    for mode in range(array.ndim):
+        buckets, signs = (np.ix_(*map(host, part)) for part in zip(*others(hashes, mode)))
+        columns = np.prod(np.broadcast_arrays(*signs), axis=0).ravel() * unfold(array, mode)
+        expected = columns @ np.eye(6)[sum(buckets).ravel() % 6]
+        assert_close(data.sketch_unfolding(hashes, 6, mode), expected)
+
+
+def test_entries(tensor):
+    array, data = tensor
+    assert data.squared_norm == pytest.approx((array**2).sum())
+    coords, values = map(host, data.large_entries(1.0))
+    assert len(values) == (abs(array) > 1).sum()
+    assert np.array_equal(array[tuple(coords)], values)
+    coords, values = map(host, data.sample_entries(20, 1, data.squared_norm))
+    assert len(values) > 2
+    assert np.array_equal(array[tuple(coords)], values)
