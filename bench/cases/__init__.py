@@ -1,0 +1,5 @@
+"""Importing a module here registers its cases."""
+
+from . import cp
+
+__all__ = ["cp"]

@@ -1,0 +1,170 @@
+"""CP decomposition, at rank 25."""
+
+import statistics
+
+import numpy as np
+
+import tensorsketch_gpu as tsg
+
+from .. import data, generators, peers
+from ..case import Case, Target, faster, ours, peer
+
+RANK = 25
+
+
+class Decomposition(Case):
+    """Every contender's model is scored by the same exact error."""
+
+    def metrics(self, result):
+        error = tsg.relative_error(result, self.X)
+        return {"error": error, "fit": 1 - error}
+
+
+class SparseCP(Decomposition):
+    @ours("default")
+    def default(self, X):
+        return lambda: tsg.cp_als(X, RANK, rng=0)
+
+    @peer("GenTen", "pygenten")
+    def genten(self, X):
+        return peers.genten_cp(X, RANK, 100, 1e-4)
+
+
+class GeneratedSparseCP(SparseCP):
+    title = "CP, power-law counts, to tol 1e-4"
+
+    def load(self):
+        if self.is_full:
+            return generators.power_law_counts(2_000_000)
+        return generators.power_law_counts(200_000, (2000, 3000, 1000))
+
+
+class NamesCP(SparseCP):
+    title = "CP, names_by_state, to tol 1e-4"
+    sizes = ("full",)
+    targets = (faster("default", "GenTen", 8), Target("fit", "default", "GenTen", at_least=0.99))
+
+    def load(self):
+        return data.names_by_state()
+
+
+class NamesSweeps(Decomposition):
+    title = "CP, names_by_state, five exact sweeps and their set-up"
+    targets = (faster("full", "GenTen", 7),)
+
+    def load(self):
+        return data.names_by_state()
+
+    @ours("full")
+    def full(self, X):
+        return lambda: tsg.cp_als(X, RANK, method="full", init="random", max_iter=5, tol=0, rng=0)
+
+    @peer("GenTen", "pygenten")
+    def genten(self, X):
+        return peers.genten_cp(X, RANK, 5, 1e-12)
+
+
+class DenseCP(Decomposition):
+    @ours("default")
+    def default(self, X):
+        return lambda: tsg.cp_als(X, RANK, rng=0)
+
+    @ours("full, 20 sweeps")
+    def full(self, X):
+        return lambda: tsg.cp_als(X, RANK, method="full", max_iter=20, tol=0, rng=0)
+
+    @peer("pyttb, 20 sweeps", "pyttb")
+    def pyttb(self, X):
+        import pyttb
+
+        tensor = peers.as_pyttb(X)
+        start = pyttb.ktensor([np.random.default_rng(n).random((n, RANK)) for n in X.shape])
+        return lambda: pyttb.cp_als(tensor, RANK, 0, 20, init=start.copy(), printitn=0)[0]
+
+    @peer("TensorLy, 20 sweeps", "tensorly")
+    def tensorly(self, X):
+        from tensorly.decomposition import parafac
+
+        return lambda: parafac(X, RANK, n_iter_max=20, init="random", tol=0, random_state=0)
+
+
+class GeneratedDenseCP(DenseCP):
+    title = "CP, generated dense tensor"
+
+    def load(self):
+        return generators.decaying_dense((400, 300, 200) if self.is_full else (200, 150, 100))
+
+
+class CoilCP(DenseCP):
+    title = "CP, COIL-20"
+    targets = (
+        faster("default", "pyttb, 20 sweeps", 8),
+        Target("error", "default", "pyttb, 20 sweeps", at_most=1.01),
+    )
+
+    def load(self):
+        return data.coil20()
+
+
+def timed_sweeps(X, method, sweeps):
+    """The model, and the seconds per sweep once the indexes are built."""
+    marks = []
+    options = {"samples": 2**16, "max_iter": sweeps, "tol": 0, "rng": 0}
+    model = tsg.cp_als(X, RANK, method=method, callback=lambda m: marks.append(m.report), **options)
+    first, last = marks[0], marks[-1]
+    return model, (last.seconds - first.seconds) / (last.iterations - first.iterations)
+
+
+class SampledSweeps(Case):
+    title = "CP sweeps on power-law counts, 2^16 samples"
+    sizes = ("full",)
+    targets = (
+        Target("seconds per sweep", "full, 2e7", "sampled, 2e7", at_least=5),
+        Target("seconds per sweep", "sampled, 2e7", "sampled, 2e6", at_most=2),
+    )
+
+    def load(self):
+        return [generators.power_law_counts(nnz) for nnz in (20_000_000, 2_000_000)]
+
+    def metrics(self, result):
+        model, seconds = result
+        return {
+            "fit": model.report.fit,
+            "sweeps": model.report.iterations,
+            "seconds per sweep": seconds,
+        }
+
+    @ours("full, 2e7")
+    def full(self, X):
+        return lambda: timed_sweeps(X[0], "full", 5)
+
+    @ours("sampled, 2e7")
+    def large(self, X):
+        return lambda: timed_sweeps(X[0], "hybrid-leverage", 20)
+
+    @ours("sampled, 2e6")
+    def small(self, X):
+        return lambda: timed_sweeps(X[1], "hybrid-leverage", 20)
+
+
+class DefaultAccuracy(Case):
+    sizes = ("full",)
+    targets = (Target("median fit", "default", "full", at_least=0.98),)
+
+    def metrics(self, result):
+        return {"median fit": statistics.median(result)}
+
+    @ours("default")
+    def default(self, X):
+        return lambda: [tsg.cp_als(X, RANK, rng=seed).report.fit for seed in range(5)]
+
+    @ours("full")
+    def full(self, X):
+        return lambda: [
+            tsg.cp_als(X, RANK, method="full", rng=seed).report.fit for seed in range(5)
+        ]
+
+
+for _name, _load in data.TENSORS.items():
+    _members = {"title": f"CP, {_name}, five seeds", "load": staticmethod(_load)}
+    type(f"FiveSeeds-{_name.split()[0]}", (DefaultAccuracy,), _members)

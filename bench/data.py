@@ -1,0 +1,31 @@
+"""The real inputs, as the benchmarks use them."""
+
+import numpy as np
+
+import tensorsketch_gpu as tsg
+
+from .case import real_data
+
+
+def names_by_state() -> tsg.SparseTensor:
+    counts = tsg.load(real_data("sparse/names_by_state.npz"))
+    return tsg.SparseTensor(counts.coords, np.log1p(counts.values), counts.shape)
+
+
+def coil20() -> np.ndarray:
+    return tsg.load(real_data("dense/coil20.npz"), key="X").reshape(1440, 128, 128).astype(float)
+
+
+def orl_faces() -> np.ndarray:
+    return tsg.load(real_data("dense/orl_faces.npz"), key="X").astype(float)
+
+
+TENSORS = {
+    "names_by_state": names_by_state,
+    "flights4": lambda: tsg.load(real_data("sparse/flights4.tns.gz")),
+    "icews14": lambda: tsg.load(real_data("sparse/icews14.npz")),
+    "fb15k-237": lambda: tsg.load(real_data("sparse/fb15k-237.npz")),
+    "jf17k": lambda: tsg.load(real_data("sparse/jf17k_4ary_novalues.tns"), pattern=True),
+    "COIL-20": coil20,
+    "ORL faces": orl_faces,
+}

@@ -1,0 +1,78 @@
+"""Turn pytest-benchmark's JSON into Markdown tables."""
+
+import json
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from tensorsketch_gpu.backends.memory import format_bytes
+
+Row = dict[str, Any]
+
+
+def read_cases(results: dict[str, Any]) -> dict[str, list[Row]]:
+    cases = defaultdict(list)
+    for entry in results["benchmarks"]:
+        if row := entry["extra_info"]:
+            row["metrics"] |= {"seconds": entry["stats"]["min"], "peak bytes": row["peak_bytes"]}
+            cases[row["case"]].append(row)
+    return cases
+
+
+def _table(header: list[str], lines: list[list[str]]) -> list[str]:
+    cells = [header, ["---"] * len(header), *lines]
+    return ["| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |" for line in cells]
+
+
+def _measurements(rows: list[Row]) -> list[str]:
+    best_peer = min((r["metrics"]["seconds"] for r in rows if not r["backend"]), default=None)
+    lines = []
+    for row in rows:
+        metrics = dict(row["metrics"])
+        seconds, peak = metrics.pop("seconds"), metrics.pop("peak bytes")
+        lines.append(
+            [
+                row["contender"],
+                row["backend"] or "peer",
+                f"{seconds:.3g}",
+                f"{best_peer / seconds:.3g}×" if best_peer else "",
+                "" if peak is None else format_bytes(peak),
+                ", ".join(f"{name} {value:.4g}" for name, value in metrics.items()),
+            ]
+        )
+    header = ["Contender", "Backend", "Seconds", "Best peer / this", "Peak memory", "Figures"]
+    return _table(header, lines)
+
+
+def _verdict(target: Row, rows: list[Row], backend: str) -> str | None:
+    figures = {r["contender"]: r["metrics"] for r in rows if r["backend"] in (backend, None)}
+    names = [name for name in (target["top"], target["bottom"]) if name]
+    values = [figures.get(name, {}).get(target["metric"]) for name in names]
+    if None in values:
+        return None
+    value = values[0] / values[1] if len(values) == 2 else values[0]
+    low, high = target["at_least"], target["at_most"]
+    is_met = (low is None or value >= low) and (high is None or value <= high)
+    bound = f"≥ {low:g}" if high is None else f"≤ {high:g}"
+    outcome = "met" if is_met else "**missed**"
+    return (
+        f"- {target['metric']}, {' / '.join(names)}, on {backend}: {value:.4g} ({bound}, {outcome})"
+    )
+
+
+def _targets(rows: list[Row]) -> list[str]:
+    # The NumPy backend is the fallback; targets are for the backends that users get by default.
+    backends = sorted({row["backend"] for row in rows} - {None, "numpy"})
+    verdicts = (_verdict(target, rows, name) for target in rows[0]["targets"] for name in backends)
+    return list(filter(None, verdicts))
+
+
+def write(path: Path) -> str:
+    """Write ``results.md`` beside the JSON, and return its text."""
+    results = json.loads(path.read_text())
+    lines = ["# Benchmark results"]
+    for title, rows in read_cases(results).items():
+        lines += ["", f"## {title}", "", *_measurements(rows), "", *_targets(rows)]
+    text = "\n".join(lines).replace("\n\n\n", "\n\n") + "\n"
+    path.with_suffix(".md").write_text(text, encoding="utf-8")
+    return text
