@@ -13,10 +13,11 @@ from . import numpy as numpy_backend
 from .protocol import Array, Backend
 
 if TYPE_CHECKING:
+    from . import cuda as cuda_backend
     from . import numba as numba_backend
 
     # Backends load by name, so this is where mypy holds each to the protocol.
-    _CHECKED: tuple[Backend, ...] = (numpy_backend, numba_backend)
+    _CHECKED: tuple[Backend, ...] = (numpy_backend, numba_backend, cuda_backend)
 
 NAMES = ("cuda", "numba", "numpy")
 _ENVIRONMENT = "TENSORSKETCH_BACKEND"
@@ -36,7 +37,14 @@ def why_unavailable(name: str) -> str | None:
         except Exception as error:  # a broken install can raise anything
             return f"Numba does not import ({error}). Reinstall it: pip install -U numba"
     if name == "cuda":
-        return "this version has no CUDA backend"
+        try:
+            importlib.import_module("cupy")
+        except Exception as error:
+            return (
+                f"CuPy does not import ({' '.join(str(error).split())[:200]}). Install it with "
+                "pip install 'cupy-cuda13x[ctk]', or 'cupy-cuda12x[ctk]' for a CUDA 12 driver"
+            )
+        return importlib.import_module(f"{__package__}.cuda").diagnose()
     return None
 
 

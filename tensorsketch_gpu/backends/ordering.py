@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from .protocol import Array, Backend
 
 
@@ -17,7 +19,7 @@ def _groups(sizes: Sequence[int], limit: int) -> Iterator[range]:
 
 
 def _combined(ops: Backend, columns: Sequence[Array], sizes: Sequence[int], group: range) -> Array:
-    keys = columns[group[0]].astype(ops.xp.int64)
+    keys = columns[group[0]].astype(np.int64)
     for column in group[1:]:
         keys *= sizes[column]
         keys += columns[column]
@@ -76,6 +78,6 @@ def is_strictly_sorted(ops: Backend, columns: Sequence[Array]) -> bool:
 
 def run_numbers(ops: Backend, starts: Array, total: int) -> Array:
     """For each of `total` places, the number of the non-empty run that holds it."""
-    marks = ops.xp.zeros(total, dtype=ops.xp.int64)
+    marks = ops.xp.zeros(total, dtype=np.int64)
     marks[starts[1:]] = 1
     return ops.xp.cumsum(marks)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from .._version import __version__
 from ..backends import BackendUnavailableError
-from . import decompose, info
+from . import check, decompose, info
 from .output import printable
 
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
@@ -22,6 +22,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     decompose.add_commands(commands)
     info.add_command(commands)
+    check.add_command(commands)
     return parser
 
 

@@ -1,8 +1,7 @@
 """Find the likeliest rows of a product distribution without enumerating it."""
 
+import math
 from collections.abc import Sequence
-
-import numpy as np
 
 from ..backends import Array, Backend
 
@@ -33,12 +32,12 @@ def likeliest_rows(
     after `count` better rows.
     """
     xp = ops.xp
-    peaks = ops.to_host(xp.stack([p.max() for p in distributions]))
+    peaks = [distribution.max() for distribution in distributions]
     columns: list[Array] = []
     products = xp.ones(1)
     for mode, distribution in enumerate(distributions):
-        floor = _SLACK * threshold / max(float(np.prod(peaks[mode + 1 :])), 1e-300)
-        candidates = xp.flatnonzero(distribution * float(np.prod(peaks[:mode])) > floor)
+        floor = _SLACK * threshold / xp.maximum(math.prod(peaks[mode + 1 :]), xp.full(1, 1e-300))
+        candidates = xp.flatnonzero(distribution * math.prod(peaks[:mode]) > floor)
         candidates = candidates[_descending(ops, distribution[candidates], count)]
         values = distribution[candidates]
         passing = xp.searchsorted(-values, -floor / xp.maximum(products, 1e-300), side="left")

@@ -35,6 +35,12 @@ def orthonormal(ops: Backend, matrix: Array) -> Array:
     return xp.ascontiguousarray(xp.linalg.qr(matrix)[0])
 
 
+def with_fixed_signs(ops: Backend, vectors: Array) -> Array:
+    """Libraries differ in the signs that they give, and a later sketch would tell them apart."""
+    direction = ops.xp.sqrt(ops.xp.arange(2.0, len(vectors) + 2.0)).astype(vectors.dtype)
+    return vectors * ops.xp.where(direction @ vectors < 0, -1, 1).astype(vectors.dtype)
+
+
 def leading_subspace(ops: Backend, matrix: Array, count: int) -> Array:
     """The first `count` left singular vectors, completed to orthonormal if the rank is lower."""
     xp, (rows, columns) = ops.xp, matrix.shape
@@ -47,7 +53,7 @@ def leading_subspace(ops: Backend, matrix: Array, count: int) -> Array:
         vectors = xp.linalg.svd(wide, full_matrices=False)[0][:, :count]
     elif not is_wide:
         vectors = orthonormal(ops, ops.matmul(matrix.astype(np.float64, copy=False), vectors))
-    return xp.ascontiguousarray(vectors, dtype=matrix.dtype)
+    return xp.ascontiguousarray(with_fixed_signs(ops, vectors), dtype=matrix.dtype)
 
 
 def approximate_subspace(ops: Backend, matrix: Array, count: int, key: int) -> Array:

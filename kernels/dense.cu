@@ -1,0 +1,14 @@
+#include "common.cuh"
+
+// Threads stride over the array; warps, then the block, reduce; one atomic per block.
+// Reads each entry once. Shared memory: one double per warp.
+template <class T> __global__ void BOUNDS squared_norm(
+    const T* values, i64 count, double* out) {
+  double total = 0;
+  for (i64 i = thread_number(); i < count; i += thread_total()) {
+    const double value = values[i];
+    total += value * value;
+  }
+  total = block_sum(total, shared_memory<double>());
+  if (threadIdx.x == 0) atomicAdd(out, total);
+}

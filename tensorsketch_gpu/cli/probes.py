@@ -1,0 +1,101 @@
+"""Small runs of every operator and decomposition, for comparing one backend with another."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ..backends import Array, Backend, DType, FibreIndex, Hashes, SparseMatrix
+from ..decompositions import cp
+from ..tensors.data.sparse import build_index
+
+_SHAPE, _RANK, _SIZE, _KEY = (30, 400, 12), 37, 23, 2**63 + 12345
+
+
+class Inputs:
+    """The same numbers on whichever backend. Outputs fall on both sides of shared memory's size."""
+
+    def __init__(self, ops: Backend, dtype: DType) -> None:
+        self.ops, self.dtype, self._rng = ops, dtype, np.random.default_rng(0)
+        is_stored = self._rng.random(_SHAPE) < 0.1 * self._rng.random(_SHAPE[0])[:, None, None] ** 3
+        self.sparse = (self._rng.standard_normal(_SHAPE) * is_stored).astype(dtype)
+        self.coords = ops.asarray(np.array(np.nonzero(self.sparse)))
+        self.values = ops.asarray(self.sparse[is_stored])
+
+    def random(self, *shape: int, dtype: DType = None) -> Array:
+        return self.ops.asarray(self._rng.standard_normal(shape).astype(dtype or self.dtype))
+
+    def factors(self, ranks: Sequence[int] = (_RANK,) * 3) -> list[Array]:
+        return [self.random(size, rank) for size, rank in zip(_SHAPE, ranks)]
+
+    def indices(self, *sizes: int) -> Array:
+        return self.ops.asarray(self._rng.integers(sizes, size=(500, len(sizes))))
+
+    def hashes(self, *shape: int) -> Hashes:
+        signs = self._rng.choice(np.array([-1, 1], np.int8), shape)
+        return Hashes(*map(self.ops.asarray, (self._rng.integers(_SIZE, size=shape), signs)))
+
+    def index(self, mode: int) -> FibreIndex:
+        return build_index(self.ops, self.coords, self.values, _SHAPE, mode)
+
+    def matrix(self, layout: str) -> SparseMatrix:
+        matrix = scipy.sparse.coo_array(self.sparse.reshape(120, -1)).asformat(layout)
+        arrays = matrix.coords if layout == "coo" else (matrix.indptr, matrix.indices)
+        return SparseMatrix(layout, matrix.shape, *map(self.ops.asarray, (*arrays, matrix.data)))
+
+
+def _sampled_fibres(ops: Backend, x: Inputs) -> list[Array]:
+    positions = ops.find_fibres(x.index(1), x.indices(30, 12))
+    return [ops.scatter_fibres(x.index(1), positions, x.random(500, n)) for n in (3, _RANK)]
+
+
+Probe = Callable[[Backend, Inputs], Sequence[Any]]
+
+OPERATORS: dict[str, Probe] = {
+    "matmul": lambda ops, x: [ops.matmul(x.random(9, 40), x.random(3, 40, 5))],
+    "squared_norm": lambda ops, x: [ops.xp.full(1, ops.squared_norm(x.random(9999)))],
+    "uniform": lambda ops, x: [ops.uniform(_KEY, 2**32 - 9, 999)],
+    "normal": lambda ops, x: [ops.normal(_KEY, 3, 999)],
+    "hashes": lambda ops, x: ops.hashes(_KEY, 5, 999, _SIZE),
+    "countsketch_dense": lambda ops, x: [
+        ops.countsketch_dense(x.random(*shape), x.hashes(2, shape[0] * shape[2]), _SIZE)
+        for shape in [(300, 40, 1), (30, 600, 1), (1, 9, 3000), (7, 9, 50)]
+    ],
+    "countsketch_sparse": lambda ops, x: [
+        ops.countsketch_sparse(x.matrix(layout), x.hashes(2, 120), _SIZE)
+        for layout in ("csr", "csc", "coo")
+    ],
+    "countsketch_coords": lambda ops, x: [
+        ops.countsketch_coords(x.coords, x.values, [x.hashes(n) for n in _SHAPE], _SIZE, mode)
+        for mode in (None, 1)
+    ],
+    "khatri_rao_rows": lambda ops, x: [
+        ops.khatri_rao_rows(x.factors(), x.indices(*_SHAPE), x.random(500, dtype=np.float64))
+    ],
+    "cp_values": lambda ops, x: [ops.cp_values(x.random(_RANK), x.factors(), x.coords)],
+    "leverage_scores": lambda ops, x: [
+        ops.leverage_scores(x.random(99, _RANK), x.random(_RANK, _RANK, dtype=np.float64))
+    ],
+    "draw": lambda ops, x: [ops.draw(ops.xp.arange(1.0, 500.0) ** 2, _KEY, 999)],
+    "find_fibres": lambda ops, x: [ops.find_fibres(x.index(0), x.indices(400, 12))],
+    "scatter_fibres": _sampled_fibres,
+    "sparse_mttkrp": lambda ops, x: [
+        ops.sparse_mttkrp(x.index(leaf), x.factors(), mode) for leaf in (0, 1) for mode in (0, 1)
+    ],
+}
+
+
+def _alternating(driver: Callable[..., Any], method: str) -> Probe:
+    def probe(ops: Backend, x: Inputs) -> list[Array]:
+        options = {"method": method, "max_iter": 2, "rng": 0, "backend": ops.name}
+        return [driver(x.random(9, 8, 7), 2, **options).to_dense()]
+
+    return probe
+
+
+DECOMPOSITIONS: dict[str, Probe] = {
+    f"{driver.__name__} {method}": _alternating(driver, method)
+    for driver, methods in [(cp.cp_als, cp.METHODS)]
+    for method in methods
+}
