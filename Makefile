@@ -3,13 +3,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 SIZE ?= quick
+# On a machine with a GPU: make test CUDA=cuda13, make bench CUDA=cuda12
+GPU := $(if $(CUDA),$(VENV)/.installed-$(CUDA))
 
 .PHONY: demo test lint bench
 
 demo: $(VENV)/.installed
 	$(BIN)/tensorsketch cp examples/data/flights.npz --rank 8 --backend numba
 
-test: lint
+test: lint $(GPU)
 	$(BIN)/pytest -q -n 2
 
 lint: $(VENV)/.installed-test
@@ -18,7 +20,7 @@ lint: $(VENV)/.installed-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.installed-bench
+bench: $(VENV)/.installed-bench $(GPU)
 	$(BIN)/python -m bench --size $(SIZE)
 
 $(BIN)/python:

@@ -1,9 +1,31 @@
-"""Names that the examples in docstrings take for granted."""
+"""Choose between a GPU and the emulator, and give docstring examples the names they use."""
+
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 
 import tensorsketch_gpu as tsg
+
+
+def pytest_addoption(parser):
+    parser.addoption("--emulate", action="store_true", help="use the emulator even with a GPU")
+    parser.addoption("--whole-flights", action="store_true", help="emulate all of the example")
+
+
+def _has_gpu():
+    # Asked in another process, as this one cannot forget a CuPy once it is imported.
+    question = "import cupy, sys; sys.exit(not cupy.cuda.is_available())"
+    return subprocess.run([sys.executable, "-c", question], capture_output=True).returncode == 0
+
+
+def pytest_configure(config):
+    is_benchmark = any("test_cases.py" in argument for argument in config.args)
+    if config.getoption("emulate") or not (is_benchmark or _has_gpu()):
+        from tests import emulator
+
+        emulator.install()
 
 
 @pytest.fixture(autouse=True)

@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -6,15 +7,17 @@ from hypothesis import settings
 
 from tensorsketch_gpu.backends import resolve
 from tensorsketch_gpu.backends.numba import threads
+from tests import emulator
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 
-BACKENDS = ["numpy", "numba"]
+BACKENDS = ["numpy", "numba", "cuda"]
 
 
 @pytest.fixture(autouse=True)
-def _no_default_backend(monkeypatch):
+def _clean_slate(monkeypatch):
+    emulator.device.seed = 0
     monkeypatch.delenv("TENSORSKETCH_BACKEND", raising=False)
 
 
@@ -33,6 +36,23 @@ def ops(backend, monkeypatch):
     backend = resolve(backend)
     with backend.running():
         yield backend
+
+
+@pytest.fixture
+def emulated():
+    """The emulated machine, for tests that count or limit what happens on it."""
+    if sys.modules["cupy"].ndarray is not emulator.array.ndarray:
+        pytest.skip("only the emulator can count and limit")
+    return emulator.device
+
+
+@pytest.fixture
+def second_gpu():
+    import cupy
+
+    if cupy.cuda.runtime.getDeviceCount() < 2:
+        pytest.skip("needs two GPUs")
+    return cupy.cuda.Device(1)
 
 
 @pytest.fixture(params=["float32", "float64"])

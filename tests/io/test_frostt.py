@@ -24,7 +24,7 @@ def read(tmp_path):
     [
         CLEAN,
         CLEAN.rstrip(),
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         *(CLEAN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", " # note\n", " // note\n")),
         *(CLEAN.replace(" ", gap) for gap in ("\t", ",", ", ", ";", "\xa0", "   ")),
@@ -54,7 +54,7 @@ def test_every_spelling_gives_the_clean_tensor(read, content):
         (CLEAN + "1 2 3 nan\n", "line 4 .* not finite"),
         ("1 1 1,234\n", "line 1: '1,234' may hold a decimal mark .* decimal=','"),
         ("1;1;2,5\n1;2;1.234\n", "line 2: '1.234' may hold"),
-        (gzip.compress(CLEAN.encode() * 9000)[:-40], r"line \d+ .* cut off"),
+        (gzip.compress(CLEAN.encode() * 9000, mtime=0)[:-40], r"line \d+ .* cut off"),
         (bytes(range(256)), "no format that can be read"),
     ],
     ids=lambda value: str(value)[:30],

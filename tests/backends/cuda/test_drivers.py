@@ -1,0 +1,139 @@
+"""What the drivers do with a GPU: kinds of array, transfers, waits and memory."""
+
+import sys
+import types
+
+import cupy
+import numpy as np
+import pytest
+
+import tensorsketch_gpu as tsg
+from tensorsketch_gpu.backends import Backend
+from tensorsketch_gpu.backends.cuda.sources import signatures
+from tensorsketch_gpu.cli import main, probes
+from tests.oracles import FLIGHTS, as_sparse, assert_close, low_rank, skewed
+
+X = low_rank((9, 8, 7), 2, noise=0.1)
+
+
+@pytest.mark.parametrize("method", ["auto", "hybrid-leverage"])
+def test_the_flights_decompose_as_on_numpy(method, pytestconfig):
+    flights = tsg.load(FLIGHTS)
+    if not pytestconfig.getoption("whole_flights"):
+        in_week = flights.coords[0] < 7
+        flights = tsg.SparseTensor(flights.coords[:, in_week], flights.values[in_week])
+    options = {"method": method, "samples": 2000, "max_iter": 5, "rng": 0}
+    ours, reference = (tsg.cp_als(flights, 4, backend=b, **options) for b in ("cuda", "numpy"))
+    assert (type(ours.weights), ours.report.backend) == (np.ndarray, "cuda")
+    for actual, expected in zip(ours.factors, reference.factors):
+        assert_close(actual, expected, slack=1e4)
+
+
+@pytest.mark.parametrize("backend", [None, "numpy"])
+def test_device_arrays_come_back_on_the_device(backend):
+    on_device = cupy.asarray(X)
+    sparse = tsg.SparseTensor(
+        cupy.asarray(np.array(np.nonzero(X))[:, ::-1]), on_device.reshape(-1)[::-1]
+    )
+    expected = tsg.cp_als(X, 2, max_iter=2, rng=0).to_dense()
+    for tensor in (on_device, sparse):
+        model = tsg.cp_als(tensor, 2, max_iter=2, rng=0, backend=backend)
+        assert model.report.backend == (backend or "cuda")
+        assert {type(a) for a in (model.weights, *model.factors, model.to_dense())} == {
+            cupy.ndarray
+        }
+        assert_close(model.to_dense(), expected, slack=100)
+        assert tsg.relative_error(model, tensor) == pytest.approx(model.report.error)
+
+
+def test_results_stay_on_the_inputs_gpu(second_gpu):
+    with second_gpu:
+        on_device = cupy.asarray(X)
+    model = tsg.cp_als(on_device, 2, max_iter=1)
+    assert model.weights.device.id == model.to_dense().device.id == 1
+    assert tsg.leverage_scores(model.factors[0]).device.id == 1
+
+
+class FakeCudaTensor:
+    """As much of a CUDA torch.Tensor as the package touches."""
+
+    is_cuda = True
+
+    def __init__(self, array):
+        self.array = array
+
+    def __dlpack__(self, stream=None):
+        return self.array.__dlpack__(stream=stream)
+
+    def detach(self):
+        return self
+
+    resolve_conj = resolve_neg = detach
+
+    def is_floating_point(self):
+        return True
+
+    def element_size(self):
+        return 8
+
+
+def test_device_input_is_neither_copied_nor_moved(emulated, monkeypatch):
+    torch = types.SimpleNamespace(Tensor=FakeCudaTensor, from_dlpack=FakeCudaTensor)
+    monkeypatch.setitem(sys.modules, "torch", torch)
+    big = cupy.asarray(low_rank((40, 40, 40), 2))
+    monkeypatch.setattr(emulated, "capacity", emulated.used + big.nbytes // 2)
+    for tensor in (big, big.T, FakeCudaTensor(big)):
+        emulated.counts.clear()
+        model = tsg.cp_als(tensor, 2, max_iter=1, init="random")
+        assert type(model.weights) is type(tensor)
+        assert emulated.counts["uploads"] == emulated.counts["downloads"] == 0
+
+
+# Waits for each mode: to learn how many rows are distinct, and how many pass a threshold.
+WAITS_PER_SOLVE = {
+    tsg.cp_als: {"full": 0, "product-leverage": 1, "hybrid-leverage": 8},
+}
+
+
+@pytest.mark.parametrize("kind", [np.asarray, as_sparse])
+@pytest.mark.parametrize(
+    ("driver", "method", "waits"),
+    [(d, *pair) for d, budgets in WAITS_PER_SOLVE.items() for pair in budgets.items()],
+)
+def test_a_sweep_moves_no_array_and_seldom_waits(emulated, kind, driver, method, waits):
+    dense = skewed((12, 10, 14), 1)
+    tensor, counts = kind(dense), []
+    for sweeps in (5, 10):
+        emulated.counts.clear()
+        driver(tensor, 2, method=method, samples=64, max_iter=sweeps, tol=0, rng=0, backend="cuda")
+        counts.append(emulated.counts.copy())
+    size = dense.nbytes if tensor is dense else tensor.coords.nbytes + tensor.values.nbytes
+    assert counts[1]["uploaded bytes"] == size
+    extra = counts[1] - counts[0]
+    assert set(extra) == {"waits"}
+    assert extra["waits"] <= 5 * (3 * waits + 1)  # and one for the fit
+
+
+def test_running_out_of_memory_says_what_was_needed(emulated, monkeypatch):
+    monkeypatch.setattr(emulated, "capacity", emulated.used + 10**5)
+    with pytest.raises(MemoryError, match=r"GPU 0 is full.* allocating [\d,]+ bytes.*backend='numba'"):
+        tsg.cp_als(X, 2, method="product-leverage", samples=50_000, backend="cuda")
+
+
+def test_check_passes_and_covers_every_operator_and_kernel(emulated, capsys):
+    emulated.launched.clear()
+    assert main(["check"]) == 0, capsys.readouterr().out
+    assert set(emulated.launched) == set(signatures())
+    plumbing = {"running", "asarray", "to_host", "free_bytes", "own_threads"}
+    assert set(probes.OPERATORS) == {name for name in vars(Backend) if name[0] != "_"} - plumbing
+
+
+def test_check_reports_a_wrong_result(monkeypatch, capsys):
+    from tensorsketch_gpu.backends import cuda
+    from tensorsketch_gpu.cli import check
+
+    monkeypatch.setattr(check, "DECOMPOSITIONS", {})
+    monkeypatch.setattr(check, "OPERATORS", {"uniform": probes.OPERATORS["uniform"]})
+    monkeypatch.setattr(cuda, "uniform", lambda key, start, count: cuda.normal(key, start, count))
+    assert main(["check"]) == 1
+    assert "FAIL" in capsys.readouterr().out

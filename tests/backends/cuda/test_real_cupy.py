@@ -1,0 +1,72 @@
+"""What can be proved with the real CuPy and NVRTC, which need no GPU."""
+
+import importlib.metadata
+import json
+import re
+
+import pytest
+
+from tensorsketch_gpu.backends.cuda import launcher
+from tensorsketch_gpu.backends.cuda.sources import signatures, source
+from tensorsketch_gpu.tensors.checks import MAX_ORDER
+from tests.oracles import run_python
+
+if not any("cupy" in names for names in importlib.metadata.packages_distributions()):
+    pytest.skip("CuPy has no wheels for this platform", allow_module_level=True)
+
+
+def with_real_cupy(*call):
+    return json.loads(run_python("from tests.emulator.real_cupy import main; main()", *call))
+
+
+@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_120"])
+def test_every_instantiation_compiles_without_warning_or_spill(architecture):
+    log = "\n".join(with_real_cupy("compile_all", architecture).values())
+    count = sum(len(list(signature.expressions())) for signature in signatures().values())
+    assert log.count("Compiling entry function") == count
+    assert "warning" not in log.lower()
+    spills = re.findall(r"(\d+) bytes spill (?:stores|loads)", log)
+    assert len(spills) >= 2 * count
+    assert set(spills) == {"0"}
+
+
+def test_the_launcher_knows_every_kernel_and_its_constants():
+    files = {signature.file for signature in signatures().values()}
+    declared = sum(len(re.findall(r"^[^/\n]*__global__", source(file), re.M)) for file in files)
+    assert declared == len(signatures())
+    for name in ("BLOCK", "WARP", "MAX_ORDER", "CHUNK"):
+        assert f"constexpr int {name} = {getattr(launcher, name)};" in source("common.cuh")
+    assert launcher.MAX_ORDER == MAX_ORDER
+
+
+def test_the_stand_in_offers_nothing_that_cupy_lacks():
+    assert with_real_cupy("differences") == []
+    assert with_real_cupy("planted_differences") == [
+        "cupy.linalg.svdvals",
+        "cupy.linalg.pinv(rtol=)",
+    ]
+
+
+def test_cupy_takes_our_structs():
+    assert with_real_cupy("struct_is_passed_by_value")
+
+
+ASK_FOR_CUDA = """
+import numpy, tensorsketch_gpu as tsg
+print(tsg.cp_als(numpy.ones((2, 2)), 1, backend="auto").report.backend)
+try: tsg.cp_als(numpy.ones((2, 2)), 1, backend="cuda")
+except tsg.BackendUnavailableError as error: print(error)
+"""
+
+
+@pytest.mark.parametrize(
+    ("prelude", "missing"),
+    [
+        ("", "NVIDIA driver|no usable GPU"),
+        ("import sys; sys.modules['cupy'] = None", "pip install"),
+    ],
+)
+def test_without_a_gpu_auto_falls_back_and_cuda_says_what_is_missing(prelude, missing):
+    fallback, message = run_python(prelude + ASK_FOR_CUDA, CUDA_VISIBLE_DEVICES="").splitlines()
+    assert fallback == "numba"
+    assert re.search(missing, message)

@@ -1,0 +1,197 @@
+"""A device array that is no more forgiving than CuPy's, and in places less."""
+
+import operator
+import types
+import weakref
+
+import numpy as np
+
+from .state import Device, EmulationError, device
+
+# The extent behind each address that has been handed out, for pointers that travel in structs.
+addressed = weakref.WeakValueDictionary()
+
+
+def _release(size):
+    device.used -= size
+
+
+def wrap(value, parent=None):
+    """NumPy results as device arrays; as in CuPy, a reduction gives a 0-d array."""
+    if isinstance(value, tuple | list):
+        return tuple(wrap(item) for item in value)
+    array = ndarray.__new__(ndarray)
+    array.host = np.asarray(value)
+    if parent is not None and np.may_share_memory(array.host, parent.host):
+        array.device, array.base = parent.device, parent
+        return array
+    array.device, array.base = Device(), None
+    if array.host.nbytes >= 1024:
+        device.require(array.host.nbytes)
+        device.used += array.host.nbytes
+        weakref.finalize(array, _release, array.host.nbytes)
+    return array
+
+
+def unwrap(value):
+    """An argument for NumPy. Host arrays, and arrays of another GPU, are refused."""
+    if isinstance(value, ndarray):
+        if value.device.id != device.current.id:
+            raise EmulationError(
+                f"an array of GPU {value.device.id} is used on GPU {device.current.id}"
+            )
+        return value.host
+    if isinstance(value, np.ndarray):
+        raise TypeError("Unsupported type <class 'numpy.ndarray'>")
+    if isinstance(value, tuple | list):
+        return type(value)(map(unwrap, value))
+    return value
+
+
+def operand(value):
+    if isinstance(value, tuple | list):
+        raise TypeError(f"Unsupported type {type(value)}")
+    return unwrap(value)
+
+
+def _index(key):
+    parts = key if isinstance(key, tuple) else (key,)
+    if any(isinstance(part, ndarray) and part.dtype == bool for part in parts):
+        device.counts["waits"] += 1
+    return tuple(map(operand, parts))
+
+
+def _in_range(action):
+    try:
+        return action()
+    except IndexError as error:
+        raise EmulationError(f"CuPy would wrap this index around: {error}") from None
+
+
+class ndarray:
+    __array_ufunc__ = None
+    __hash__ = None
+
+    def __array__(self, *args, **kwargs):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed. Please use `.get()`")
+
+    def __array_function__(self, function, *args):
+        raise EmulationError(f"numpy.{function.__name__} is called on a device array")
+
+    @property
+    def T(self):
+        return wrap(self.host.T, self)
+
+    @property
+    def flags(self):
+        names = ("c_contiguous", "f_contiguous")
+        return types.SimpleNamespace(**{name: getattr(self.host.flags, name) for name in names})
+
+    @property
+    def data(self):
+        addressed[self.host.ctypes.data] = self
+        return types.SimpleNamespace(ptr=self.host.ctypes.data)
+
+    def __len__(self):
+        return len(self.host)
+
+    def __iter__(self):
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, key):
+        key = _index(key)
+        return wrap(
+            _in_range(lambda: self.host[key if Ellipsis in map(_plain, key) else (*key, ...)]), self
+        )
+
+    def __setitem__(self, key, value):
+        _in_range(lambda: unwrap(self).__setitem__(_index(key), operand(value)))
+
+    def __dlpack__(self, stream=None):
+        return self
+
+    def get(self):
+        device.counts.update(waits=1, downloads=1)
+        return self.host.copy()
+
+    def astype(self, dtype, copy=True):
+        return self if not copy and self.dtype == dtype else wrap(unwrap(self).astype(dtype))
+
+    def copy(self):
+        return wrap(unwrap(self).copy())
+
+    def reshape(self, *shape):
+        return wrap(self.host.reshape(*shape), self)
+
+    def transpose(self, *axes):
+        return wrap(self.host.transpose(*axes), self)
+
+    def view(self, dtype):
+        return wrap(self.host.view(dtype), self)
+
+    def take(self, indices, axis=None):
+        return wrap(_in_range(lambda: unwrap(self).take(operand(indices), axis)))
+
+    def sort(self):
+        unwrap(self).sort()
+
+    def sum(self, axis=None, dtype=None):
+        return wrap(unwrap(self).sum(axis, dtype))
+
+    def max(self, axis=None):
+        return wrap(unwrap(self).max(axis))
+
+    def min(self, axis=None):
+        return wrap(unwrap(self).min(axis))
+
+    def argmax(self, axis=None):
+        return wrap(unwrap(self).argmax(axis))
+
+    def argmin(self, axis=None):
+        return wrap(unwrap(self).argmin(axis))
+
+
+def _plain(part):
+    return None if isinstance(part, np.ndarray) else part
+
+
+def elementwise(function, *operands):
+    """A GPU raises no floating-point warnings, and need not keep its operands' memory order."""
+    with np.errstate(all="ignore"):
+        return wrap(np.asarray(function(*map(operand, operands)), order="C"))
+
+
+def _in_place(function):
+    def method(self, other):
+        with np.errstate(all="ignore"):
+            function(unwrap(self), operand(other))
+        return self
+
+    return method
+
+
+def _to_python(kind):
+    def method(self):
+        device.counts["waits"] += 1
+        return kind(self.host.item())
+
+    return method
+
+
+def _define():
+    for name in ("shape", "dtype", "ndim", "size", "nbytes", "itemsize", "strides"):
+        setattr(ndarray, name, property(operator.attrgetter(f"host.{name}")))
+    for kind in (bool, int, float):
+        setattr(ndarray, f"__{kind.__name__}__", _to_python(kind))
+    arithmetic = ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow"]
+    arithmetic += ["and", "or", "lshift", "rshift"]
+    comparisons = ["lt", "le", "gt", "ge", "eq", "ne"]
+    for name in [*arithmetic, *comparisons, "matmul", "neg", "abs", "invert"]:
+        function = getattr(operator, f"__{name}__")
+        setattr(ndarray, f"__{name}__", lambda *both, f=function: elementwise(f, *both))
+        if name in arithmetic:
+            setattr(ndarray, f"__r{name}__", lambda a, b, f=function: elementwise(f, b, a))
+            setattr(ndarray, f"__i{name}__", _in_place(getattr(operator, f"__i{name}__")))
+
+
+_define()

@@ -1,0 +1,57 @@
+"""Build a kernel's source for the host with g++, caching by content."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import re
+import subprocess
+from pathlib import Path
+
+from .state import EmulationError
+
+HERE = Path(__file__).parent
+CACHE = HERE.parents[1] / "build" / "emulator"
+
+# The sanitiser's hooks without its library: runtime.cpp supplies them.
+_CHECK_EVERY_ACCESS = ["-fsanitize=thread", "-nodefaultlibs"]
+
+
+def _build(text, flags):
+    # Fortified longjmp, and shadow stacks, refuse to jump between fibres.
+    flags = ["-std=c++17", "-shared", "-fPIC", "-U_FORTIFY_SOURCE", "-fcf-protection=none", *flags]
+    content = repr((text, flags, (HERE / "device.h").read_text()))
+    library = CACHE / f"{hashlib.sha256(content.encode()).hexdigest()[:24]}.so"
+    if not library.exists():
+        CACHE.mkdir(parents=True, exist_ok=True)
+        draft = library.with_suffix(f".{os.getpid()}.tmp")
+        command = ["g++", *flags, f"-I{HERE}", "-x", "c++", "-", "-o", str(draft)]
+        done = subprocess.run(command, input=text, capture_output=True, text=True)
+        if done.returncode:
+            raise EmulationError(f"g++ failed:\n{done.stderr}")
+        draft.replace(library)
+    return str(library)
+
+
+@functools.cache
+def runtime():
+    """Loaded so as to hold the GIL, which keeps launches from overlapping."""
+    path = _build((HERE / "runtime.cpp").read_text(), ["-O2"])
+    library = ctypes.PyDLL(path, mode=ctypes.RTLD_GLOBAL)
+    library.emu_launch.restype = ctypes.c_char_p
+    return library
+
+
+@functools.cache
+def kernel(code, expression):
+    """The entry point of an instantiation, and (kind, dtype kind, size) of each parameter."""
+    if re.search(r"(?<!extern )__shared__", code):
+        raise EmulationError("static shared memory is not emulated; use shared_memory<T>()")
+    runtime()
+    text = f'#include "device.h"\n#line 1\n{code}\nEMU_EXPORT({expression})\n'
+    library = ctypes.PyDLL(_build(text, ["-O1", "-fno-exceptions", *_CHECK_EVERY_ACCESS]))
+    library.emu_signature.restype = ctypes.POINTER(ctypes.c_long)
+    codes, parameters = library.emu_signature(), []
+    while packed := codes[len(parameters)]:
+        parameters.append((chr(packed & 255), chr(packed >> 8 & 255), packed >> 16))
+    return library.emu_entry, parameters

@@ -1,0 +1,75 @@
+"""RawModule. Arguments become bytes as in CuPy, and are then held against the compiled kernel."""
+
+import ctypes
+
+import numpy as np
+
+from . import compiler
+from .array import addressed, ndarray, unwrap
+from .state import EmulationError, device
+
+
+def _as_cupy_passes(argument):
+    if isinstance(argument, np.ndarray) and argument.size == 1:
+        return argument.copy()
+    if isinstance(argument, np.generic | bool | int | float):
+        return np.array([argument])
+    raise TypeError(f"Unsupported type {type(argument)}")
+
+
+def _marshal(argument, expected, arrays):
+    """The bytes of one argument; the device arrays that it points to are added to `arrays`."""
+    if isinstance(argument, ndarray):
+        if not argument.flags.c_contiguous:
+            raise EmulationError("a strided array would be misread")
+        arrays.append(unwrap(argument))
+        given = ("p", argument.dtype.kind, argument.itemsize)
+        value = np.array([argument.host.ctypes.data], np.uintp)
+    else:
+        value = _as_cupy_passes(argument)
+        given = ("v", value.dtype.kind, value.itemsize)
+        if value.dtype.kind == "V":
+            words = np.frombuffer(value.tobytes(), np.uintp).tolist()
+            arrays += [unwrap(addressed[word]) for word in words if word in addressed]
+    if given != expected:
+        raise EmulationError(f"wrong argument type: {given} is passed where {expected} is read")
+    return value
+
+
+class RawKernel:
+    def __init__(self, code, name):
+        self._code, self._name = code, name
+
+    def __call__(self, grid, block, args, shared_mem=0):
+        (blocks,), (threads,) = grid, block
+        entry, parameters = compiler.kernel(self._code, self._name)
+        if len(args) != len(parameters):
+            raise EmulationError(f"{self._name} reads {len(parameters)} arguments, not {len(args)}")
+        arrays = []
+        values = [_marshal(*pair, arrays) for pair in zip(args, parameters)]
+        pointers = np.array([value.ctypes.data for value in values], np.uintp)
+        extents = np.array([(a.ctypes.data, a.nbytes, a.itemsize) for a in arrays], np.uintp)
+        device.seed += 1
+        device.launched[self._name.split("<")[0]] += 1
+        failure = compiler.runtime().emu_launch(
+            entry,
+            ctypes.c_void_p(pointers.ctypes.data),
+            max(blocks, 1),  # as CuPy does
+            max(threads, 1),
+            ctypes.c_size_t(shared_mem),
+            ctypes.c_void_p(extents.ctypes.data),
+            len(arrays),
+            device.seed,
+        )
+        if failure:
+            raise EmulationError(f"{self._name}: {failure.decode()}")
+
+
+class RawModule:
+    def __init__(self, code=None, name_expressions=None):
+        self._code, self._expressions = code, name_expressions
+
+    def get_function(self, name):
+        if name not in self._expressions:
+            raise EmulationError(f"{name} is not among the module's name expressions")
+        return RawKernel(self._code, name)

@@ -1,0 +1,68 @@
+"""Assemble the stand-in for CuPy. A test holds `OFFERED` against the real one."""
+
+import importlib.machinery
+import sys
+import types
+
+from .array import ndarray
+from .kernels import RawKernel, RawModule
+from .routines import ROUTINES
+from .state import Device, OutOfMemoryError, device
+
+
+class CUDARuntimeError(RuntimeError):
+    def __init__(self, status):
+        self.status = status
+
+
+class MemoryPool:
+    def free_bytes(self):
+        return 0
+
+    def used_bytes(self):
+        return device.used
+
+    def get_limit(self):
+        return 0
+
+
+def _properties(number):
+    return {"name": b"emulator", "major": 0, "minor": 0, "totalGlobalMem": device.capacity}
+
+
+OFFERED = {f"cupy.{name}": routine for name, routine in ROUTINES.items()} | {
+    "cupy.__version__": "14.2.0",
+    "cupy.ndarray": ndarray,
+    "cupy.RawKernel": RawKernel,
+    "cupy.RawModule": RawModule,
+    "cupy.get_default_memory_pool": lambda: MemoryPool(),
+    "cupy.cuda.Device": Device,
+    "cupy.cuda.MemoryPool": MemoryPool,
+    "cupy.cuda.memory.OutOfMemoryError": OutOfMemoryError,
+    "cupy.cuda.runtime.CUDARuntimeError": CUDARuntimeError,
+    "cupy.cuda.runtime.getDeviceCount": lambda: 2,
+    "cupy.cuda.runtime.getDeviceProperties": lambda *number: _properties(number),
+    "cupy.cuda.runtime.driverGetVersion": lambda: 0,
+    "cupy.cuda.runtime.runtimeGetVersion": lambda: 0,
+    "cupy.cuda.runtime.memGetInfo": lambda: (device.capacity - device.used, device.capacity),
+}
+
+
+def _module(name, made):
+    if name not in made:
+        made[name] = types.ModuleType(name)
+        made[name].__spec__ = importlib.machinery.ModuleSpec(name, None, is_package=True)
+        made[name].__path__ = []
+        if "." in name:
+            parent, _, child = name.rpartition(".")
+            setattr(_module(parent, made), child, made[name])
+    return made[name]
+
+
+def install():
+    """Make ``import cupy`` give the stand-in, for the rest of this process."""
+    made = {}
+    for path, value in OFFERED.items():
+        module, _, name = path.rpartition(".")
+        setattr(_module(module, made), name, value)
+    sys.modules.update(made)

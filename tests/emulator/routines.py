@@ -1,0 +1,180 @@
+"""The CuPy functions that the package may call, with only the keywords that it may pass."""
+
+import functools
+
+import numpy as np
+
+from .array import elementwise, ndarray, operand, unwrap, wrap
+from .state import EmulationError, device
+
+ROUTINES = {}
+
+
+def offered(name):
+    def register(function):
+        ROUTINES[name] = function
+        return function
+
+    return register
+
+
+def _array(value):
+    if not isinstance(value, ndarray):
+        raise TypeError(f"a device array is needed, not {type(value).__name__}")
+    return unwrap(value)
+
+
+def _allocate(shape, value, dtype):
+    device.require(int(np.prod(shape, dtype=float)) * np.dtype(dtype).itemsize)
+    return wrap(np.full(shape, value, dtype))
+
+
+@offered("empty")
+def empty(shape, dtype=float):
+    """Fresh memory is poisoned."""
+    kind = np.dtype(dtype).kind
+    return _allocate(shape, np.iinfo(dtype).min // 3 if kind == "i" else np.nan, dtype)
+
+
+@offered("asarray")
+def asarray(a):
+    if isinstance(a, ndarray):
+        return a if a.device.id == device.current.id else wrap(a.host.copy())
+    host = np.array(a)
+    if not host.dtype.isnative or host.dtype.kind not in "biufc":
+        raise ValueError(f"Unsupported dtype {host.dtype}")
+    device.counts.update({"uploads": 1, "uploaded bytes": host.nbytes})
+    return wrap(host)
+
+
+@offered("ascontiguousarray")
+def ascontiguousarray(a, dtype=None):
+    host = np.ascontiguousarray(_array(a), dtype)
+    return a if host is a.host else wrap(host, a)
+
+
+@offered("from_dlpack")
+def from_dlpack(array):
+    capsule = array.__dlpack__(stream=1)
+    if not isinstance(capsule, ndarray):
+        raise TypeError("CPU arrays cannot be directly imported to CuPy")
+    return wrap(capsule.host, capsule)
+
+
+@offered("cumsum")
+def cumsum(a, axis=None):
+    """A parallel scan rounds otherwise than NumPy's loop."""
+    host = _array(a)
+    if host.dtype.kind != "f":
+        return wrap(np.cumsum(host, axis))
+    return wrap(np.cumsum(host, axis, np.longdouble).astype(host.dtype))
+
+
+@offered("argsort")
+def argsort(a, axis=-1, kind=None):
+    if kind != "stable":
+        raise EmulationError("CuPy always sorts stably, so NumPy must be asked to as well")
+    return wrap(np.argsort(_array(a), axis, kind))
+
+
+def _waiting(function, waits=1):
+    @functools.wraps(function)
+    def routine(*args, **kwargs):
+        device.counts["waits"] += waits
+        return function(*args, **kwargs)
+
+    return routine
+
+
+def _silent(function, shapes):
+    """cuSOLVER's failures raise nothing; its results are plain tuples of transposed views."""
+
+    def solve(a, *args, **kwargs):
+        host = _array(a)
+        if host.dtype.kind not in "fc" or host.dtype == np.float16:
+            raise TypeError(f"unsupported dtype {host.dtype}")
+        try:
+            with np.errstate(all="ignore"):
+                result = function(host, *map(_array, args), **kwargs)
+        except np.linalg.LinAlgError:
+            nans = [np.full(shape, np.nan, host.dtype) for shape in shapes(host, *args)]
+            result = tuple(nans) if len(nans) > 1 else nans[0]
+        is_many = isinstance(result, tuple)
+        return wrap(tuple(map(np.asfortranarray, result)) if is_many else np.asfortranarray(result))
+
+    return solve
+
+
+def _other_signs(count):
+    """No two libraries agree on the signs of singular vectors."""
+    return np.where(np.arange(count) % 3 == 0, -1, 1).astype(np.int8)
+
+
+def _eigh(a):
+    values, vectors = np.linalg.eigh(a)
+    return values, vectors * _other_signs(len(values))
+
+
+def _svd(a, full_matrices):
+    if full_matrices:
+        raise EmulationError("a full SVD is never needed")
+    u, values, vt = np.linalg.svd(a, full_matrices=False)
+    return u * _other_signs(len(values)), values, vt * _other_signs(len(values))[:, None]
+
+
+def _qr(a, mode):
+    q, r = np.linalg.qr(a)
+    signs = _other_signs(len(r))
+    return {"r": r * signs[:, None], "reduced": (q * signs, r * signs[:, None])}[mode]
+
+
+def _ufunc(function):
+    return lambda *operands: elementwise(function, *operands)
+
+
+def _same(a, *_):
+    return [a.shape]
+
+
+def _thin(a):
+    return [(len(a), min(a.shape)), min(a.shape), (min(a.shape), a.shape[1])]
+
+
+ROUTINES |= {
+    "zeros": lambda shape, dtype=float: _allocate(shape, 0, dtype),
+    "ones": lambda shape, dtype=float: _allocate(shape, 1, dtype),
+    "full": lambda shape, fill_value, dtype=None: _allocate(
+        shape, operand(fill_value), dtype or type(fill_value)
+    ),
+    "eye": lambda N, M=None, dtype=float: wrap(np.eye(N, M, dtype=dtype)),
+    "arange": lambda start, stop=None, dtype=None: wrap(np.arange(start, stop, dtype=dtype)),
+    "concatenate": lambda tup, axis=0: wrap(np.concatenate(list(map(_array, tup)), axis)),
+    "stack": lambda tup, axis=0: wrap(np.stack(list(map(_array, tup)), axis)),
+    "moveaxis": lambda a, source, destination: wrap(np.moveaxis(a.host, source, destination), a),
+    "diag": lambda v: wrap(np.diag(_array(v))),
+    "all": lambda a, axis=None: wrap(np.all(_array(a), axis)),
+    "any": lambda a, axis=None: wrap(np.any(_array(a), axis)),
+    "argmin": lambda a: wrap(np.argmin(_array(a))),
+    "argmax": lambda a: wrap(np.argmax(_array(a))),
+    "where": lambda condition, x, y: elementwise(np.where, condition, x, y),
+    "einsum": lambda *operands: wrap(np.einsum(operands[0], *map(_array, operands[1:]))),
+    "searchsorted": lambda a, v, side="left": wrap(np.searchsorted(_array(a), operand(v), side)),
+    "nonzero": _waiting(lambda a: wrap(np.nonzero(_array(a)))),
+    "flatnonzero": _waiting(lambda a: wrap(np.flatnonzero(_array(a)))),
+    "bincount": _waiting(
+        lambda x, weights=None, minlength=0: wrap(
+            np.bincount(_array(x), operand(weights), minlength)
+        ),
+        2,
+    ),
+    "linalg.eigh": lambda a: _silent(_eigh, lambda a: [len(a), a.shape])(a),
+    "linalg.svd": lambda a, full_matrices=True: _silent(_svd, _thin)(
+        a, full_matrices=full_matrices
+    ),
+    "linalg.qr": lambda a, mode="reduced": _silent(_qr, _same)(a, mode=mode),
+    "linalg.cholesky": lambda a: _silent(np.linalg.cholesky, _same)(a),
+    "linalg.inv": lambda a: _silent(np.linalg.inv, _same)(a),
+    "linalg.solve": lambda a, b: _silent(np.linalg.solve, lambda a, b: [b.shape])(a, b),
+}
+for _name in ("sqrt", "floor", "isfinite", "maximum", "minimum"):
+    ROUTINES[_name] = _ufunc(getattr(np, _name))

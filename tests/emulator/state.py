@@ -1,0 +1,53 @@
+"""The emulated machine: two GPUs, their memory, and counts of what a real one would wait for."""
+
+import collections
+import threading
+
+
+class EmulationError(AssertionError):
+    """Something that a real GPU would do silently and wrongly."""
+
+
+class OutOfMemoryError(MemoryError):
+    def __init__(self, size, total, limit=0):
+        super().__init__(
+            f"Out of memory allocating {size:,} bytes (allocated so far: {total:,} bytes)."
+        )
+
+
+class _Current(threading.local):
+    id = 0
+
+
+class _Machine:
+    def __init__(self):
+        self.current = _Current()
+        self.capacity = 2**33
+        self.used = 0
+        self.seed = 0  # of the order in which blocks and threads run; advances with each launch
+        self.counts = collections.Counter()  # uploads, uploaded bytes, downloads, waits
+        self.launched = collections.Counter()
+
+    def require(self, size):
+        if self.used + size > self.capacity:
+            raise OutOfMemoryError(size, self.used)
+
+
+device = _Machine()
+
+
+class Device:
+    attributes = {"MultiProcessorCount": 1}  # noqa: RUF012  (so that grid-stride loops do stride)
+
+    def __init__(self, device=None):
+        self.id = globals()["device"].current.id if device is None else device
+
+    def __enter__(self):
+        self._outer, device.current.id = device.current.id, self.id
+        return self
+
+    def __exit__(self, *exception):
+        device.current.id = self._outer
+
+    def synchronize(self):
+        device.counts["waits"] += 1

@@ -1,0 +1,91 @@
+"""The emulator and the stand-in catch what they claim to."""
+
+import numpy as np
+import pytest
+
+from tensorsketch_gpu.backends.cuda.sources import source
+
+from . import EmulationError, device
+from .kernels import RawModule
+from .routines import ROUTINES
+
+asarray, zeros = ROUTINES["asarray"], ROUTINES["zeros"]
+
+
+def run_squared_norm(old="", new="", count=None, shared_mem=64):
+    """A real kernel, with a fault planted in its text or its arguments."""
+    code, name = source("dense.cu"), "squared_norm<double>"
+    assert old in code
+    kernel = RawModule(code.replace(old, new), [name]).get_function(name)
+    count, out = np.int64(1000) if count is None else count, zeros(1)
+    kernel((3,), (256,), (asarray(np.arange(1000.0)), count, out), shared_mem=shared_mem)
+    return float(out[0])
+
+
+def test_the_kernel_is_right_before_any_fault_is_planted():
+    assert run_squared_norm() == 999 * 1000 * 1999 / 6
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ({"old": "  __syncthreads();\n  return team_sum", "new": "return team_sum"}, "race"),
+        ({"old": "i < count", "new": "i <= count"}, "out-of-bounds read"),
+        ({"old": "atomicAdd(out,", "new": "atomicAdd(out - 1,"}, "out-of-bounds write"),
+        ({"old": "atomicAdd(out, total)", "new": "*out += total"}, "race"),
+        (
+            {"old": "  total = block_sum", "new": "if (threadIdx.x < 64) total = block_sum"},
+            "divergent",
+        ),
+        (
+            {"old": "  value = team_sum(", "new": "if (threadIdx.x != 5) value = team_sum("},
+            "divergent",
+        ),
+        ({"shared_mem": 56}, "out-of-bounds write"),
+        ({"count": np.int32(1000)}, "wrong argument type"),
+        ({"count": 1000.0}, "wrong argument type"),
+    ],
+)
+def test_planted_faults_are_caught(fault, message):
+    with pytest.raises(EmulationError, match=message):
+        run_squared_norm(**fault)
+    assert run_squared_norm() > 0
+
+
+def test_thread_order_follows_the_seed():
+    code = """__global__ void k(int* count, int* out) {
+      out[atomicAdd(count, 1)] = blockIdx.x * 64 + threadIdx.x;
+    }"""
+
+    def order(seed):
+        device.seed, out = seed, zeros(128, np.int32)
+        RawModule(code, ["k"]).get_function("k")((2,), (64,), (zeros(1, np.int32), out))
+        return out.get().tolist()
+
+    assert order(1) == order(1) != order(2)
+    assert sorted(order(1)) == list(range(128)) != order(1)
+
+
+def test_arrays_are_as_strict_as_cupys():
+    x = asarray(np.arange(4.0))
+    for misuse in (
+        np.asarray,
+        lambda x: x + np.ones(4),
+        lambda x: np.ones(4) * x,
+        lambda x: range(x.argmax()),
+    ):
+        with pytest.raises(TypeError):
+            misuse(x)
+    for misuse in (np.sort, lambda x: x[asarray(np.array([4]))]):
+        with pytest.raises(EmulationError):
+            misuse(x)
+    assert np.isnan(ROUTINES["empty"](3).get()).all()
+    assert np.isnan(ROUTINES["linalg.cholesky"](-ROUTINES["eye"](2)).get()).all()
+
+
+def test_transfers_and_waits_are_counted():
+    device.counts.clear()
+    x = asarray(np.arange(4.0))
+    assert bool(x.sum() > 0)
+    assert x[x > 2].get() == [3]
+    assert device.counts == {"uploads": 1, "uploaded bytes": 32, "waits": 3, "downloads": 1}
