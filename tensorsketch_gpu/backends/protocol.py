@@ -5,7 +5,7 @@ checked: arrays are the backend's own, real ones share one dtype (float32 or flo
 stated, and indices are int64 and in range. No operator changes its arguments.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -65,6 +65,9 @@ class Backend(Protocol):
 
     def own_threads(self) -> AbstractContextManager[Any]:
         """A context for work that alternates quickly between operators and dense algebra."""
+
+    def for_each(self, task: Callable[[slice], None], count: int, width: int) -> None:
+        """Call `task` on independent runs of `count` rows, in sizes and threads that suit."""
 
     def matmul(self, a: Array, b: Array) -> Array:
         """``a @ b`` for large operands; `b` may be a stack of matrices."""
@@ -132,3 +135,22 @@ class Backend(Protocol):
 
     def sparse_mttkrp(self, index: FibreIndex, factors: Sequence[Array], mode: int) -> Array:
         """The unfolding along `mode` times the Khatri-Rao product of the other factors."""
+
+    # spectra
+
+    def rfft(self, array: Array, axes: int = 1) -> Array:
+        """The real FFT over that many trailing axes."""
+
+    def irfft(self, spectrum: Array, shape: Sequence[int]) -> Array:
+        """The inverse of `rfft`, for trailing axes of this shape."""
+
+    def multiply_spectra(self, spectra: Sequence[Array], kronecker: bool = False) -> Array:
+        """The product of complex matrices: row by row, or of all combinations of rows."""
+
+    # pivoted_qr
+
+    def pivoted_qr(self, matrix: Array, rank: int) -> tuple[Array, Array]:
+        """The first `rank` pivots, and rows of R with its columns in their original order."""
+
+    def solve_upper(self, triangle: Array, right: Array) -> Array:
+        """Solve with an upper triangular matrix that has no zero on its diagonal."""

@@ -9,7 +9,7 @@ from ..backends import Array, Backend
 from ..backends.algebra import gram, hadamard, khatri_rao, reciprocal
 from . import checks
 from .data.base import Form, TensorData, Window, balanced_split
-from .model import Model
+from .model import Model, arrays_of
 
 
 class CPForm(Form):
@@ -81,7 +81,7 @@ class CPTensor(Model):
     ----------
     weights : array_like of shape (rank,), or None for ones
     factors : sequence of array_like
-        One matrix of shape (size, rank) per mode.
+        One matrix of shape (size, rank) per mode. Sparse ones are kept as SciPy CSC arrays.
     labels : sequence or mapping, optional
         As for `SparseTensor`.
 
@@ -107,8 +107,8 @@ class CPTensor(Model):
         checks.integer("the number of factors", len(named), 1, checks.MAX_ORDER)
         if weights is None:
             self._hold(named)
-            first = self._arrays[0]
-            weights = np.ones(first.shape[1], np.float32 if first.itemsize == 4 else np.float64)
+            first = arrays_of(self)[0]
+            weights = np.ones(first.shape[1], first.dtype)
         self._hold({"weights": (weights, 1), **named})
         checks.integer("the number of weights", self.rank)
         for mode, factor in enumerate(self.factors):

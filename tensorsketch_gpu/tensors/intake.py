@@ -140,3 +140,8 @@ def contiguous(ops: Backend, array: Array, dtype: DType = None) -> Array:
 def common_origin(origins: Sequence[Origin]) -> Origin:
     """What several arguments give back together: a GPU array if any is one."""
     return max(origins, key=lambda origin: (origin.device is not None, origin.is_torch))
+
+
+def on_host(value: Any) -> Array:
+    """Any dense array that we take, as NumPy's."""
+    return Origin().restore(unwrap(value, "the array")[0])

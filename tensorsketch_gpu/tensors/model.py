@@ -10,13 +10,31 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import scipy
 
-from ..backends import Array, Backend, DType
+from ..backends import Array, Backend, DType, resolve
 from ..backends.memory import require_memory
 from .data.base import Form
-from .intake import Origin, common_origin, computing, contiguous, take_array, unwrap
+from .intake import Origin, common_origin, computing, contiguous, not_finite, take_array, unwrap
 from .labels import Labelled, Labelling, take_labels
+from .matrix_source import is_sparse_matrix, take_matrix
 from .report import Report
+
+
+def _take_part(value: Any, name: str, ndim: int) -> tuple[Any, Origin]:
+    """A sparse factor is kept as SciPy's CSC, which gives up its columns cheaply."""
+    if not is_sparse_matrix(value) or ndim != 2:
+        return take_array(value, name, ndim)
+    source = take_matrix(value, name)
+    value = value if source.origin.device is None else value.get()
+    factor = scipy.sparse.csc_array(value, dtype=source.dtype)
+    if found := take_matrix(factor).open(resolve("numpy")).find_not_finite():
+        raise not_finite(name, *found)
+    return factor, source.origin
+
+
+def _restored(array: Any, origin: Origin) -> Any:
+    return array if is_sparse_matrix(array) else origin.restore(array)
 
 
 class Model(Labelled, ABC):
@@ -29,10 +47,10 @@ class Model(Labelled, ABC):
 
     def _hold(self, named: dict[str, tuple[Any, int]]) -> None:
         """Check and keep the constructor's arrays, given as name: (array, ndim)."""
-        taken = [take_array(value, name, ndim) for name, (value, ndim) in named.items()]
+        taken = [_take_part(value, name, ndim) for name, (value, ndim) in named.items()]
         self._origin = common_origin([origin for _, origin in taken])
         self._arrays = [
-            self._origin.restore(array.copy() if self._origin.is_torch else array)
+            _restored(array.copy() if self._origin.is_torch else array, self._origin)
             for array, _ in taken
         ]
         self.report = None
@@ -48,7 +66,7 @@ class Model(Labelled, ABC):
     ) -> Self:
         """A result, which needs no checking."""
         model = cls.__new__(cls)
-        model._arrays = [origin.restore(array) for array in form.arrays]
+        model._arrays = [_restored(array, origin) for array in form.arrays]
         model._origin, model._labelling, model.report = origin, labelling, report
         return model
 
@@ -85,12 +103,14 @@ def origin_of(model: Model) -> Origin:
 
 
 def arrays_of(model: Model) -> Sequence[Array]:
-    """The model's arrays as NumPy's or CuPy's, in the order of its form."""
-    return [unwrap(array, "the model")[0] for array in model._arrays]
+    """The model's arrays as NumPy's, CuPy's or SciPy's, in the order of its form."""
+    return [a if is_sparse_matrix(a) else unwrap(a, "the model")[0] for a in model._arrays]
 
 
 def form_of(model: Model, ops: Backend, dtype: DType = None) -> Any:
     """The model on a backend, in `dtype` or else the widest of its own."""
-    arrays = arrays_of(model)
+    arrays = [
+        take_matrix(a).open(ops).to_dense() if is_sparse_matrix(a) else a for a in arrays_of(model)
+    ]
     dtype = dtype or np.result_type(*(array.dtype for array in arrays))
     return model._form_class([contiguous(ops, array, dtype) for array in arrays])

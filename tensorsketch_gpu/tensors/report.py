@@ -24,6 +24,8 @@ class Report:
         What ran; the stages of ``"auto"`` are joined by ``+``.
     backend : str
     seconds : float
+    kept_terms : tuple of int or None
+        From `tensor_id`: the term of the input that each component is.
     """
 
     fit: float
@@ -34,6 +36,7 @@ class Report:
     method: str
     backend: str
     seconds: float
+    kept_terms: tuple[int, ...] | None = field(default=None, repr=False)
 
     @property
     def error(self) -> float:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 
 from tensorsketch_gpu.backends import Hashes, SparseMatrix
@@ -159,3 +160,36 @@ def test_sparse_mttkrp(ops, dtype, shape, density, rank):
         for mode in range(len(shape)):
             expected = unfold(dense, mode) @ khatri_rao(others(factors, mode))
             assert_close(ops.sparse_mttkrp(index, put(ops, factors), mode), expected, dtype)
+
+
+@pytest.mark.parametrize("kronecker", [False, True])
+@pytest.mark.parametrize("size", [1, 8, 13])
+def test_spectra_multiply_to_convolutions(ops, dtype, size, kronecker):
+    parts = random_factors((2, 3, 4) if kronecker else (3, 3, 3), size, dtype=dtype)
+    spectra = [np.fft.fft(part) for part in parts]
+    expected = np.fft.ifft(khatri_rao(spectra) if kronecker else np.prod(spectra, axis=0)).real
+    product = ops.multiply_spectra([ops.rfft(part) for part in put(ops, parts)], kronecker)
+    assert_close(ops.irfft(product, (size,)), expected, dtype)
+
+
+@pytest.mark.parametrize(("shape", "rank"), [((1, 1), 1), ((300, 9), 9), ((12, 280), 7)])
+def test_pivoted_qr_matches_lapack(ops, dtype, shape, rank):
+    (matrix,) = random_factors(shape[:1], shape[1], dtype=dtype)
+    triangle, order = scipy.linalg.qr(matrix.astype(float), mode="r", pivoting=True)
+    pivots, rows = map(host, ops.pivoted_qr(ops.asarray(matrix), rank))
+    assert np.array_equal(pivots, order[:rank])
+    assert_close(abs(rows[:, order]), abs(triangle[:rank]), dtype)
+    solved = ops.solve_upper(*put(ops, [rows[:, pivots], rows]))
+    assert_close(solved, np.linalg.lstsq(matrix[:, pivots].astype(float), matrix)[0], dtype, 4)
+
+
+def test_pivoting_survives_cancellation_and_zero_columns(ops):
+    common, differences = random_factors([40], 1)[0], random_factors([40], 6, 1)[0]
+    matrix = np.hstack(
+        [common + differences * [0, 1e-13, 1e-9, 1e-12, 1e-10, 1e-11], np.zeros((40, 2))]
+    )
+    matrix[:, 0] *= 2
+    pivots, rows = map(host, ops.pivoted_qr(ops.asarray(matrix), 8))
+    assert pivots[:6].tolist() == [0, 2, 4, 5, 3, 1]
+    assert sorted(pivots) == list(range(8))
+    assert_close(rows.T @ rows, matrix.T @ matrix)

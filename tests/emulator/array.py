@@ -83,6 +83,17 @@ class ndarray:
         return wrap(self.host.T, self)
 
     @property
+    def real(self):
+        return wrap(self.host.real, self)
+
+    @property
+    def imag(self):
+        return wrap(self.host.imag, self)
+
+    def conj(self):
+        return wrap(unwrap(self).conj(), self)
+
+    @property
     def flags(self):
         names = ("c_contiguous", "f_contiguous")
         return types.SimpleNamespace(**{name: getattr(self.host.flags, name) for name in names})

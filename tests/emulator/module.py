@@ -4,9 +4,10 @@ import importlib.machinery
 import sys
 import types
 
+from . import sparse
 from .array import ndarray
 from .kernels import RawKernel, RawModule
-from .routines import ROUTINES
+from .routines import ROUTINES, solve_triangular
 from .state import Device, OutOfMemoryError, device
 
 
@@ -32,6 +33,11 @@ def _properties(number):
 
 OFFERED = {f"cupy.{name}": routine for name, routine in ROUTINES.items()} | {
     "cupy.__version__": "14.2.0",
+    "cupyx.scipy.linalg.solve_triangular": solve_triangular,
+    "cupyx.scipy.sparse.issparse": sparse.issparse,
+    "cupyx.scipy.sparse.csr_matrix": sparse.csr_matrix,
+    "cupyx.scipy.sparse.csc_matrix": sparse.csc_matrix,
+    "cupyx.scipy.sparse.coo_matrix": sparse.coo_matrix,
     "cupy.ndarray": ndarray,
     "cupy.RawKernel": RawKernel,
     "cupy.RawModule": RawModule,

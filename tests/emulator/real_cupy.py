@@ -1,11 +1,14 @@
 """Checks that need the real CuPy. Tests run them in a process that has no stand-in."""
 
+import ast
 import inspect
 import io
 import json
 import pkgutil
 import re
 import sys
+import types
+from pathlib import Path
 
 
 def compile_all(architecture):
@@ -45,6 +48,21 @@ def _missing(path, ours, theirs):
     return [f"{path}({name}=)" for name in sorted(extra) if not name.startswith("_")]
 
 
+def _resolve(path):
+    try:
+        return pkgutil.resolve_name(path)
+    except AttributeError:
+        if not path.startswith("cupyx.scipy.linalg."):
+            raise
+    # That package imports only with cuBLAS installed, so its signatures are read from its source.
+    name, folder = path.rpartition(".")[2], Path(pkgutil.resolve_name("cupyx.scipy").__path__[0])
+    for file in (folder / "linalg").glob("*.py"):
+        for node in ast.parse(file.read_text()).body:
+            if isinstance(node, ast.FunctionDef) and node.name == name:
+                return types.SimpleNamespace(__doc__=ast.unparse(node.args))
+    raise AttributeError(path)
+
+
 def differences(offered=None):
     """Names and keywords that the stand-in offers and CuPy lacks."""
     from .module import OFFERED
@@ -52,7 +70,7 @@ def differences(offered=None):
     found = []
     for path, ours in (offered or OFFERED).items():
         try:
-            theirs = pkgutil.resolve_name(path)
+            theirs = _resolve(path)
         except (AttributeError, ImportError):
             found.append(path)
             continue

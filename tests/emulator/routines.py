@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+import scipy.linalg
 
 from .array import elementwise, ndarray, operand, unwrap, wrap
 from .state import EmulationError, device
@@ -132,6 +133,12 @@ def _ufunc(function):
     return lambda *operands: elementwise(function, *operands)
 
 
+def solve_triangular(a, b):
+    """As CuPy's: `b` is cast to the dtype of `a`, and a zero on the diagonal goes unreported."""
+    solve = _silent(scipy.linalg.solve_triangular, lambda a, b: [b.shape])
+    return solve(a, b.astype(a.dtype), check_finite=False)
+
+
 def _same(a, *_):
     return [a.shape]
 
@@ -167,6 +174,8 @@ ROUTINES |= {
         ),
         2,
     ),
+    "fft.rfftn": lambda a, axes=None: wrap(np.fft.rfftn(_array(a), axes=axes)),
+    "fft.irfftn": lambda a, s=None, axes=None: wrap(np.fft.irfftn(_array(a), s, axes)),
     "linalg.eigh": lambda a: _silent(_eigh, lambda a: [len(a), a.shape])(a),
     "linalg.svd": lambda a, full_matrices=True: _silent(_svd, _thin)(
         a, full_matrices=full_matrices
@@ -176,5 +185,5 @@ ROUTINES |= {
     "linalg.inv": lambda a: _silent(np.linalg.inv, _same)(a),
     "linalg.solve": lambda a, b: _silent(np.linalg.solve, lambda a, b: [b.shape])(a, b),
 }
-for _name in ("sqrt", "floor", "isfinite", "maximum", "minimum"):
+for _name in ("sqrt", "sin", "floor", "isfinite", "maximum", "minimum"):
     ROUTINES[_name] = _ufunc(getattr(np, _name))

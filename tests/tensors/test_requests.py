@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tensorsketch_gpu.solvers.range_finder import mode_hashes
+from tensorsketch_gpu.sketches.structured import mode_hashes
 from tensorsketch_gpu.tensors.data import dense
 from tensorsketch_gpu.tensors.source import take_tensor
 from tests.oracles import assert_close, host, khatri_rao, others, random_factors, skewed, unfold

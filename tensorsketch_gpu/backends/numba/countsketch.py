@@ -10,8 +10,8 @@ from ..protocol import Array, Hashes, SparseMatrix
 from .arrays import frozen, stacked
 from .threads import is_small, jit, run, run_and_sum, split, split_by
 
-# Columns of a strided input that share one reading of the hashes.
-_GROUP = 4
+# Columns of a strided input that share one reading of the hashes, when those do not stay in cache.
+_GROUP, _CACHED_HASHES = 4, 4096
 
 
 @jit
@@ -33,15 +33,16 @@ def _add_strided(array: Array, buckets: Array, signs: Array, out: Array, i0: int
             for block in range(len(buckets)):
                 where = buckets[block, p * after : (p + 1) * after]
                 sign = signs[block, p * after : (p + 1) * after]
-                if i + _GROUP <= i1:
+                if i + _GROUP <= i1 and buckets.size > _CACHED_HASHES:
                     for q in range(after):
                         bucket, s = uint64(where[q]), out.dtype.type(sign[q])
                         for k in range(_GROUP):
                             out[uint64(i + k), bucket] += s * array[p, uint64(i + k), q]
                 else:
-                    for k in range(i, i1):
+                    for k in range(i, min(i + _GROUP, i1)):
+                        source, target = array[p, k], out[k]
                         for q in range(after):
-                            out[k, uint64(where[q])] += sign[q] * array[p, k, q]
+                            target[uint64(where[q])] += sign[q] * source[q]
 
 
 def countsketch_dense(array: Array, hashes: Hashes, size: int) -> Array:

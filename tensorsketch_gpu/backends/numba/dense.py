@@ -7,8 +7,8 @@ BLAS threads spin for a while after each call, on the cores that our loops need 
 import functools
 import os
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,10 @@ import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS before the controller
 from threadpoolctl import ThreadpoolController
 
 from ..numpy import dense as reference
+from ..numpy.arrays import pieces
 from ..protocol import Array
 from .arrays import frozen
-from .threads import is_small, jit, run, run_and_sum, split
+from .threads import is_small, jit, part_of_large_job, run, run_and_sum, split
 
 # BLAS does a multiply-add this many times faster than a loop that waits on memory.
 _BLAS_SPEED = 8
@@ -95,3 +96,14 @@ def squared_norm(array: Array) -> float:
         return reference.squared_norm(array)
     flat = frozen(array).reshape(-1)
     return sum(run(lambda i, j: _sum_of_squares(flat[i:j]), split(flat.size, flat.size)))
+
+
+def for_each(task: Callable[[slice], None], count: int, width: int) -> None:
+    work = list(pieces(count, 4 * width, at_least=4))
+
+    def run_pieces(first: int, last: int) -> None:
+        with part_of_large_job() if len(work) > 1 else nullcontext():
+            for piece in work[first:last]:
+                task(piece)
+
+    run(run_pieces, split(len(work), 32 * count * width))

@@ -2,8 +2,10 @@
 
 import itertools
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numba
@@ -28,8 +30,25 @@ def jit(function: Callable[..., Any]) -> Any:
         return numba.njit(**options)(function)
 
 
+class _Job(threading.local):
+    is_large = False
+
+
+_job = _Job()
+
+
+@contextmanager
+def part_of_large_job() -> Iterator[None]:
+    """Operators called in here run their loops however small the piece, on this thread alone."""
+    outer, _job.is_large = _job.is_large, True
+    try:
+        yield
+    finally:
+        _job.is_large = outer
+
+
 def is_small(work: float) -> bool:
-    return work < SMALL_WORK
+    return work < SMALL_WORK and not _job.is_large
 
 
 def thread_count() -> int:
@@ -56,7 +75,8 @@ if hasattr(os, "register_at_fork"):
 
 def _part_count(work: float, private: float) -> int:
     """Threads worth using, if each must clear and hand in `private` entries of its own."""
-    return max(1, min(thread_count(), int(work // max(WORK_PER_THREAD, 4 * private))))
+    most = 1 if _job.is_large else int(work // max(WORK_PER_THREAD, 4 * private))
+    return min(thread_count(), most) if most > 1 else 1
 
 
 def split(count: int, work: float, private: float = 0) -> list[int]:
@@ -68,6 +88,8 @@ def split(count: int, work: float, private: float = 0) -> list[int]:
 def split_by(starts: Array, work: float, private: float = 0, overhead: int = 0) -> list[int]:
     """Bounds of ranges of equal cost, where item i costs its length in `starts` + `overhead`."""
     count, parts = len(starts) - 1, _part_count(work, private)
+    if parts == 1:
+        return [0, count]
     # A coarse grid is balanced enough, and spares a pass over `starts`.
     grid = np.linspace(0, count, min(count, 1024 * parts) + 1).astype(np.int64)
     cost = starts[grid] + overhead * grid

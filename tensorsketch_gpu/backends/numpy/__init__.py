@@ -4,11 +4,13 @@ import numpy as xp
 
 from .arrays import asarray, free_bytes, running, to_host
 from .countsketch import countsketch_coords, countsketch_dense, countsketch_sparse
-from .dense import matmul, own_threads, squared_norm
+from .dense import for_each, matmul, own_threads, squared_norm
 from .fibres import find_fibres, scatter_fibres
 from .generator import hashes, normal, uniform
 from .khatri_rao import cp_values, khatri_rao_rows
 from .leverage import draw, leverage_scores
 from .mttkrp import sparse_mttkrp
+from .pivoted_qr import pivoted_qr, solve_upper
+from .spectra import irfft, multiply_spectra, rfft
 
 name = "numpy"

@@ -1,5 +1,6 @@
 """Dense products and norms, left to BLAS and its threads."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
@@ -22,3 +23,8 @@ def squared_norm(array: Array) -> float:
     # The caller turns a result that is not finite into an error naming the entry.
     with np.errstate(all="ignore"):
         return sum((float(part @ part) for part in parts), 0.0)
+
+
+def for_each(task: Callable[[slice], None], count: int, width: int) -> None:
+    for piece in pieces(count, 4 * width, at_least=4):
+        task(piece)

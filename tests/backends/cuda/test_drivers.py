@@ -116,7 +116,9 @@ def test_a_sweep_moves_no_array_and_seldom_waits(emulated, kind, driver, method,
 
 def test_running_out_of_memory_says_what_was_needed(emulated, monkeypatch):
     monkeypatch.setattr(emulated, "capacity", emulated.used + 10**5)
-    with pytest.raises(MemoryError, match=r"GPU 0 is full.* allocating [\d,]+ bytes.*backend='numba'"):
+    with pytest.raises(
+        MemoryError, match=r"GPU 0 is full.* allocating [\d,]+ bytes.*backend='numba'"
+    ):
         tsg.cp_als(X, 2, method="product-leverage", samples=50_000, backend="cuda")
 
 
@@ -124,7 +126,7 @@ def test_check_passes_and_covers_every_operator_and_kernel(emulated, capsys):
     emulated.launched.clear()
     assert main(["check"]) == 0, capsys.readouterr().out
     assert set(emulated.launched) == set(signatures())
-    plumbing = {"running", "asarray", "to_host", "free_bytes", "own_threads"}
+    plumbing = {"running", "asarray", "to_host", "free_bytes", "own_threads", "for_each"}
     assert set(probes.OPERATORS) == {name for name in vars(Backend) if name[0] != "_"} - plumbing
 
 

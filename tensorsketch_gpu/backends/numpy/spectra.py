@@ -1,0 +1,25 @@
+"""Real FFTs, and products of spectra."""
+
+from collections.abc import Sequence
+
+import scipy
+
+from ..algebra import khatri_rao
+from ..protocol import Array
+
+
+def rfft(array: Array, axes: int = 1) -> Array:
+    return scipy.fft.rfftn(array, axes=range(-axes, 0))
+
+
+def irfft(spectrum: Array, shape: Sequence[int]) -> Array:
+    return scipy.fft.irfftn(spectrum, shape, axes=range(-len(shape), 0))
+
+
+def multiply_spectra(spectra: Sequence[Array], kronecker: bool = False) -> Array:
+    if kronecker or len(spectra) == 1:
+        return khatri_rao(spectra)
+    product = spectra[0] * spectra[1]
+    for spectrum in spectra[2:]:
+        product *= spectrum
+    return product

@@ -1,0 +1,1 @@
+"""Oblivious sketches: random linear operators that are a pure function of a key."""

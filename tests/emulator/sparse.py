@@ -1,0 +1,32 @@
+"""CuPy's sparse matrices, as holders of device arrays."""
+
+from .routines import asarray
+
+
+class _Matrix:
+    def __init__(self, arg1):
+        """From a SciPy matrix."""
+        self._host = arg1.asformat(self.format)
+        self.shape, self.dtype = arg1.shape, arg1.dtype
+        indices = ("row", "col") if self.format == "coo" else ("indptr", "indices")
+        for name in ("data", *indices):
+            setattr(self, name, asarray(getattr(self._host, name)))
+
+    def get(self):
+        return self._host.copy()
+
+
+class csr_matrix(_Matrix):
+    format = "csr"
+
+
+class csc_matrix(_Matrix):
+    format = "csc"
+
+
+class coo_matrix(_Matrix):
+    format = "coo"
+
+
+def issparse(x):
+    return isinstance(x, _Matrix)
