@@ -3,30 +3,46 @@
 from ._version import __version__
 from .backends import BackendUnavailableError, use_backend
 from .decompositions.cp import cp_als
+from .decompositions.matrix_id import estimate_spectral_norm, matrix_id
+from .decompositions.tensor_id import tensor_id
 from .io import load, save
 from .sampling.khatri_rao import KhatriRaoSample, sample_khatri_rao
 from .sampling.leverage import leverage_scores
+from .sketches.dense import SRFT, GaussianSketch
+from .sketches.hashed import CountSketch, SparseStack
+from .sketches.structured import RecursiveSketch, TensorSketch
 from .solvers.interruption import Interrupted, interrupted_model
 from .tensors.cp import CPTensor
+from .tensors.interpolative import InterpolativeDecomposition
 from .tensors.metrics import factor_match_score, relative_error
 from .tensors.report import Report
 from .tensors.sparse import SparseTensor
 
 __all__ = [
+    "SRFT",
     "BackendUnavailableError",
     "CPTensor",
+    "CountSketch",
+    "GaussianSketch",
+    "InterpolativeDecomposition",
     "Interrupted",
     "KhatriRaoSample",
+    "RecursiveSketch",
     "Report",
+    "SparseStack",
     "SparseTensor",
+    "TensorSketch",
     "__version__",
     "cp_als",
+    "estimate_spectral_norm",
     "factor_match_score",
     "interrupted_model",
     "leverage_scores",
     "load",
+    "matrix_id",
     "relative_error",
     "sample_khatri_rao",
     "save",
+    "tensor_id",
     "use_backend",
 ]

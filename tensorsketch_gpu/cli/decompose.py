@@ -3,13 +3,12 @@
 import argparse
 from typing import Any
 
-from ..backends.dispatch import NAMES
 from ..decompositions import cp
 from ..decompositions.options import INITS
 from ..io import save
 from ..solvers.interruption import Interrupted
 from ..tensors import checks
-from .files import add_file_options, check_outputs, read_input
+from .files import add_file_options, add_run_options, check_outputs, read_input
 from .output import describe_components, describe_run, describe_tensor
 
 
@@ -24,7 +23,7 @@ def _run(arguments: argparse.Namespace) -> None:
     checks.integer("--top", arguments.top)
     check_outputs(arguments)
     tensor = read_input(arguments)
-    names = ("method", "samples", "init", "max_iter", "tol", "rng", "backend")
+    names = ("method", "samples", "sketch_size", "init", "max_iter", "tol", "rng", "backend")
     options = {name: getattr(arguments, name) for name in names}
     try:
         model = arguments.decompose(tensor, arguments.rank, **options)
@@ -39,11 +38,9 @@ def add_commands(commands: Any) -> None:
     parser.set_defaults(run=_run, decompose=cp.cp_als)
     add_file_options(parser)
     parser.add_argument("--rank", type=int, required=True, help="the number of components")
-    parser.add_argument("--method", choices=cp.METHODS, default="auto")
+    add_run_options(parser, cp.METHODS)
     parser.add_argument("--samples", type=int, help="rows for each sampled solve")
     parser.add_argument("--init", choices=INITS, default="auto")
     parser.add_argument("--max-iter", type=int, default=100, help="most sweeps (default: 100)")
     parser.add_argument("--tol", type=float, default=1e-4, help="least gain in fit (default: 1e-4)")
-    parser.add_argument("--seed", "--rng", dest="rng", type=int, default=0, help="default: 0")
-    parser.add_argument("--backend", choices=("auto", *NAMES))
     parser.add_argument("--top", type=int, default=5, help="labels shown per mode (default: 5)")

@@ -1,12 +1,13 @@
 """The input and output files of a command."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from ..backends.dispatch import NAMES
 from ..io import load
 from ..io.atomic import require_writable
-from ..tensors.model import Model
 
 
 def add_file_options(parser: argparse.ArgumentParser) -> None:
@@ -35,6 +36,13 @@ def check_outputs(arguments: argparse.Namespace, *paths: Path | None) -> None:
 def read_input(arguments: argparse.Namespace) -> Any:
     names = ("key", "index_base", "pattern", "decimal", "encoding")
     tensor = load(arguments.file, **{name: getattr(arguments, name) for name in names})
-    if isinstance(tensor, Model):
-        raise ValueError(f"{arguments.file} holds a model, {tensor}, and not a tensor to decompose")
+    if not hasattr(tensor, "ndim"):
+        raise ValueError(f"{arguments.file} holds {tensor}, and not a tensor to decompose")
     return tensor
+
+
+def add_run_options(parser: argparse.ArgumentParser, methods: Sequence[str]) -> None:
+    parser.add_argument("--method", choices=methods, default="auto")
+    parser.add_argument("--sketch-size", type=int, help="rows of the sketch, for methods with one")
+    parser.add_argument("--seed", "--rng", dest="rng", type=int, default=0, help="default: 0")
+    parser.add_argument("--backend", choices=("auto", *NAMES))

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from .._version import __version__
 from ..backends import BackendUnavailableError
-from . import check, decompose, info
+from . import check, decompose, info, interpolative
 from .output import printable
 
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
@@ -21,6 +21,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"tensorsketch-gpu {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     decompose.add_commands(commands)
+    interpolative.add_command(commands)
     info.add_command(commands)
     check.add_command(commands)
     return parser

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from ..backends import Array, Backend, DType, FibreIndex, Hashes, SparseMatrix
-from ..decompositions import cp
+from ..decompositions import cp, matrix_id
 from ..tensors.data.sparse import build_index
 
 _SHAPE, _RANK, _SIZE, _KEY = (30, 400, 12), 37, 23, 2**63 + 12345
@@ -50,6 +50,22 @@ def _sampled_fibres(ops: Backend, x: Inputs) -> list[Array]:
     return [ops.scatter_fibres(x.index(1), positions, x.random(500, n)) for n in (3, _RANK)]
 
 
+def _convolution(ops: Backend, x: Inputs) -> list[Array]:
+    spectra = [ops.rfft(x.random(5, _SIZE)) for _ in range(3)]
+    return [ops.multiply_spectra(spectra, kronecker) for kronecker in (False, True)]
+
+
+def _pivoted_qr(ops: Backend, x: Inputs) -> list[Array]:
+    pivots, rows = ops.pivoted_qr(x.random(70, 40) * 0.9 ** ops.xp.arange(40, dtype=x.dtype), 9)
+    return [pivots, abs(rows)]  # the signs of the rows are arbitrary
+
+
+def _interpolative(method: str) -> "Probe":
+    return lambda ops, x: matrix_id.matrix_id(
+        x.random(400, 12), 3, method=method, rng=0, backend=ops.name
+    )[:]
+
+
 Probe = Callable[[Backend, Inputs], Sequence[Any]]
 
 OPERATORS: dict[str, Probe] = {
@@ -80,6 +96,13 @@ OPERATORS: dict[str, Probe] = {
     "draw": lambda ops, x: [ops.draw(ops.xp.arange(1.0, 500.0) ** 2, _KEY, 999)],
     "find_fibres": lambda ops, x: [ops.find_fibres(x.index(0), x.indices(400, 12))],
     "scatter_fibres": _sampled_fibres,
+    "rfft": lambda ops, x: [ops.rfft(x.random(3, 6, _SIZE), axes) for axes in (1, 2)],
+    "irfft": lambda ops, x: [ops.irfft(ops.rfft(x.random(3, 6, _SIZE), 2), (6, _SIZE))],
+    "multiply_spectra": _convolution,
+    "pivoted_qr": _pivoted_qr,
+    "solve_upper": lambda ops, x: [
+        ops.solve_upper(x.random(9, 9) + 9 * ops.xp.eye(9, dtype=x.dtype), x.random(9, 4))
+    ],
     "sparse_mttkrp": lambda ops, x: [
         ops.sparse_mttkrp(x.index(leaf), x.factors(), mode) for leaf in (0, 1) for mode in (0, 1)
     ],
@@ -98,4 +121,4 @@ DECOMPOSITIONS: dict[str, Probe] = {
     f"{driver.__name__} {method}": _alternating(driver, method)
     for driver, methods in [(cp.cp_als, cp.METHODS)]
     for method in methods
-}
+} | {f"matrix_id {method}": _interpolative(method) for method in matrix_id.METHODS}

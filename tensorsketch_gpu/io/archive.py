@@ -6,10 +6,18 @@ from collections.abc import Mapping
 from typing import Any, BinaryIO
 
 import numpy as np
+import scipy
 
-from ..backends import Array, home_of
+from ..backends import Array
+from ..sketches.base import Keyed, recipe_of
+from ..sketches.dense import SRFT, GaussianSketch
+from ..sketches.hashed import CountSketch, SparseStack
+from ..sketches.structured import RecursiveSketch, TensorSketch
 from ..tensors.cp import CPTensor
+from ..tensors.intake import on_host
+from ..tensors.interpolative import InterpolativeDecomposition
 from ..tensors.labels import Labelled, Labelling, take_labels
+from ..tensors.matrix_source import is_sparse_matrix
 from ..tensors.model import Model, arrays_of
 from ..tensors.report import Report
 from ..tensors.sparse import SparseTensor, stored_arrays
@@ -19,68 +27,107 @@ VERSION_KEY = "tensorsketch_format"
 # Compressing more than this takes long enough to notice.
 _MOST_BYTES_TO_COMPRESS = 2**25
 
-# For each kind: its class, the name of its leading array if it has one, and its per-mode arrays.
-_MODELS: dict[str, tuple[Any, str | None, str]] = {"cp": (CPTensor, "weights", "factor")}
+# For each kind: its class, the names of its leading arrays, and the stem of its per-mode arrays.
+_MODELS: dict[str, tuple[Any, list[str], str]] = {
+    "cp": (CPTensor, ["weights"], "factor"),
+}
+_OPERATORS: dict[str, type[Keyed]] = {
+    "countsketch": CountSketch,
+    "sparsestack": SparseStack,
+    "gaussian": GaussianSketch,
+    "srft": SRFT,
+    "tensorsketch": TensorSketch,
+    "recursive-sketch": RecursiveSketch,
+}
+_CSC_PARTS = ("data", "indices", "indptr")
+
+Header = dict[str, Any]
+Packed = tuple[Header, dict[str, Array]]
 
 
-def _on_host(array: Array) -> Array:
-    return home_of(array).to_host(array)
+def _pack_labels(item: Labelled) -> Packed:
+    if item.labels is None:
+        return {}, {}
+    header = {"labelled": [x is not None for x in item.labels], "mode_names": item.mode_names}
+    return header, {f"labels_{n}": x for n, x in enumerate(item.labels) if x is not None}
 
 
-def _pack_labels(item: Labelled, header: dict[str, Any], arrays: dict[str, Array]) -> None:
-    if item.labels is not None:
-        header["labelled"] = [labels is not None for labels in item.labels]
-        header["mode_names"] = item.mode_names
-        arrays |= {f"labels_{n}": x for n, x in enumerate(item.labels) if x is not None}
-
-
-def _unpack_labels(header: dict[str, Any], arrays: Mapping[str, Array], shape: Any) -> Labelling:
+def _unpack_labels(header: Header, arrays: Mapping[str, Array]) -> Labelling:
     if "labelled" not in header:
         return Labelling()
     labels = [arrays[f"labels_{n}"] if has else None for n, has in enumerate(header["labelled"])]
     names = header["mode_names"]
-    return take_labels(labels, shape)._replace(mode_names=names and tuple(names))
+    return take_labels(labels, header["shape"])._replace(mode_names=names and tuple(names))
 
 
-def _pack_sparse(tensor: SparseTensor) -> tuple[dict[str, Any], dict[str, Array]]:
+def _unpack_report(header: Header) -> Any:
+    fields = header["report"] or {}
+    values: Header = {name: tuple(x) if isinstance(x, list) else x for name, x in fields.items()}
+    return Report(**values) if values else None
+
+
+def _pack_sparse(tensor: SparseTensor) -> Packed:
     coords, values, _ = stored_arrays(tensor)
-    narrow = _on_host(coords).astype(np.min_scalar_type(max(tensor.shape) - 1))
-    return {"kind": "sparse"}, {"coords": narrow, "values": _on_host(values)}
+    narrow = on_host(coords).astype(np.min_scalar_type(max(tensor.shape) - 1))
+    return {"kind": "sparse", "shape": tensor.shape}, {"coords": narrow, "values": on_host(values)}
 
 
-def _pack_model(model: Model) -> tuple[dict[str, Any], dict[str, Array]]:
-    kind, (_, leading, stem) = next(k for k in _MODELS.items() if isinstance(model, k[1][0]))
-    names = [leading] * bool(leading) + [f"{stem}_{n}" for n in range(len(model.shape))]
-    report = model.report and dataclasses.asdict(model.report)
-    return {"kind": kind, "report": report}, dict(
-        zip(map(str, names), map(_on_host, arrays_of(model)))
-    )
+def _pack_model(model: Model) -> Packed:
+    kind = next(kind for kind, entry in _MODELS.items() if isinstance(model, entry[0]))
+    _, leading, stem = _MODELS[kind]
+    names = leading + [f"{stem}_{n}" for n in range(len(model.shape))]
+    arrays: dict[str, Array] = {}
+    for name, array in zip(names, arrays_of(model)):
+        if is_sparse_matrix(array):
+            arrays |= {f"{name}_{part}": getattr(array, part) for part in _CSC_PARTS}
+        else:
+            arrays[name] = on_host(array)
+    return {"kind": kind, "shape": model.shape}, arrays
 
 
-def _unpack_model(header: dict[str, Any], arrays: Mapping[str, Array]) -> Model:
+def _unpack_model(header: Header, arrays: Mapping[str, Array]) -> Model:
+    def per_mode(name: str, size: int) -> Any:
+        if name in arrays:
+            return arrays[name]
+        parts = tuple(arrays[f"{name}_{part}"] for part in _CSC_PARTS)
+        return scipy.sparse.csc_array(parts, shape=(size, len(parts[2]) - 1))
+
     model_class, leading, stem = _MODELS[header["kind"]]
-    per_mode = [arrays[f"{stem}_{n}"] for n in range(len(header["shape"]))]
-    parts = (arrays[leading], per_mode) if leading else (per_mode,)
-    model = model_class(*parts, labels=_unpack_labels(header, arrays, header["shape"]))
-    if report := header["report"]:
-        fields: dict[str, Any] = {
-            name: tuple(x) if isinstance(x, list) else x for name, x in report.items()
-        }
-        model.report = Report(**fields)
+    items = [per_mode(f"{stem}_{n}", size) for n, size in enumerate(header["shape"])]
+    model = model_class(
+        *(arrays[name] for name in leading), items, labels=_unpack_labels(header, arrays)
+    )
+    model.report = _unpack_report(header)
     return model
 
 
-def write_archive(item: Any, stream: BinaryIO) -> None:
+def _pack(item: Any) -> Packed:
     if isinstance(item, SparseTensor):
-        header, arrays = _pack_sparse(item)
-    elif isinstance(item, Model):
-        header, arrays = _pack_model(item)
-    else:
-        raise TypeError(f"a {type(item).__name__} cannot be saved; pass a tensor or a model")
-    header["shape"] = item.shape
-    _pack_labels(item, header, arrays)
+        return _pack_sparse(item)
+    if isinstance(item, Model):
+        return _pack_model(item)
+    if isinstance(item, InterpolativeDecomposition):
+        return {"kind": "id"}, dict(zip(("indices", "coefficients"), map(on_host, item)))
+    for kind, operator_class in _OPERATORS.items():
+        if isinstance(item, operator_class):
+            key, parameters = recipe_of(item)
+            # As text, since many JSON readers round large integers.
+            return {"kind": kind, "key": str(key), "parameters": parameters}, {}
+    raise TypeError(
+        f"a {type(item).__name__} cannot be saved in this format; pass a SparseTensor, a model "
+        "or a sketch operator, or for an array use a name that ends in .npy"
+    )
+
+
+def write_archive(item: Any, stream: BinaryIO) -> None:
+    header, arrays = _pack(item)
+    if isinstance(item, Labelled):
+        more_header, more_arrays = _pack_labels(item)
+        header, arrays = header | more_header, arrays | more_arrays
+    if hasattr(item, "report"):
+        header["report"] = item.report and dataclasses.asdict(item.report)
     is_small = sum(array.nbytes for array in arrays.values()) <= _MOST_BYTES_TO_COMPRESS
-    preamble: dict[str, Any] = {VERSION_KEY: FORMAT_VERSION, "header": json.dumps(header)}
+    preamble: Header = {VERSION_KEY: FORMAT_VERSION, "header": json.dumps(header)}
     (np.savez_compressed if is_small else np.savez)(stream, **preamble, **arrays)
 
 
@@ -92,9 +139,16 @@ def read_archive(arrays: Mapping[str, Array]) -> Any:
             "upgrade tensorsketch-gpu"
         )
     header = json.loads(str(arrays["header"]))
-    if header["kind"] == "sparse":
-        labels = _unpack_labels(header, arrays, header["shape"])
+    kind = header["kind"]
+    if kind == "sparse":
+        labels = _unpack_labels(header, arrays)
         return SparseTensor._adopt(arrays["coords"], arrays["values"], header["shape"], labels)
-    if header["kind"] in _MODELS:
+    if kind == "id":
+        return InterpolativeDecomposition(
+            arrays["indices"], arrays["coefficients"], _unpack_report(header)
+        )
+    if kind in _MODELS:
         return _unpack_model(header, arrays)
-    raise ValueError(f"it holds a {header['kind']!r}, unknown to this release; upgrade it")
+    if kind in _OPERATORS:
+        return _OPERATORS[kind]._with_key(int(header["key"]), **header["parameters"])
+    raise ValueError(f"it holds a {kind!r}, unknown to this release; upgrade tensorsketch-gpu")

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from ..backends import Array
 from ..backends.algebra import replaced, without
 from ..backends.keys import derive
+from ..sketches.structured import mode_hashes
 from ..tensors.data.base import TensorData
 from ..tensors.data.contractions import unfolding
 from ..tensors.source import dense_data
-from .range_finder import mode_hashes
 from .subspace import approximate_subspace
 
 # Columns of the sketch for each direction wanted from it.

@@ -2,19 +2,15 @@
 
 import math
 
-from ..backends import Array, Backend, Hashes
+from ..backends import Array
 from ..backends.algebra import normal_matrix, without
 from ..backends.keys import derive
+from ..sketches.structured import mode_hashes
 from ..tensors.data.base import TensorData
 from .subspace import leading_subspace
 
 # The CountSketch stage is cut down when its result would have more entries than this.
 _MOST_SKETCH_ENTRIES = 2**22
-
-
-def mode_hashes(ops: Backend, shape: tuple[int, ...], size: int, key: int) -> list[Hashes]:
-    """The hashes of a TensorSketch over any of the modes."""
-    return [ops.hashes(derive(key, mode), 0, length, size) for mode, length in enumerate(shape)]
 
 
 def range_sample(data: TensorData, mode: int, width: int, key: int) -> Array:

@@ -63,3 +63,13 @@ def test_info_lists_versions_and_backends(run):
     assert status == 0
     assert f"numpy {np.__version__}" in out
     assert "numba  works" in out
+
+
+def test_id_prints_and_saves_its_columns(run, tmp_path):
+    np.save(tmp_path / "A.npy", A := low_rank((30, 12), 3))
+    status, out, _ = run("id", tmp_path / "A.npy", "--tol", 1e-9, "-o", tmp_path / "id.npz")
+    indices, coefficients = tsg.load(tmp_path / "id.npz")
+    assert status == 0
+    assert "rank 3, " in out
+    assert ", ".join(map(str, indices)) in out
+    assert np.allclose(A[:, indices] @ coefficients, A)

@@ -1,0 +1,42 @@
+"""``tensorsketch id``: the columns that stand for a matrix."""
+
+import argparse
+import textwrap
+from typing import Any
+
+from ..decompositions.matrix_id import METHODS, matrix_id
+from ..io import save
+from ..tensors.labels import Labelled, Labelling, labelling_of
+from .files import add_file_options, add_run_options, check_outputs, read_input
+from .output import describe_tensor, printable
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    check_outputs(arguments)
+    matrix = read_input(arguments)
+    names = ("tol", "method", "sketch_size", "rng", "backend")
+    result = matrix_id(matrix, arguments.rank, **{name: getattr(arguments, name) for name in names})
+    if arguments.output:
+        save(result, arguments.output)
+    report = result.report
+    labelling = labelling_of(matrix) if isinstance(matrix, Labelled) else Labelling()
+    columns = ", ".join(printable(labelling.label_of(1, index)) for index in result.indices)
+    print(describe_tensor(matrix))
+    print(
+        f"rank {result.rank}, relative error {report.error:.4g}"
+        f"{' (estimated)' if report.fit_is_estimate else ''} in {report.seconds:.2f} s; "
+        f"method {report.method}, backend {report.backend}"
+    )
+    print(textwrap.fill(f"Columns{'' if labelling.labels else ', from 0'}: {columns}", 100))
+
+
+def add_command(commands: Any) -> None:
+    parser = commands.add_parser(
+        "id", help="interpolative decomposition: a matrix in its own columns"
+    )
+    parser.set_defaults(run=_run)
+    add_file_options(parser)
+    goal = parser.add_mutually_exclusive_group(required=True)
+    goal.add_argument("--rank", type=int, help="the number of columns to keep")
+    goal.add_argument("--tol", type=float, help="the relative Frobenius error to reach")
+    add_run_options(parser, METHODS)

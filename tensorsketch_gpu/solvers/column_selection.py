@@ -1,0 +1,89 @@
+"""Choose columns by pivoting, and express the others in them with bounded coefficients."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends import Array, Backend
+
+COEFFICIENT_BOUND = 2.0
+# Each round of exchanges at least doubles a volume, so in practice there are one or two.
+_MOST_ROUNDS = 50
+
+
+class Pivots(NamedTuple):
+    """Columns in order of merit. Those after the first `independent` add nothing but noise."""
+
+    order: Array
+    independent: int
+    magnitudes: Array  # on the host: how far each lies from the span of those before it
+    rows: Array  # of the triangular factor, with the columns in their own order
+
+
+class Selection(NamedTuple):
+    indices: Array
+    coefficients: Array
+
+
+def pivot(ops: Backend, matrix: Array, count: int) -> Pivots:
+    """The first `count` columns of a pivoted QR."""
+    if len(matrix) > 2 * matrix.shape[1]:  # plain QR is quicker, and changes no inner product
+        matrix = ops.xp.linalg.qr(matrix, mode="r")
+    order, rows = ops.pivoted_qr(matrix, count)
+    magnitudes = ops.to_host(abs(rows[ops.xp.arange(count), order]))
+    is_noise = magnitudes <= 8 * np.finfo(matrix.dtype).eps * magnitudes[0]
+    return Pivots(order, int(np.argmax(is_noise)) if is_noise.any() else count, magnitudes, rows)
+
+
+def least_squares(ops: Backend, matrix: Array, chosen: Array) -> Array:
+    """The coefficients of every column of `matrix` in the `chosen` ones, which are independent."""
+    basis, triangle = ops.xp.linalg.qr(matrix.take(chosen, axis=1))
+    return ops.solve_upper(triangle, ops.matmul(basis.conj().T, matrix))
+
+
+def _exchange(ops: Backend, chosen: Array, coefficients: Array) -> bool:
+    """Swap in any column with a coefficient above the bound (Gu and Eisenstat 1996), in place."""
+    for swaps in range(4 * len(chosen)):
+        row, column = divmod(int(ops.xp.argmax(abs(coefficients))), coefficients.shape[1])
+        if not float(abs(coefficients[row, column])) > COEFFICIENT_BOUND:
+            return swaps > 0
+        scaled = coefficients[row] / coefficients[row, column]
+        coefficients -= coefficients[:, column, None] * scaled[None, :]
+        coefficients[row], chosen[row] = scaled, column
+    return True
+
+
+def _completed(ops: Backend, chosen: Array, coefficients: Array, order: Array) -> Selection:
+    """Fill up to ``len(order)`` columns with ones that stand only for themselves."""
+    xp, rank, width = ops.xp, len(order), coefficients.shape[1]
+    if len(chosen) < rank:
+        is_free = xp.ones(width, dtype=bool)
+        is_free[chosen] = False
+        chosen = xp.concatenate([chosen, order[is_free[order]]])[:rank]
+        padding = xp.zeros((rank - len(coefficients), width), coefficients.dtype)
+        coefficients = xp.concatenate([coefficients, padding])
+    coefficients[:, chosen] = xp.eye(rank, dtype=coefficients.dtype)
+    return Selection(chosen, coefficients)
+
+
+def interpolate(
+    ops: Backend, pivots: Pivots, rank: int, target: Array, *, is_pivoted: bool, is_gram: bool
+) -> Selection:
+    """Express `target` in its first `rank` pivots, exchanging any that give large coefficients.
+
+    `is_pivoted` says that the pivots' triangular factor is that of `target`, and `is_gram` that
+    `target` is the Gram matrix of the columns.
+    """
+    count = min(rank, pivots.independent)
+    chosen, coefficients = pivots.order[:count].copy(), target[:0]
+    for attempt in range(_MOST_ROUNDS if count else 0):
+        if is_gram:
+            coefficients = least_squares(ops, target[chosen], chosen)
+        elif is_pivoted and attempt == 0:
+            rows = pivots.rows[:count]
+            coefficients = ops.solve_upper(rows.take(chosen, axis=1), rows)
+        else:
+            coefficients = least_squares(ops, target, chosen)
+        if not _exchange(ops, chosen, coefficients):
+            break
+    return _completed(ops, chosen, coefficients, pivots.order[:rank])
