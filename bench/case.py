@@ -22,9 +22,9 @@ def _contender(name: str, kind: str, package: str | None) -> Callable[[Any], Con
     return lambda prepare: Contender(name, kind, package, prepare)
 
 
-def ours(name: str) -> Callable[[Any], Contender]:
+def ours(name: str, package: str | None = None) -> Callable[[Any], Contender]:
     """Marks a method of (self, X) that returns the call to time; X lies on the backend."""
-    return _contender(name, "ours", None)
+    return _contender(name, "ours", package)
 
 
 def peer(name: str, package: str | None = None) -> Callable[[Any], Contender]:

@@ -1,6 +1,8 @@
 """The real inputs, as the benchmarks use them."""
 
 import numpy as np
+import scipy.io
+import scipy.sparse
 
 import tensorsketch_gpu as tsg
 
@@ -29,3 +31,27 @@ TENSORS = {
     "COIL-20": coil20,
     "ORL faces": orl_faces,
 }
+
+
+# Of the folder's matrices, those whose dense pivoted QR fits in memory.
+MATRICES = (
+    "Franz1",
+    "Maragal_4",
+    "abtaha2",
+    "illc1850",
+    "mk12-b2",
+    "photogrammetry",
+    "rel6",
+    "bitcoin",
+    "cis-n4c6-b4",
+)
+
+
+def matrix(name: str) -> scipy.sparse.csc_array:
+    if name != "bitcoin":
+        return scipy.sparse.csc_array(
+            scipy.io.loadmat(real_data(f"matrices/{name}.mat"))["Problem"]["A"][0, 0], dtype=float
+        )
+    edges = np.loadtxt(real_data("matrices/soc-sign-bitcoinotc.csv"), delimiter=",")
+    _, ends = np.unique(edges[:, :2], return_inverse=True)
+    return scipy.sparse.csc_array((edges[:, 2], tuple(ends.T)), shape=(ends.max() + 1,) * 2)

@@ -1,6 +1,7 @@
 """Generated inputs, so that the benchmarks need no downloads."""
 
 import numpy as np
+import scipy.sparse
 
 import tensorsketch_gpu as tsg
 
@@ -28,3 +29,42 @@ def decaying_dense(shape: tuple[int, ...], seed: int = 0) -> np.ndarray:
     X = tsg.CPTensor(1 / np.arange(1, 101), factors).to_dense()
     X += 0.05 * X.std() * rng.standard_normal(shape)
     return X
+
+
+def random_csr(rows: int, columns: int, per_row: int, seed: int = 0) -> scipy.sparse.csr_array:
+    """`per_row` normal entries in each row, one in each of that many bands of columns."""
+    rng, band = np.random.default_rng(seed), columns // per_row
+    indices = rng.integers(band, size=(rows, per_row), dtype=np.int32)
+    indices += band * np.arange(per_row, dtype=np.int32)
+    starts = np.arange(0, indices.size + 1, per_row, dtype=np.int32)
+    arrays = rng.standard_normal(indices.size), indices.ravel(), starts
+    return scipy.sparse.csr_array(arrays, shape=(rows, columns))
+
+
+def decaying_matrix(rows: int, columns: int, seed: int = 0) -> np.ndarray:
+    """Singular values that fall about as 1, 1/2, 1/3 and so on."""
+    rng = np.random.default_rng(seed)
+    right = np.linalg.qr(rng.standard_normal((columns, columns)))[0]
+    return rng.standard_normal((rows, columns)) @ (right / np.arange(1, columns + 1)).T
+
+
+def planted_sparse_matrix(rows: int, columns: int, rank: int) -> scipy.sparse.csr_array:
+    """Malik and Becker §6.1.1: 0.5% dense, with a spectrum that falls to 1e-8 and stays."""
+    values = np.maximum(np.logspace(0, -16, 2 * rank), 1e-8)
+    per_column = max(round(0.005 * columns), 1)
+    rng = np.random.default_rng(0)
+    # Each row is a multiple of one of 2 * rank sparse vectors.
+    arrays = rng.standard_normal(rows), rng.integers(2 * rank, size=rows), np.arange(rows + 1)
+    left = scipy.sparse.csr_array(arrays, shape=(rows, 2 * rank))
+    right = scipy.sparse.diags_array(values) @ random_csr(2 * rank, columns, per_column)
+    return (left @ right).tocsr()
+
+
+def planted_sparse_cp(size: int, terms: int, rank: int) -> tsg.CPTensor:
+    """Malik and Becker §6.2.1: five modes, factors 1% dense, `rank` weights far above the rest."""
+    numbers = np.arange(terms)
+    weights = np.where(numbers < rank, 10 ** (-8 * numbers / terms), 1e-8)
+    factors = [
+        random_csr(terms, size, size // 100, seed).T * (100 / size) ** 0.5 for seed in range(5)
+    ]
+    return tsg.CPTensor(weights, factors)

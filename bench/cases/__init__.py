@@ -1,5 +1,3 @@
 """Importing a module here registers its cases."""
 
-from . import cp
-
-__all__ = ["cp"]
+from . import cp, interpolative, sketches  # noqa: F401

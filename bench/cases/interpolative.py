@@ -1,0 +1,121 @@
+"""Matrix and tensor ID."""
+
+import functools
+
+import numpy as np
+import scipy.linalg.interpolative as scipy_id
+import scipy.sparse
+
+import tensorsketch_gpu as tsg
+
+from .. import data, generators
+from ..case import Case, Target, faster, ours, peer
+
+
+def from_scipy(rank, idx, proj):
+    return idx[:rank], scipy_id.reconstruct_interp_matrix(idx, proj)
+
+
+class MatrixID(Case):
+    rank: int
+
+    def metrics(self, result):
+        indices, coefficients = result
+        X = self.X.tocsr() if scipy.sparse.issparse(self.X) else self.X
+        blocks = (X[start : start + 4096] for start in range(0, X.shape[0], 4096))
+        squares = np.sum(
+            [
+                (np.linalg.norm(b[:, indices] @ coefficients - b) ** 2, (b * b).sum())
+                for b in blocks
+            ],
+            axis=0,
+        )
+        return {"error": (squares[0] / squares[1]) ** 0.5}
+
+    @ours("default")
+    def default(self, X):
+        return lambda: tsg.matrix_id(X, self.rank, rng=0)
+
+
+class DenseID(MatrixID):
+    title = "ID of a tall dense matrix, keeping a tenth of the columns"
+    targets = (faster("default", "SciPy", 100), Target("error", "default", "SciPy", at_most=1.1))
+
+    def load(self):
+        rows, columns = (50_000, 1000) if self.is_full else (10_000, 300)
+        self.rank = columns // 10
+        return generators.decaying_matrix(rows, columns)
+
+    @peer("SciPy")
+    def scipy_default(self, X):
+        return lambda: from_scipy(self.rank, *scipy_id.interp_decomp(X, self.rank, rng=0))
+
+    @peer("SciPy, rand=False")
+    def scipy_exact(self, X):
+        return lambda: from_scipy(self.rank, *scipy_id.interp_decomp(X, self.rank, rand=False))
+
+
+class RealID(MatrixID):
+    sizes = ("full",)
+    targets = (Target("error", "default", "pivoted QR", at_most=1.1),)
+
+    def load(self):
+        X = self.read()
+        self.rank = min(round(self.share * X.shape[1]), X.shape[0])
+        return X
+
+    @ours("pivoted QR")
+    def full(self, X):
+        return lambda: tsg.matrix_id(X, self.rank, method="full")
+
+
+for _name in data.MATRICES:
+    for _share in (0.1, 0.5):
+        _members = {"read": staticmethod(functools.partial(data.matrix, _name)), "share": _share}
+        _members["title"] = f"ID of {_name}, keeping {_share:.0%} of the columns"
+        type(f"RealID-{_name}-{_share}", (RealID,), _members)
+
+
+class PaperMatrixID(Case):
+    title = "Malik and Becker §6.1.1: sparse matrix ID with sketches of rank + 10 rows"
+    targets = (faster("countsketch", "gaussian", 18),)
+
+    def load(self):
+        rows, columns = (2_000_000, 10_000) if self.is_full else (100_000, 2000)
+        self.rank = columns // 10
+        return generators.planted_sparse_matrix(rows, columns, self.rank)
+
+    def metrics(self, result):
+        error, norm = (
+            tsg.estimate_spectral_norm(self.X, x, iterations=4, rng=0) for x in (result, None)
+        )
+        return {"spectral error": error / norm}
+
+    @ours("countsketch")
+    def countsketch(self, X):
+        return lambda: tsg.matrix_id(X, self.rank, method="countsketch", rng=0)
+
+    @ours("gaussian")
+    def gaussian(self, X):
+        return lambda: tsg.matrix_id(X, self.rank, method="gaussian", rng=0)
+
+
+class PaperTensorID(Case):
+    title = "Malik and Becker §6.2.1: sparse tensor ID with sketches of rank + 10 rows"
+    targets = (faster("tensorsketch", "gaussian", 14),)
+
+    def load(self):
+        size, terms = (200_000, 10_000) if self.is_full else (10_000, 2000)
+        self.rank = terms // 10
+        return generators.planted_sparse_cp(size, terms, self.rank)
+
+    def metrics(self, result):
+        return {"estimated error": result.report.error}
+
+    @ours("tensorsketch")
+    def tensorsketch(self, X):
+        return lambda: tsg.tensor_id(X, self.rank, method="tensorsketch", rng=0)
+
+    @ours("gaussian")
+    def gaussian(self, X):
+        return lambda: tsg.tensor_id(X, self.rank, method="gaussian", rng=0)

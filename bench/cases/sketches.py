@@ -1,0 +1,100 @@
+"""Sketch operators."""
+
+import numpy as np
+import scipy.linalg
+
+import tensorsketch_gpu as tsg
+
+from .. import generators
+from ..case import Case, Target, faster, ours, peer
+
+
+class SketchCase(Case):
+    size: int
+
+    def metrics(self, result):
+        """A sketch keeps the squared norm on average."""
+        if np.ndim(result) == 0:
+            return {}
+        return {"norm ratio": float((result * result).sum() / self.squared_norm) ** 0.5}
+
+    @property
+    def squared_norm(self):
+        entries = self.X.data if scipy.sparse.issparse(self.X) else self.X.ravel(order="K")
+        return entries @ entries
+
+    def bytes_read(self):
+        is_sparse = scipy.sparse.issparse(self.X)
+        return self.X.data.nbytes + self.X.indices.nbytes if is_sparse else self.X.nbytes
+
+    @ours("CountSketch")
+    def countsketch(self, X):
+        return lambda: tsg.CountSketch(X.shape[0], self.size, rng=0) @ X
+
+    @peer("SciPy")
+    def scipy_countsketch(self, X):
+        def run():
+            result = scipy.linalg.clarkson_woodruff_transform(X, self.size, rng=0)
+            return scipy.sparse.csc_array(result) if scipy.sparse.issparse(result) else result
+
+        return run
+
+
+class SparseSketch(SketchCase):
+    title = "CountSketch of CSR with 40 nonzeros a row and 2000 columns, to 210 rows"
+    targets = (faster("CountSketch", "SciPy", 15),)
+    size = 210
+
+    def load(self):
+        return generators.random_csr(500_000 if self.is_full else 100_000, 2000, 40)
+
+
+class DenseSketchC(SketchCase):
+    title = "CountSketch of 200 dense columns in C order, to 1000 rows"
+    targets = (Target("seconds", "CountSketch", "one read", at_most=2),)
+    size, order = 1000, "C"
+
+    def load(self):
+        shape = 500_000 if self.is_full else 100_000, 200
+        return np.asarray(np.random.default_rng(0).standard_normal(shape), order=self.order)
+
+    @ours("one read")
+    def read(self, X):
+        """BLAS's dot product on all cores: the least time in which the array can be read."""
+        flat = (X if X.flags.c_contiguous else X.T).reshape(-1)
+        return lambda: float(flat @ flat)
+
+
+class DenseSketchF(DenseSketchC):
+    title = "CountSketch of 200 dense columns in Fortran order, to 1000 rows"
+    order = "F"
+
+
+class Polynomial(Case):
+    title = "Polynomial features of 784 columns, degree 3, 2048 components"
+    targets = (faster("drop-in", "scikit-learn", 8),)
+
+    def load(self):
+        X = np.random.default_rng(0).random((10_000 if self.is_full else 2000, 784))
+        self.kernel = (X[:200] @ X[:200].T / 784) ** 3
+        return X
+
+    def metrics(self, result):
+        difference = result[:200] @ result[:200].T - self.kernel
+        return {"kernel error": np.linalg.norm(difference) / np.linalg.norm(self.kernel)}
+
+    def _call(self, estimator):
+        sketch = estimator(degree=3, gamma=1 / 784, n_components=2048, random_state=0)
+        return lambda: sketch.fit_transform(self.X)
+
+    @ours("drop-in", "sklearn")
+    def drop_in(self, X):
+        from tensorsketch_gpu.compat.sklearn import PolynomialCountSketch
+
+        return self._call(PolynomialCountSketch)
+
+    @peer("scikit-learn", "sklearn")
+    def scikit_learn(self, X):
+        from sklearn.kernel_approximation import PolynomialCountSketch
+
+        return self._call(PolynomialCountSketch)

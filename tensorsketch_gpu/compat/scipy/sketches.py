@@ -1,0 +1,80 @@
+"""CountSketch under SciPy's name, with SciPy's hashes for the same seed."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ...backends import Hashes
+from ...sketches.structured import countsketch
+from ...tensors import checks
+from ...tensors.intake import computing, unwrap
+from ...tensors.matrix_source import is_sparse_matrix, take_matrix
+
+_UNSET: Any = object()
+
+
+def _generator(positional: tuple[Any, ...], rng: Any, seed: Any) -> Any:
+    """As in SciPy, an int is a RandomState's seed unless it is passed as ``rng=``."""
+    given = [*positional, *(value for value in (rng, seed) if value is not _UNSET)]
+    if len(given) > 1:
+        raise TypeError("clarkson_woodruff_transform() got multiple values for rng or seed")
+    value = given[0] if given else None
+    if isinstance(value, np.random.RandomState):
+        return value
+    if rng is _UNSET and isinstance(value, int | np.integer):
+        return np.random.RandomState(value)
+    return np.random.default_rng(value)
+
+
+def _draw_hashes(generator: Any, rows: int, size: int) -> Hashes:
+    integers = getattr(generator, "integers", None) or generator.randint
+    buckets = integers(0, size, rows).astype(np.int64, copy=False)
+    return Hashes(buckets, generator.choice([1, -1], rows).astype(np.int8))
+
+
+def _sketch(matrix: Any, hashes: Hashes, size: int) -> Any:
+    is_scipy_sparse = scipy.sparse.issparse(matrix)
+    # Integers must stay exact, and a result that is mostly zeros must stay sparse.
+    if (
+        0 in matrix.shape
+        or (is_scipy_sparse and size * matrix.shape[-1] > 4 * matrix.nnz)
+        or (matrix.dtype.kind != "f" and (is_scipy_sparse or isinstance(matrix, np.ndarray)))
+    ):
+        arrays = hashes.signs.astype(np.int64), hashes.buckets, np.arange(matrix.shape[0] + 1)
+        return scipy.sparse.csc_matrix(arrays, shape=(size, matrix.shape[0])) @ matrix
+    source = take_matrix(matrix, "input_matrix")
+    with computing(None, source.origin) as ops:
+        local = source.open_here(ops, np.dtype(np.float64))
+        result = source.origin.restore(countsketch(local, Hashes(*map(ops.asarray, hashes)), size))
+    if is_scipy_sparse:  # by hand, as SciPy's constructor would search for the zeros slowly
+        rows = np.tile(np.arange(size, dtype=np.int32), result.shape[1])
+        arrays = result.ravel(order="F"), rows, size * np.arange(result.shape[1] + 1)
+        result = scipy.sparse.csc_matrix(arrays, shape=result.shape)
+        result.eliminate_zeros()
+    return result[:, 0] if source.is_vector and not is_scipy_sparse else result
+
+
+def clarkson_woodruff_transform(
+    input_matrix: Any, sketch_size: int, *positional: Any, rng: Any = _UNSET, seed: Any = _UNSET
+) -> Any:
+    """As `scipy.linalg.clarkson_woodruff_transform`, and equal to it for the same seed.
+
+    Without a seed it draws fresh entropy, where SciPy reads NumPy's global state.
+
+    Examples
+    --------
+    >>> clarkson_woodruff_transform(np.ones((100, 3)), 10, rng=0).shape
+    (10, 3)
+    """
+    size = checks.integer("sketch_size", sketch_size)
+    is_sparse = is_sparse_matrix(input_matrix)
+    matrix = input_matrix if is_sparse else unwrap(input_matrix, "input_matrix")[0]
+    order = len(matrix.shape)
+    if is_sparse and order > 2:
+        raise NotImplementedError("batches of sparse arrays are not supported, as in SciPy")
+    hashes = _draw_hashes(_generator(positional, rng, seed), matrix.shape[-min(order, 2)], size)
+    if order <= 2:
+        return _sketch(matrix, hashes, size)
+    parts = [_sketch(part, hashes, size) for part in matrix.reshape(-1, *matrix.shape[-2:])]
+    return np.stack(parts).reshape(*matrix.shape[:-2], size, matrix.shape[-1])

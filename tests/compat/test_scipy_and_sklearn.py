@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.linalg.interpolative
+import scipy.sparse
+import sklearn.kernel_approximation
+from scipy.sparse.linalg import aslinearoperator
+from sklearn.utils.estimator_checks import check_estimator
+
+import tensorsketch_gpu as tsg
+from tensorsketch_gpu.compat import scipy as ours
+from tensorsketch_gpu.compat.sklearn import PolynomialCountSketch
+from tests.oracles import assert_close, low_rank, run_python, skewed
+
+
+@pytest.mark.parametrize(
+    ("modules", "drop_ins"),
+    [
+        (["scipy.linalg.tests.test_interpolative", "scipy.linalg.tests.test_sketches"], 10),
+        (["sklearn.tests.test_kernel_approximation", "-k", "olynomial"], 1),
+    ],
+    ids=["scipy", "sklearn"],
+)
+def test_the_libraries_own_tests_pass_on_ours(modules, drop_ins, tmp_path):
+    (tmp_path / "pytest.ini").touch()
+    options = [
+        "-p",
+        "tests.compat.upstream",
+        "-p",
+        "no:cacheprovider",
+        "-c",
+        tmp_path / "pytest.ini",
+    ]
+    program = "import sys, pytest; sys.exit(pytest.main(sys.argv[1:]))"
+    assert f"drop-ins called: {drop_ins}\n" in run_python(program, *options, "--pyargs", *modules)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        np.asarray,
+        np.float32,
+        lambda A: (9 * A).astype(int),
+        lambda A: A * (1 + 2j),
+        lambda A: np.stack([A, 2 * A]),
+        scipy.sparse.csr_array,
+        lambda A: scipy.sparse.coo_matrix(A * (abs(A) > 2.5)),
+    ],
+)
+@pytest.mark.parametrize("seed", [{"rng": 3}, {"seed": 3}])
+def test_countsketch_equals_scipys(backend, convert, seed):
+    A = convert(skewed((200, 6), 1))
+    with tsg.use_backend(backend):
+        actual = ours.clarkson_woodruff_transform(A, 12, **seed)
+    expected = scipy.linalg.clarkson_woodruff_transform(A, 12, **seed)
+    assert (type(actual), actual.dtype) == (type(expected), expected.dtype)
+    assert abs(actual - expected).max() < 1e-12
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, aslinearoperator])
+@pytest.mark.parametrize("imaginary", [0, 1j])
+def test_tall_input_with_a_real_imaginary_part(wrap, imaginary):
+    left, right = (
+        low_rank((n, 5), 5, seed=n) + imaginary * low_rank((n, 5), 5, seed=1) for n in (2000, 60)
+    )
+    A = left @ right.T + 1e-9 * low_rank((2000, 60), 60) / 8
+    k, idx, proj = ours.interp_decomp(wrap(A), 1e-7, rng=0)
+    assert k == scipy.linalg.interpolative.interp_decomp(A, 1e-7, rand=False)[0] == 5
+    rebuilt = scipy.linalg.interpolative.reconstruct_matrix_from_id(A[:, idx[:k]], idx, proj)
+    U, S, V = ours.svd(wrap(A), 5, rng=0)
+    assert abs(rebuilt - A).max() < 1e-7 > abs(U * S @ V.conj().T - A).max()
+
+
+def test_check_estimator():
+    results = check_estimator(PolynomialCountSketch(), on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) > 30
+
+
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csc_array])
+@pytest.mark.parametrize(
+    "options", [{"degree": 1}, {"gamma": 0, "coef0": 1}, {"degree": 3, "gamma": 0.3, "coef0": 2}]
+)
+def test_polynomial_features_equal_scikit_learns(backend, kind, options):
+    X, options = skewed((70, 20), 1), {**options, "n_components": 33, "random_state": 0}
+    with tsg.use_backend(backend):
+        actual = PolynomialCountSketch(**options).fit_transform(kind(X))
+    assert_close(
+        actual, sklearn.kernel_approximation.PolynomialCountSketch(**options).fit_transform(X)
+    )
+
+
+def test_a_large_sparse_matrix_gives_the_dense_result():
+    X = scipy.sparse.random_array((2000, 5000), density=0.01, format="csr", rng=0)
+    sketch = PolynomialCountSketch(random_state=0).fit(X)
+    assert_close(sketch.transform(X), sketch.transform(X.toarray()))

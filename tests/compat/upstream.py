@@ -1,0 +1,33 @@
+"""A pytest plugin that puts our drop-ins in the place of the originals, and counts their calls."""
+
+import collections
+import functools
+
+import scipy.linalg
+import scipy.linalg.interpolative
+import sklearn.kernel_approximation
+
+from tensorsketch_gpu.compat import scipy as our_scipy
+from tensorsketch_gpu.compat.sklearn import PolynomialCountSketch
+
+calls = collections.Counter()
+
+
+def counted(function):
+    @functools.wraps(function)
+    def wrapper(*args, **kwargs):
+        calls[function.__name__] += 1
+        return function(*args, **kwargs)
+
+    return wrapper
+
+
+for name in scipy.linalg.interpolative.__all__:
+    setattr(scipy.linalg.interpolative, name, counted(getattr(our_scipy, name)))
+scipy.linalg.clarkson_woodruff_transform = counted(our_scipy.clarkson_woodruff_transform)
+PolynomialCountSketch.transform = counted(PolynomialCountSketch.transform)
+sklearn.kernel_approximation.PolynomialCountSketch = PolynomialCountSketch
+
+
+def pytest_terminal_summary(terminalreporter):
+    terminalreporter.write_line(f"drop-ins called: {len(calls)}")
