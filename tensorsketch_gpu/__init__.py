@@ -4,6 +4,7 @@ from ._version import __version__
 from .backends import BackendUnavailableError, use_backend
 from .decompositions.cp import cp_als
 from .decompositions.matrix_id import estimate_spectral_norm, matrix_id
+from .decompositions.ring import tensor_ring_als, tensor_train_als
 from .decompositions.tensor_id import tensor_id
 from .io import load, save
 from .sampling.khatri_rao import KhatriRaoSample, sample_khatri_rao
@@ -16,6 +17,7 @@ from .tensors.cp import CPTensor
 from .tensors.interpolative import InterpolativeDecomposition
 from .tensors.metrics import factor_match_score, relative_error
 from .tensors.report import Report
+from .tensors.ring import TensorRing
 from .tensors.sparse import SparseTensor
 
 __all__ = [
@@ -31,6 +33,7 @@ __all__ = [
     "Report",
     "SparseStack",
     "SparseTensor",
+    "TensorRing",
     "TensorSketch",
     "__version__",
     "cp_als",
@@ -44,5 +47,7 @@ __all__ = [
     "sample_khatri_rao",
     "save",
     "tensor_id",
+    "tensor_ring_als",
+    "tensor_train_als",
     "use_backend",
 ]

@@ -101,3 +101,28 @@ def run_python(code, *arguments, **environment):
     done = subprocess.run(command, capture_output=True, text=True, env=environment, cwd=ROOT)
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
+
+
+def random_cores(shape, ranks, seed=0):
+    rng = np.random.default_rng(seed)
+    return [rng.standard_normal(dims) for dims in zip(ranks, shape, [*ranks[1:], ranks[0]])]
+
+
+def chain(cores):
+    """(first rank, every index in C order, last rank)."""
+    merged = functools.reduce(lambda left, right: np.tensordot(left, right, 1), cores)
+    return merged.reshape(merged.shape[0], -1, merged.shape[-1])
+
+
+def ring_dense(cores):
+    return np.einsum("aia->i", chain(cores)).reshape([core.shape[1] for core in cores])
+
+
+def ring_design(cores, mode):
+    """The design matrix, with its rows in ring order from `mode`."""
+    merged = chain([*cores[mode + 1 :], *cores[:mode]])
+    return merged.transpose(1, 0, 2).reshape(merged.shape[1], -1)
+
+
+def ring_unfold(array, mode):
+    return array.transpose(np.roll(range(array.ndim), -mode)).reshape(array.shape[mode], -1)

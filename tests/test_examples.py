@@ -1,13 +1,22 @@
+import re
 import runpy
+from unittest import mock
 
 from tests.oracles import ROOT
 
 
 def run_example(name, capsys):
-    runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+    with mock.patch("sys.argv", [name]):
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
     return capsys.readouterr().out
 
 
 def test_repeated_squaring_finds_the_largest_entry(capsys):
     found, truth = run_example("largest_entry.py", capsys).splitlines()[-1].split("; ")
     assert found.removeprefix("found ") == truth.removeprefix("brute force gives ")
+
+
+def test_features_classify_digits(capsys):
+    accuracies = re.findall(r"accuracy ([\d.]+)%", run_example("image_features.py", capsys))
+    assert len(accuracies) == 8
+    assert min(map(float, accuracies)) > 80

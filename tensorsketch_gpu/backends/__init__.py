@@ -1,7 +1,7 @@
 """The Backend protocol, its implementations, and the choice between them."""
 
 from .dispatch import BackendUnavailableError, home_of, is_on_device, resolve, use_backend
-from .protocol import Array, Backend, DType, FibreIndex, Hashes, SparseMatrix
+from .protocol import Array, Backend, DType, FibreIndex, GramTree, Hashes, SparseMatrix
 
 __all__ = [
     "Array",
@@ -9,6 +9,7 @@ __all__ = [
     "BackendUnavailableError",
     "DType",
     "FibreIndex",
+    "GramTree",
     "Hashes",
     "SparseMatrix",
     "home_of",

@@ -41,6 +41,21 @@ class Hashes(NamedTuple):
     signs: Array  # int8, of the same shape
 
 
+class GramTree(NamedTuple):
+    """A complete binary tree of float64 quadratic forms; a query q gives each node a mass.
+
+    Each form is its upper triangle, row by row, with the entries off the diagonal doubled.
+    Leaves hold `leaf_rows` indices each, where index i has mass ``(matrix[i] @ q) ** 2``.
+    """
+
+    nodes: Array  # (leaves, entries): the root, then the left child of nodes 1, 2, ... of a heap
+    rows: Array  # (entries,) int32: the place of each entry in its form
+    columns: Array
+    matrix: Array  # not read if a leaf is a single index
+    length: int  # indices in all
+    leaf_rows: int
+
+
 class Backend(Protocol):
     """The operators that drivers are written against."""
 
@@ -154,3 +169,16 @@ class Backend(Protocol):
 
     def solve_upper(self, triangle: Array, right: Array) -> Array:
         """Solve with an upper triangular matrix that has no zero on its diagonal."""
+
+    # subchain
+
+    def subchain_rows(self, cores: Sequence[Array], indices: Array, weights: Array) -> Array:
+        """For each row of `indices`, the flattened product of those slices, times its weight.
+
+        A core is (size, r, r'), with a matrix for each index.
+        """
+
+    # tree
+
+    def draw_from_tree(self, tree: GramTree, queries: Array, key: int) -> Array:
+        """For each float64 query q, draw an index with probability in proportion to its mass."""

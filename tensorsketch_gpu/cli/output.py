@@ -5,6 +5,7 @@ from typing import Any
 from ..tensors.components import leaders
 from ..tensors.cp import CPTensor
 from ..tensors.labels import labelling_of
+from ..tensors.model import Model, arrays_of
 from ..tensors.report import Report
 
 
@@ -38,3 +39,13 @@ def describe_components(model: CPTensor, count: int) -> list[str]:
             entries = ", ".join(f"{printable(label)} ({value:.2f})" for label, value in top)
             lines.append(f"  {names[mode]:{max(map(len, names))}}  {entries}")
     return lines
+
+
+def describe_model(model: Model, count: int) -> list[str]:
+    if isinstance(model, CPTensor):
+        return describe_components(model, count)
+    arrays = arrays_of(model)
+    shapes = ", ".join(" x ".join(map(str, array.shape)) for array in arrays)
+    return [
+        f"rank {model.rank}: {sum(array.size for array in arrays):,} numbers in arrays of {shapes}"
+    ]

@@ -7,7 +7,8 @@ import numpy as np
 import scipy
 
 from ..backends import Array, Backend, DType, FibreIndex, Hashes, SparseMatrix
-from ..decompositions import cp, matrix_id
+from ..decompositions import cp, matrix_id, ring
+from ..sampling.trees import tree_of_rows
 from ..tensors.data.sparse import build_index
 
 _SHAPE, _RANK, _SIZE, _KEY = (30, 400, 12), 37, 23, 2**63 + 12345
@@ -103,6 +104,18 @@ OPERATORS: dict[str, Probe] = {
     "solve_upper": lambda ops, x: [
         ops.solve_upper(x.random(9, 9) + 9 * ops.xp.eye(9, dtype=x.dtype), x.random(9, 4))
     ],
+    "subchain_rows": lambda ops, x: [
+        ops.subchain_rows(
+            [x.random(9, 2, 3), x.random(9, 3, 4), x.random(9, 4, 5)],
+            x.indices(9, 9, 9),
+            x.random(500, dtype=np.float64),
+        )
+    ],
+    "draw_from_tree": lambda ops, x: [
+        ops.draw_from_tree(
+            tree_of_rows(ops, x.random(300, 9)), x.random(99, 9, dtype=np.float64), _KEY
+        )
+    ],
     "sparse_mttkrp": lambda ops, x: [
         ops.sparse_mttkrp(x.index(leaf), x.factors(), mode) for leaf in (0, 1) for mode in (0, 1)
     ],
@@ -111,14 +124,18 @@ OPERATORS: dict[str, Probe] = {
 
 def _alternating(driver: Callable[..., Any], method: str) -> Probe:
     def probe(ops: Backend, x: Inputs) -> list[Array]:
-        options = {"method": method, "max_iter": 2, "rng": 0, "backend": ops.name}
-        return [driver(x.random(9, 8, 7), 2, **options).to_dense()]
+        options = {"method": method, "samples": 40, "sketch_size": 64, "max_iter": 1, "rng": 0}
+        return [driver(x.random(9, 8, 7), 2, backend=ops.name, **options).to_dense()]
 
     return probe
 
 
+_DRIVERS: dict[Callable[..., Any], Sequence[str]] = {
+    cp.cp_als: cp.METHODS,
+    ring.tensor_ring_als: ring.METHODS,
+}
 DECOMPOSITIONS: dict[str, Probe] = {
     f"{driver.__name__} {method}": _alternating(driver, method)
-    for driver, methods in [(cp.cp_als, cp.METHODS)]
+    for driver, methods in _DRIVERS.items()
     for method in methods
 } | {f"matrix_id {method}": _interpolative(method) for method in matrix_id.METHODS}

@@ -1,23 +1,22 @@
 """CP decomposition by alternating least squares."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
-from ..backends.keys import Seed, key_from
+from ..backends.keys import Seed
 from ..backends.memory import require_memory
-from ..sampling import khatri_rao
-from ..solvers.als import run_als
+from ..sampling import samplers
+from ..solvers.family import FactorState
 from ..tensors import checks
 from ..tensors.cp import CPTensor, as_cp
 from ..tensors.intake import computing
-from ..tensors.model import form_of
 from ..tensors.report import Report
 from ..tensors.source import take_tensor
-from .cp_methods import CPState, ExactCP
-from .cp_plan import CPPlanner
-from .options import checked_init, checked_rows, controls_for
+from .cp_family import CPFamily
+from .options import Options, checked_init
+from .plan import Planner
 
-METHODS = ("auto", "full", *khatri_rao.METHODS)
+METHODS = ("auto", "full", *samplers.METHODS)
 
 
 def cp_als(
@@ -44,9 +43,13 @@ def cp_als(
     rank : int
     method : str
         ``"auto"`` takes the quickest way to the accuracy of ``"full"``, which is exact ALS.
-        ``"product-leverage"`` and ``"hybrid-leverage"`` solve on sampled fibres [1]_.
+        ``"product-leverage"`` and ``"hybrid-leverage"`` solve on fibres sampled by each
+        factor's own leverage [1]_. ``"exact-leverage"`` and ``"sketched-leverage"`` sample by that
+        of the whole design matrix, which holds up at high rank and order.
     samples : int, optional
         Fibres drawn for each sampled solve; the default grows with the rank.
+    sketch_size : int, optional
+        Rows of the sketch of ``"sketched-leverage"``.
     init : {"auto", "random", "range-finder"} or a CP model
         A model is continued from, and left unchanged.
     max_iter : int
@@ -87,25 +90,20 @@ def cp_als(
     """
     source = take_tensor(X)
     rank = checks.integer("rank", rank)
-    checks.choice("method", method, METHODS)
-    samples = checked_rows("samples", samples, rank)
-    sketch_size = checked_rows("sketch_size", sketch_size, rank)
-    init = checked_init(init, as_cp, source.shape, rank)
-    key = key_from(rng)
+    options = Options(method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend)
+    options, init = options.checked(METHODS, rank), checked_init(init, as_cp, source.shape, rank)
     with computing(backend, source.origin) as ops, ops.own_threads():
-        controls = controls_for(ops, "cp_als", max_iter, tol, callback, progress)
+        controls = options.controls(ops, "cp_als")
         needed = 8 * rank * (5 * sum(source.shape) + (len(source.shape) + 6) * rank)
         require_memory(ops, needed, f"rank {rank} on shape {source.shape}", "lower the rank")
-        planner = CPPlanner(source.open(ops), rank, samples, sketch_size, key)
-        is_fresh = isinstance(init, str)
-        stages = planner.stages(method, controls.max_iter, is_fresh)
-        if is_fresh:
-            start = planner.start(init, cast(ExactCP, stages[0].method))
-        else:
-            start = CPState.of(ops, form_of(init, ops, source.dtype))
+        family = CPFamily(ops, len(source.shape), rank)
+        planner = Planner(
+            source.open(ops), family, options.samples, options.sketch_size, options.key()
+        )
 
-        def export(state: CPState, report: Report) -> CPTensor:
-            form = state.form.normalised(ops)
+        def export(state: FactorState, report: Report) -> CPTensor:
+            form = family.form_of(state).normalised(ops)
             return CPTensor._from_form(form, source.origin, source.labelling, report)
 
-        return run_als(stages, start, controls, export, start_competes=not is_fresh)
+        stages = planner.stages(method, controls.max_iter, isinstance(init, str))
+        return planner.run(stages, init, controls, export)

@@ -2,29 +2,18 @@
 
 import math
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from ..backends import Backend
 from ..backends.algebra import without
+from ..backends.keys import Seed, key_from
 from ..solvers.als import Controls
 from ..tensors import checks
 from ..tensors.data.base import TensorData
 from ..tensors.model import Model
 
 INITS = ("auto", "random", "range-finder")
-
-
-def controls_for(
-    ops: Backend, title: str, max_iter: Any, tol: Any, callback: Any, progress: Any
-) -> Controls:
-    """The checked options; the run's clock starts here."""
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of the model so far, not {callback!r}")
-    if progress not in (None, True, False):
-        raise TypeError(f"progress must be True, False or None, not {progress!r}")
-    max_iter, tol = checks.integer("max_iter", max_iter, 0), checks.non_negative("tol", tol)
-    return Controls(title, ops.name, max_iter, tol, callback, progress, time.perf_counter())
 
 
 def checked_init(
@@ -42,7 +31,7 @@ def checked_init(
     return model
 
 
-def checked_rows(name: str, value: Any, unknowns: int) -> int | None:
+def _checked_rows(name: str, value: Any, unknowns: int) -> int | None:
     """A number of samples or sketch rows that is enough to determine `unknowns`."""
     rows = checks.optional_integer(name, value)
     if rows is not None and rows < unknowns:
@@ -51,6 +40,43 @@ def checked_rows(name: str, value: Any, unknowns: int) -> int | None:
             f"use at least {unknowns}, or leave {name} out"
         )
     return rows
+
+
+class Options(NamedTuple):
+    """As the user gave them, until `checked`."""
+
+    method: str
+    samples: int | None
+    sketch_size: int | None
+    max_iter: int
+    tol: float
+    callback: Callable[[Any], object] | None
+    progress: bool | None
+    rng: Seed
+    backend: str | None
+
+    def checked(self, methods: Sequence[str], unknowns: int) -> "Options":
+        checks.choice("method", self.method, methods)
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(
+                f"callback must be a function of the model so far, not {self.callback!r}"
+            )
+        if self.progress not in (None, True, False):
+            raise TypeError(f"progress must be True, False or None, not {self.progress!r}")
+        return self._replace(
+            samples=_checked_rows("samples", self.samples, unknowns),
+            sketch_size=_checked_rows("sketch_size", self.sketch_size, unknowns),
+            max_iter=checks.integer("max_iter", self.max_iter, 0),
+            tol=checks.non_negative("tol", self.tol),
+        )
+
+    def key(self) -> int:
+        return key_from(self.rng)
+
+    def controls(self, ops: Backend, title: str) -> Controls:
+        """The run's clock starts here."""
+        settings = self.max_iter, self.tol, self.callback, self.progress
+        return Controls(title, ops.name, *settings, time.perf_counter())
 
 
 def default_samples(data: TensorData, unknowns: int) -> int:

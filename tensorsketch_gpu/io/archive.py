@@ -20,6 +20,7 @@ from ..tensors.labels import Labelled, Labelling, take_labels
 from ..tensors.matrix_source import is_sparse_matrix
 from ..tensors.model import Model, arrays_of
 from ..tensors.report import Report
+from ..tensors.ring import TensorRing
 from ..tensors.sparse import SparseTensor, stored_arrays
 
 FORMAT_VERSION = 1
@@ -30,6 +31,7 @@ _MOST_BYTES_TO_COMPRESS = 2**25
 # For each kind: its class, the names of its leading arrays, and the stem of its per-mode arrays.
 _MODELS: dict[str, tuple[Any, list[str], str]] = {
     "cp": (CPTensor, ["weights"], "factor"),
+    "ring": (TensorRing, [], "core"),
 }
 _OPERATORS: dict[str, type[Keyed]] = {
     "countsketch": CountSketch,

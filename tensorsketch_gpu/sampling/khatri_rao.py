@@ -4,17 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..backends import Array, Backend
+from ..backends import Array
 from ..backends.keys import Seed, key_from
-from ..backends.memory import require_memory
 from ..tensors import checks
 from ..tensors.cp import CPTensor
 from ..tensors.intake import computing
 from ..tensors.model import form_of, origin_of
-from .product import ProductSampler
-from .rows import Factor, RowSampler
-
-METHODS = ("product-leverage", "hybrid-leverage")
+from .designs import KhatriRaoDesign
+from .rows import unit_columns
+from .samplers import METHODS, make_sampler
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,24 +36,6 @@ class KhatriRaoSample:
     rows: Array
 
 
-def require_room_for_samples(ops: Backend, samples: int, order: int, width: int) -> None:
-    needed = 8 * samples * (3 * width + 4 * order)
-    require_memory(ops, needed, f"drawing {samples} rows of length {width}", "use fewer samples")
-
-
-def khatri_rao_sampler(
-    ops: Backend,
-    method: str,
-    samples: int,
-    sketch_size: int | None = None,
-    threshold: float | None = None,
-) -> RowSampler:
-    """The sampler behind one of `METHODS`."""
-    if method == "hybrid-leverage":
-        return ProductSampler(ops, samples, 1 / samples if threshold is None else threshold)
-    return ProductSampler(ops, samples)
-
-
 def sample_khatri_rao(
     factors: Sequence[Any],
     samples: int,
@@ -75,8 +55,12 @@ def sample_khatri_rao(
     samples : int
         Draws to make. Repeated rows are merged, so fewer may come back.
     method : str
+        ``"exact-leverage"`` draws from the leverage scores of the product itself, in O(R² log I)
+        a draw. ``"sketched-leverage"`` estimates those from a recursive sketch.
         ``"product-leverage"`` draws each index from its own factor's scores.
         ``"hybrid-leverage"`` first takes every row above `threshold`, with weight 1.
+    sketch_size : int, optional
+        For ``"sketched-leverage"``; by default 16 R², kept between 1024 and 16384.
     threshold : float, optional
         For ``"hybrid-leverage"``; by default ``1 / samples``.
     rng : int or numpy.random.Generator, optional
@@ -106,9 +90,10 @@ def sample_khatri_rao(
     sketch_size = checks.optional_integer("sketch_size", sketch_size, model.rank)
     key, origin = key_from(rng), origin_of(model)
     with computing(backend, origin) as ops, ops.own_threads():
-        require_room_for_samples(ops, samples, len(model.shape), model.rank)
-        matrices = form_of(model, ops).factors
-        sampler = khatri_rao_sampler(ops, method, samples, sketch_size, threshold)
-        sample = sampler.sample({n: Factor.of(ops, m) for n, m in enumerate(matrices)}, key)
+        design, matrices = KhatriRaoDesign(ops), form_of(model, ops).factors
+        options: dict[str, Any] = {"sketch_size": sketch_size, "threshold": threshold}
+        sampler = make_sampler(design, method, samples, model.rank, **options)
+        # Leverage does not depend on the columns' scale, but the rounding of a Gram matrix does.
+        sample = sampler.sample({n: unit_columns(ops, m)[0] for n, m in enumerate(matrices)}, key)
         rows = ops.khatri_rao_rows(matrices, sample.indices, sample.weights)
         return KhatriRaoSample(*map(origin.restore, (*sample, rows)))

@@ -50,11 +50,6 @@ class PerFactor(Generic[Derived]):
         return [self._cache[mode][1] for mode in factors]
 
 
-def others_of(factors: Sequence[Factor], mode: int) -> dict[int, Factor]:
-    """The factors that make the design matrix for `mode`."""
-    return {other: factor for other, factor in enumerate(factors) if other != mode}
-
-
 def combine_repeats(
     ops: Backend,
     columns: Sequence[Array],
@@ -73,3 +68,13 @@ def combine_repeats(
     probabilities = probabilities[chosen]
     weights = xp.sqrt(counts * (mass / max(draws, 1)) * reciprocal(ops, probabilities))
     return RowSample(xp.stack([c[chosen] for c in columns], axis=1), probabilities, weights)
+
+
+def unit_columns(ops: Backend, matrix: Array) -> tuple[Factor, Array]:
+    """The factor with unit columns (zero ones stay zero), and the norms that they had."""
+    inner = gram(ops, matrix)
+    norms = ops.xp.sqrt(ops.xp.diag(inner))
+    scale = reciprocal(ops, norms)
+    return Factor(
+        matrix * scale.astype(matrix.dtype), inner * scale[:, None] * scale[None, :]
+    ), norms

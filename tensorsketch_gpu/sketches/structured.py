@@ -125,8 +125,10 @@ class ProductSketch(HashedSketch):
 
 
 def sketch_khatri_rao(sketch: ProductSketch, factors: Sequence[LocalMatrix]) -> Array:
-    """`khatri_rao` for factors that are already on a backend."""
-    return sketch._join_sketches(factors[0].ops, sketch._sketch_each(factors))
+    """`khatri_rao` for factors that are already checked and on a backend."""
+    ops, size = factors[0].ops, sketch.shape[0]
+    parts = [countsketch(f, table, size) for f, table in zip(factors, sketch._tables(ops))]
+    return sketch._join_sketches(ops, parts)
 
 
 class TensorSketch(ProductSketch):

@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array, Backend
-from ..backends.algebra import gram, hadamard, khatri_rao, reciprocal
+from ..backends.algebra import (
+    gram,
+    hadamard,
+    khatri_rao,
+    reciprocal,
+    replaced,
+    solve_normal,
+    without,
+)
 from . import checks
 from .data.base import Form, TensorData, Window, balanced_split
 from .model import Model, arrays_of
@@ -43,6 +51,16 @@ class CPForm(Form):
 
     def inner(self, data: TensorData) -> Array:
         return data.cp_inner(self.weights, self.factors)
+
+    def features(self, data: TensorData, mode: int) -> Array:
+        ops, blank = data.ops, data.ops.xp.zeros((data.shape[mode], len(self.weights)), data.dtype)
+        design_gram = hadamard(gram(ops, factor) for factor in without(self.factors, mode))
+        scaled = solve_normal(
+            ops, design_gram, data.mttkrp(replaced(self.factors, mode, blank), mode)
+        )
+        return scaled * (
+            self.weights * reciprocal(ops, self.weights.astype(np.float64) ** 2)
+        ).astype(data.dtype)
 
     def normalised(self, ops: Backend) -> "CPForm":
         """The same tensor with unit columns and non-negative weights in descending order.

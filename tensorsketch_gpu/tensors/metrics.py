@@ -9,7 +9,8 @@ import scipy
 from ..backends.algebra import hadamard
 from .cp import as_cp
 from .intake import common_origin, computing
-from .model import Model, form_of, origin_of
+from .model import form_of, origin_of
+from .models import as_model
 from .source import take_tensor
 
 
@@ -27,7 +28,7 @@ def relative_error(model: Any, X: Any, *, backend: str | None = None) -> float:
 
     Parameters
     ----------
-    model : CPTensor
+    model : CPTensor, TuckerTensor or TensorRing
     X : array_like or SparseTensor
     backend : str, optional
 
@@ -42,7 +43,7 @@ def relative_error(model: Any, X: Any, *, backend: str | None = None) -> float:
     >>> tsg.relative_error(model, np.full((2, 3), 2.0))
     0.5
     """
-    model = model if isinstance(model, Model) else as_cp(model, "model")
+    model = as_model(model, "model")
     source = take_tensor(X, min_order=1)
     if source.shape != model.shape:
         raise ValueError(f"the model has shape {model.shape}, but X has shape {source.shape}")

@@ -13,12 +13,15 @@ import numpy as np
 import scipy
 
 from ..backends import Array, Backend, DType, resolve
+from ..backends.algebra import without
 from ..backends.memory import require_memory
+from . import checks
 from .data.base import Form
 from .intake import Origin, common_origin, computing, contiguous, not_finite, take_array, unwrap
 from .labels import Labelled, Labelling, take_labels
 from .matrix_source import is_sparse_matrix, take_matrix
 from .report import Report
+from .source import take_tensor
 
 
 def _take_part(value: Any, name: str, ndim: int) -> tuple[Any, Origin]:
@@ -92,6 +95,41 @@ class Model(Labelled, ABC):
             needed = math.prod(self.shape) * form.arrays[0].dtype.itemsize
             require_memory(ops, needed, f"a dense {self.shape} array", "work with the factors")
             return self._origin.restore(form.dense(ops))
+
+    def project(self, X_new: Any, mode: int, *, backend: str | None = None) -> Array:
+        """Features of new slices along a mode, by least squares against the rest of the model.
+
+        Parameters
+        ----------
+        X_new : array_like or SparseTensor
+            Of the model's shape but for the length of `mode`; or one dense slice.
+        mode : int
+        backend : str, optional
+
+        Returns
+        -------
+        array with one row per slice
+            Comparable with the rows of ``factors[mode]``; for a ring, with the flattened slices
+            ``cores[mode][:, i, :]``.
+
+        Examples
+        --------
+        >>> model = tsg.CPTensor([2.0], [np.ones((3, 1)), np.ones((4, 1))])
+        >>> model.project(np.full((2, 4), 6.0), 0).round(9)
+        array([[3.],
+               [3.]])
+        """
+        mode = checks.mode_number("mode", mode, len(self.shape))
+        fixed = without(self.shape, mode)
+        if isinstance(X_new, np.ndarray) and list(X_new.shape) == fixed:
+            X_new = np.expand_dims(X_new, mode)
+        source = take_tensor(X_new, "X_new")
+        if len(source.shape) != len(self.shape) or without(source.shape, mode) != fixed:
+            wanted = (*fixed[:mode], "any", *fixed[mode:])
+            raise ValueError(f"X_new must have shape {wanted}, not {source.shape}")
+        with computing(backend, common_origin([source.origin, self._origin])) as ops:
+            features = form_of(self, ops, source.dtype).features(source.open(ops), mode)
+            return source.origin.restore(features)
 
     def __repr__(self) -> str:
         fit = f", fit={self.report.fit:.4f}" if self.report else ""

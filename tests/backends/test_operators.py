@@ -1,11 +1,15 @@
 """Each operator of the protocol against a dense oracle, on every backend."""
 
+import functools
+import itertools
+
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
 
 from tensorsketch_gpu.backends import Hashes, SparseMatrix
+from tensorsketch_gpu.sampling.trees import tree_of_forms, tree_of_rows
 from tensorsketch_gpu.tensors.data.sparse import build_index
 from tests.oracles import (
     assert_close,
@@ -193,3 +197,25 @@ def test_pivoting_survives_cancellation_and_zero_columns(ops):
     assert pivots[:6].tolist() == [0, 2, 4, 5, 3, 1]
     assert sorted(pivots) == list(range(8))
     assert_close(rows.T @ rows, matrix.T @ matrix)
+
+
+@pytest.mark.parametrize("ranks", [(2, 3), (1, 4, 2), (3, 2, 5, 4, 1), (9, 10, 3)])
+def test_subchain_rows(ops, dtype, ranks):
+    rng = np.random.default_rng(0)
+    cores = [rng.standard_normal((6, a, b)).astype(dtype) for a, b in itertools.pairwise(ranks)]
+    indices, weights = rng.integers(6, size=(40, len(cores))), rng.random(40)
+    products = [functools.reduce(np.matmul, [c[i] for c, i in zip(cores, row)]) for row in indices]
+    expected = np.reshape(products, (40, -1)) * weights[:, None]
+    assert_close(ops.subchain_rows(put(ops, cores), *put(ops, [indices, weights])), expected, dtype)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (5, 3), (131, 4), (90, 37)])
+def test_tree_draws_invert_the_cumulative_masses(ops, shape):
+    matrix, queries = skewed(shape, 1) + (shape[0] == 1), random_factors([150], shape[1])[0]
+    cumulative = np.cumsum((queries @ matrix.T) ** 2, axis=1)
+    expected = (cumulative <= host(ops.uniform(3, 0, 150))[:, None] * cumulative[:, -1:]).sum(
+        axis=1
+    )
+    forms = ops.asarray(matrix[:, :, None] * matrix[:, None, :])
+    for tree in (tree_of_rows(ops, ops.asarray(matrix)), tree_of_forms(ops, forms)):
+        assert np.array_equal(host(ops.draw_from_tree(tree, ops.asarray(queries), 3)), expected)

@@ -73,3 +73,15 @@ def test_id_prints_and_saves_its_columns(run, tmp_path):
     assert "rank 3, " in out
     assert ", ".join(map(str, indices)) in out
     assert np.allclose(A[:, indices] @ coefficients, A)
+
+
+@pytest.mark.parametrize(
+    ("command", "rank", "expected"), [("ring", "2,1,3", (2, 1, 3)), ("train", 2, (1, 2, 2))]
+)
+def test_ring_and_train(run, file, command, rank, expected):
+    status, out, _ = run(
+        command, file, "--rank", rank, "--ridge", 1e-3, "-o", file.with_name("m.npz")
+    )
+    assert status == 0
+    assert f"rank {expected}" in out
+    assert tsg.load(file.with_name("m.npz")).rank == expected

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import tensorsketch_gpu as tsg
-from tensorsketch_gpu.decompositions import cp_plan
+from tensorsketch_gpu.decompositions import cp_family
 from tensorsketch_gpu.decompositions.cp import METHODS
 from tests.oracles import (
     FLIGHTS,
@@ -36,7 +36,9 @@ def test_a_full_sweep_is_textbook_als(backend, kind):
 def test_a_planted_model_is_recovered(backend, kind, method):
     shape = (9, 8, 7)
     X = kind(low_rank(shape, 2, noise=0.01))
-    model = tsg.cp_als(X, 2, method=method, samples=100, max_iter=15, rng=1, backend=backend)
+    model = tsg.cp_als(
+        X, 2, method=method, samples=100, sketch_size=64, max_iter=5, rng=1, backend=backend
+    )
     assert tsg.factor_match_score(model, (None, random_factors(shape, 2))) > 0.98
     assert model.report.fit == pytest.approx(1 - tsg.relative_error(model, X))
     assert (model.report.backend, model.report.fit_is_estimate) == (backend, False)
@@ -74,10 +76,11 @@ def test_auto_samples_only_a_large_sparse_tensor_and_ends_exactly(monkeypatch):
     full = tsg.cp_als(X, 5, rng=0)
     assert full.report.method == "full"
     assert full.labels[2].tolist() == X.labels[2].tolist()
-    monkeypatch.setattr(cp_plan, "_NONZEROS_PER_SAMPLE", 1)
+    monkeypatch.setattr(cp_family, "_NONZEROS_PER_SAMPLE", 1)
     mixed = tsg.cp_als(X, 5, rng=0)
     assert mixed.report.method == "full+hybrid-leverage+full"
     assert mixed.report.fit > 0.98 * full.report.fit
+    assert "exact-leverage" in tsg.cp_als(X, 50, samples=100, max_iter=5, rng=0).report.method
 
 
 @pytest.mark.parametrize("order", "CF")

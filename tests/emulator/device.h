@@ -13,7 +13,7 @@ void emu_sync_block(int line);
 void emu_sync_warp(int line, unsigned mask);
 unsigned long long emu_shuffle(int line, unsigned mask, unsigned long long bits, int source_lane);
 void emu_atomic(void* address, unsigned long size);
-double sqrt(double), log(double), cos(double), sin(double), fabs(double), copysign(double, double);
+double sqrt(double), log(double), cos(double), sin(double), fabs(double), fmax(double, double), copysign(double, double);
 }
 
 #define threadIdx (emu_now.thread)

@@ -51,7 +51,7 @@ def _missing(path, ours, theirs):
 def _resolve(path):
     try:
         return pkgutil.resolve_name(path)
-    except AttributeError:
+    except (AttributeError, ImportError):
         if not path.startswith("cupyx.scipy.linalg."):
             raise
     # That package imports only with cuBLAS installed, so its signatures are read from its source.

@@ -34,7 +34,7 @@ def _allocate(shape, value, dtype):
 def empty(shape, dtype=float):
     """Fresh memory is poisoned."""
     kind = np.dtype(dtype).kind
-    return _allocate(shape, np.iinfo(dtype).min // 3 if kind == "i" else np.nan, dtype)
+    return _allocate(shape, np.iinfo(dtype).max // 3 if kind in "iu" else np.nan, dtype)
 
 
 @offered("asarray")

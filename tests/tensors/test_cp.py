@@ -53,3 +53,13 @@ def test_match_score_ignores_order_signs_and_scaling(backend):
     assert tsg.factor_match_score(model, halved) == pytest.approx(0.5)
     assert tsg.factor_match_score(model, halved, weights=False) == pytest.approx(1)
     assert tsg.factor_match_score(model, (None, random_factors((5, 6, 7), 3, 1))) < 0.3
+
+
+@pytest.mark.parametrize("layout", ["c", "fortran", "sparse"])
+def test_projection_recovers_the_coefficients_of_new_slices(backend, layout):
+    weights, (a, b, c, fresh) = np.array([3, -1, 0.01]), random_factors((5, 6, 7, 4), 3)
+    model, slices = tsg.CPTensor(weights, [a, b, c]), cp_dense(weights, [a, fresh, c])
+    assert_close(model.project(LAYOUTS[layout](slices), 1, backend=backend), fresh, slack=100)
+    assert_close(model.project(slices[:, 2], 1), fresh[2:3], slack=100)
+    with pytest.raises(ValueError, match=r"must have shape \(5, 'any', 7\)"):
+        model.project(slices[1:], 1)

@@ -6,7 +6,18 @@ import pytest
 from tensorsketch_gpu.sketches.structured import mode_hashes
 from tensorsketch_gpu.tensors.data import dense
 from tensorsketch_gpu.tensors.source import take_tensor
-from tests.oracles import assert_close, host, khatri_rao, others, random_factors, skewed, unfold
+from tests.oracles import (
+    assert_close,
+    host,
+    khatri_rao,
+    others,
+    random_cores,
+    random_factors,
+    ring_design,
+    ring_unfold,
+    skewed,
+    unfold,
+)
 from tests.tensors.layouts import LAYOUTS
 
 
@@ -60,3 +71,14 @@ def test_entries(tensor):
     coords, values = map(host, data.sample_entries(20, 1, data.squared_norm))
     assert len(values) > 2
     assert np.array_equal(array[tuple(coords)], values)
+
+
+def test_ring_product_follows_the_cores_as_they_change(ops, tensor):
+    array, data = tensor
+    cores = random_cores(array.shape, (2, 3, 1, 4, 2)[: array.ndim])
+    slices = [ops.asarray(core.transpose(1, 0, 2).copy()) for core in cores]
+    for mode in [*range(array.ndim)] * 2:
+        assert_close(
+            data.ring_product(slices, mode), ring_unfold(array, mode) @ ring_design(cores, mode)
+        )
+        cores[mode], slices[mode] = cores[mode] + 1, slices[mode] + 1

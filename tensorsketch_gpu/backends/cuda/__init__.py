@@ -13,5 +13,7 @@ from .leverage import draw, leverage_scores
 from .mttkrp import sparse_mttkrp
 from .pivoted_qr import pivoted_qr, solve_upper
 from .spectra import irfft, multiply_spectra, rfft
+from .subchain import subchain_rows
+from .tree import draw_from_tree
 
 name = "cuda"

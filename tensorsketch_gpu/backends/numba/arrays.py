@@ -20,3 +20,8 @@ def frozen(array: Array) -> Array:
 def stacked(arrays: Sequence[Array]) -> tuple[Array, Array]:
     """Per-mode arrays as one, and where each starts, so that one loop serves every order."""
     return np.concatenate(arrays), np.cumsum([0, *map(len, arrays)])
+
+
+# glibc hands freed memory back to the system, to be faulted in again by the next temporary, until
+# it has seen one large block freed. Showing it one, untouched, halves the time of piecewise work.
+np.empty(2**25 - 2**16, np.uint8)

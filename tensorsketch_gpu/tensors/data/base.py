@@ -46,6 +46,10 @@ class Form(ABC):
     def inner(self, data: "TensorData") -> Array:
         """The inner product with a tensor, as a 0-d array."""
 
+    @abstractmethod
+    def features(self, data: "TensorData", mode: int) -> Array:
+        """The factor of `mode` that best fits a tensor, given the model's other arrays."""
+
 
 class TensorData(ABC):
     """A tensor on a backend.
@@ -79,6 +83,10 @@ class TensorData(ABC):
     @abstractmethod
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         """The unfolding along `mode` times the Khatri-Rao product of the other factors."""
+
+    @abstractmethod
+    def ring_product(self, cores: Sequence[Array], mode: int) -> Array:
+        """The unfolding times the flattened subchain of the other cores, each (size, r, r')."""
 
     @abstractmethod
     def sampled_product(self, mode: int, indices: Array, rows: Array) -> Array:

@@ -1,9 +1,18 @@
 """Reuse a partial product from one mode's solve in the next."""
 
-import operator
 from collections.abc import Callable, Sequence
 
-from ...backends import Array
+from ...backends import Array, is_on_device
+
+
+def _is_same(left: Array, right: Array) -> bool:
+    """Whether two arrays, neither of them ever changed, are the same view of the same memory."""
+    return left is right or _view(left) == _view(right)
+
+
+def _view(array: Array) -> tuple[object, ...]:
+    address = array.data.ptr if is_on_device(array) else array.__array_interface__["data"][0]
+    return address, array.shape, array.strides, array.dtype
 
 
 class LastResult:
@@ -15,7 +24,7 @@ class LastResult:
         self._result: Array = None
 
     def get(self, label: object, inputs: Sequence[Array], compute: Callable[[], Array]) -> Array:
-        if label != self._label or not all(map(operator.is_, inputs, self._inputs)):
+        if label != self._label or not all(map(_is_same, inputs, self._inputs)):
             self._label = self._result = None  # free it before its successor is allocated
             self._result = compute()
             self._label, self._inputs = label, inputs

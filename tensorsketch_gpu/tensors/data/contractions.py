@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from ...backends import Array, Backend, Hashes
 from ...backends.algebra import khatri_rao
+from ...backends.chains import subchain
 from .base import Window
 
 
@@ -56,17 +57,13 @@ def mode_products(ops: Backend, array: Array, matrices: Sequence[Array | None]) 
     return array
 
 
-def contract_side(ops: Backend, array: Array, factors: Sequence[Array], kept: slice) -> Array:
-    """Contract the leading or trailing modes outside `kept` with their Khatri-Rao product.
+def contract_side(ops: Backend, array: Array, rows: Array, kept: slice) -> Array:
+    """Contract the leading or trailing modes outside `kept` with a row for each of their indices.
 
     The rank comes first in the result, as BLAS is quickest with the long side along rows.
     """
-    size = math.prod(array.shape[kept])
-    if kept.start == 0:
-        rows, matrix = khatri_rao(factors[kept.stop :]), array.reshape(size, -1).T
-    else:
-        rows, matrix = khatri_rao(factors[: kept.start]), array.reshape(-1, size)
-    return ops.matmul(rows.T, matrix).reshape(-1, *array.shape[kept])
+    matrix = array.reshape(-1, len(rows)).T if kept.start == 0 else array.reshape(len(rows), -1)
+    return ops.matmul(rows.reshape(len(rows), -1).T, matrix).reshape(-1, *array.shape[kept])
 
 
 def finish_mttkrp(ops: Backend, partial: Array, factors: Sequence[Array], mode: int) -> Array:
@@ -88,3 +85,20 @@ def combined_hashes(hashes: Sequence[Hashes], size: int) -> Hashes:
         buckets = (buckets[:, None] + table.buckets[None, :]).reshape(-1)
         signs = (signs[:, None] * table.signs[None, :]).reshape(-1)
     return Hashes((buckets % size)[None], signs[None])
+
+
+def finish_ring(ops: Backend, partial: Array, cores: Sequence[Array], mode: int) -> Array:
+    """From the result of `contract_side`, contract all the cores that are left but `mode`.
+
+    The contracted side runs from the last core's right rank e round to the first's left rank f.
+    """
+    xp, (length, z, a) = ops.xp, cores[mode].shape
+    e, f = cores[-1].shape[2], cores[0].shape[1]
+    after = (
+        subchain(cores[mode + 1 :]) if cores[mode + 1 :] else xp.eye(e, dtype=partial.dtype)[None]
+    )
+    before = subchain(cores[:mode]) if mode else xp.eye(f, dtype=partial.dtype)[None]
+    # (e, f before i, after) with (e, after, a), then (f before, i a) with (f before, z).
+    partial = (partial.reshape(e, -1, len(after)) @ after.transpose(2, 0, 1)).sum(axis=0)
+    closing = before.transpose(1, 0, 2).reshape(-1, z)
+    return (partial.reshape(len(closing), -1).T @ closing).reshape(length, a * z)

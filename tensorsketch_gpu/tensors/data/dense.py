@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from ...backends import Array, Backend, DType, Hashes, home_of
-from ...backends.algebra import without
+from ...backends.algebra import khatri_rao, without
+from ...backends.chains import subchain
 from ...backends.keys import derive
 from ...backends.memory import fits
 from ..intake import contiguous
@@ -85,21 +86,38 @@ class DenseData(TensorData):
         index = home_of(self._array).asarray(coords)
         return contiguous(self.ops, self._array[tuple(index)], self.dtype)
 
-    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        """A dimension tree: the modes on one side of a split share one pass over the tensor."""
-        split, order = balanced_split(self.shape), len(self.shape)
-        kept = slice(0, split) if mode < split else slice(split, order)
+    def _half_contracted(
+        self, items: Sequence[Array], mode: int, merge: Callable[[Sequence[Array]], Array]
+    ) -> tuple[Array, Sequence[Array], int]:
+        """A dimension tree: the modes on one side of a split share one pass over the tensor.
+
+        Returns the result of that pass, the items on the side of `mode`, and its place there.
+        """
+        split = balanced_split(self.shape)
+        sides = slice(0, split), slice(split, len(self.shape))
+        kept, gone = sides if mode < split else sides[::-1]
 
         def part(window: Window, block: Array) -> tuple[Window, Array]:
-            result = contractions.contract_side(self.ops, block, restricted(factors, window), kept)
-            return (_WHOLE, *window[kept]), result
+            rows = merge(restricted(items, window)[gone])
+            return (_WHOLE, *window[kept]), contractions.contract_side(self.ops, block, rows, kept)
 
-        partial = self._partial.get(
-            ("mttkrp", kept),
-            factors[split:] if mode < split else factors[:split],
-            lambda: self._sum_over_blocks((factors[0].shape[1], *self.shape[kept]), part),
+        def contract() -> Array:
+            width = merge([item[:1] for item in items[gone]]).size
+            return self._sum_over_blocks((width, *self.shape[kept]), part)
+
+        return (
+            self._partial.get((merge, kept), items[gone], contract),
+            items[kept],
+            mode - kept.start,
         )
-        return contractions.finish_mttkrp(self.ops, partial, factors[kept], mode - kept.start)
+
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        return contractions.finish_mttkrp(
+            self.ops, *self._half_contracted(factors, mode, khatri_rao)
+        )
+
+    def ring_product(self, cores: Sequence[Array], mode: int) -> Array:
+        return contractions.finish_ring(self.ops, *self._half_contracted(cores, mode, subchain))
 
     def _fibres(self, mode: int, indices: Array) -> Array:
         """The fibres as columns, read where the array lies."""
@@ -110,7 +128,14 @@ class DenseData(TensorData):
             flat = indices[:, 0]
             for column, size in enumerate(self.shape[2:], start=1):
                 flat = flat * size + indices[:, column]
-            return self._array.reshape(self.shape[0], -1).take(flat, axis=1)
+            matrix = self._array.reshape(self.shape[0], -1)
+            fibres = home.xp.empty((len(matrix), len(flat)), matrix.dtype)
+
+            def gather(rows: slice) -> None:
+                fibres[rows] = matrix[rows].take(flat, axis=1)
+
+            self.ops.for_each(gather, len(matrix), max(len(flat), 1))
+            return fibres
         return home.xp.moveaxis(self._array, mode, -1)[tuple(indices.T)].T
 
     def sampled_product(self, mode: int, indices: Array, rows: Array) -> Array:

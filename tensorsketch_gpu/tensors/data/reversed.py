@@ -35,6 +35,12 @@ class ReversedData(TensorData):
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         return self._transpose.mttkrp(factors[::-1], self._mirror(mode))
 
+    def ring_product(self, cores: Sequence[Array], mode: int) -> Array:
+        length, z, a = cores[mode].shape
+        backwards = [core.transpose(0, 2, 1) for core in cores[::-1]]
+        product = self._transpose.ring_product(backwards, self._mirror(mode))
+        return product.reshape(length, z, a).transpose(0, 2, 1).reshape(length, -1)
+
     def sampled_product(self, mode: int, indices: Array, rows: Array) -> Array:
         return self._transpose.sampled_product(self._mirror(mode), indices[:, ::-1], rows)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...backends import Array, Backend, FibreIndex, Hashes
 from ...backends.algebra import replaced, without
+from ...backends.chains import after
 from ...backends.keys import derive
 from ...backends.ordering import sort_rows
 from .base import TensorData
@@ -141,6 +142,18 @@ class SparseData(TensorData):
             lambda: self.ops.sparse_mttkrp(matrix, [result_like, leaf_factor], 0),
         )
         return reduced, replaced(factors, index.mode, partial)
+
+    def ring_product(self, cores: Sequence[Array], mode: int) -> Array:
+        ops, xp, index = self.ops, self.ops.xp, self.index(mode)
+        width = cores[mode].shape[1] * cores[mode].shape[2]
+        total = xp.zeros((index.length, width), self.dtype)
+        step = max(_PIECE // 2 // max(core.size // len(core) for core in cores), index.length)
+        for start in range(0, len(index.fibres), step):
+            fibres = index.fibres[start : start + step].astype(np.int64)
+            round_ring = xp.concatenate([fibres[:, mode:], fibres[:, :mode]], axis=1)
+            rows = ops.subchain_rows(after(cores, mode), round_ring, xp.ones(len(fibres)))
+            total += ops.scatter_fibres(index, xp.arange(start, start + len(fibres)), rows)
+        return total
 
     def sampled_product(self, mode: int, indices: Array, rows: Array) -> Array:
         index = self.index(mode)

@@ -91,7 +91,19 @@ def test_device_input_is_neither_copied_nor_moved(emulated, monkeypatch):
 
 # Waits for each mode: to learn how many rows are distinct, and how many pass a threshold.
 WAITS_PER_SOLVE = {
-    tsg.cp_als: {"full": 0, "product-leverage": 1, "hybrid-leverage": 8},
+    tsg.cp_als: {
+        "full": 0,
+        "product-leverage": 1,
+        "hybrid-leverage": 8,
+        "exact-leverage": 1,
+        "sketched-leverage": 1,
+    },
+    tsg.tensor_ring_als: {
+        "full": 0,
+        "product-leverage": 1,
+        "exact-leverage": 1,
+        "sketched-leverage": 1,
+    },
 }
 
 
@@ -105,7 +117,17 @@ def test_a_sweep_moves_no_array_and_seldom_waits(emulated, kind, driver, method,
     tensor, counts = kind(dense), []
     for sweeps in (5, 10):
         emulated.counts.clear()
-        driver(tensor, 2, method=method, samples=64, max_iter=sweeps, tol=0, rng=0, backend="cuda")
+        driver(
+            tensor,
+            2,
+            method=method,
+            samples=16,
+            sketch_size=32,
+            max_iter=sweeps,
+            tol=0,
+            rng=0,
+            backend="cuda",
+        )
         counts.append(emulated.counts.copy())
     size = dense.nbytes if tensor is dense else tensor.coords.nbytes + tensor.values.nbytes
     assert counts[1]["uploaded bytes"] == size

@@ -1,0 +1,116 @@
+"""Exact leverage sampling, and the tensor ring."""
+
+import numpy as np
+
+import tensorsketch_gpu as tsg
+from tensorsketch_gpu.backends import resolve
+from tensorsketch_gpu.sampling.conditional import ConditionalSampler
+from tensorsketch_gpu.sampling.designs import KhatriRaoDesign
+from tensorsketch_gpu.sampling.rows import Factor
+
+from .. import data, generators
+from ..case import Case, Target, faster, ours, peer
+from .cp import Decomposition
+
+
+def draws(ops, matrices, count):
+    """A call that draws from trees which are already built."""
+    factors = {n: Factor.of(ops, ops.asarray(matrix)) for n, matrix in enumerate(matrices)}
+    sampler = ConditionalSampler(KhatriRaoDesign(ops), count)
+    sampler.sample(factors, 0)
+
+    def run():
+        with ops.own_threads():
+            return sampler.sample(factors, 1)
+
+    return run
+
+
+class ExactDraws(Case):
+    title = "50,000 exact leverage draws from three factors of 32 columns, trees built"
+    sizes = ("full",)
+    targets = (
+        Target("seconds", "1e6 rows", "1e4 rows", at_most=4),
+        faster("1e6 rows", "1e6 rows, numpy backend", 5),
+    )
+
+    def load(self):
+        return list(np.random.default_rng(0).standard_normal((3, 10**6, 32)))
+
+    @ours("1e6 rows")
+    def large(self, X):
+        return draws(resolve(None), X, 50_000)
+
+    @ours("1e4 rows")
+    def small(self, X):
+        return draws(resolve(None), [matrix[: 10**4] for matrix in X], 50_000)
+
+    @peer("1e6 rows, numpy backend")
+    def reference(self, X):
+        return draws(resolve("numpy"), X, 50_000)
+
+
+class HighRankCP(Decomposition):
+    title = "CP, flights4 at rank 100, 2^16 samples, 20 sweeps"
+    sizes = ("full",)
+    targets = (Target("fit", "exact-leverage", "full", at_least=0.95),)
+
+    def load(self):
+        return data.TENSORS["flights4"]()
+
+    def _call(self, X, method):
+        return lambda: tsg.cp_als(X, 100, method=method, samples=2**16, max_iter=20, rng=0)
+
+    @ours("full")
+    def full(self, X):
+        return self._call(X, "full")
+
+    @ours("exact-leverage")
+    def exact(self, X):
+        return self._call(X, "exact-leverage")
+
+    @ours("product-leverage")
+    def product(self, X):
+        return self._call(X, "product-leverage")
+
+
+class Ring(Decomposition):
+    @ours("default")
+    def default(self, X):
+        return lambda: tsg.tensor_ring_als(X, 5, rng=0)
+
+    @ours("product-leverage")
+    def sampled(self, X):
+        options = {"samples": 1000, "max_iter": 20, "tol": 0, "rng": 0}
+        return lambda: tsg.tensor_ring_als(X, 5, method="product-leverage", **options)
+
+    @peer("TensorLy, 20 sweeps", "tensorly")
+    def tensorly_exact(self, X):
+        from tensorly.decomposition import tensor_ring_als
+
+        return lambda: tensor_ring_als(X, 5, "normal_eq", n_iter_max=20, tol=0, random_state=0)
+
+    @peer("TensorLy, sampled", "tensorly")
+    def tensorly_sampled(self, X):
+        from tensorly.decomposition import tensor_ring_als_sampled
+
+        return lambda: tensor_ring_als_sampled(X, 5, 1000, n_iter_max=20, tol=0, random_state=0)
+
+
+class GeneratedRing(Ring):
+    title = "Ring at rank 5, generated dense tensor; sampled runs take 1000 samples and 20 sweeps"
+
+    def load(self):
+        return generators.decaying_dense((400, 300, 200) if self.is_full else (200, 150, 100))
+
+
+class CoilRing(Ring):
+    title = "Ring at rank 5, COIL-20; sampled runs take 1000 samples and 20 sweeps"
+    targets = (
+        faster("product-leverage", "TensorLy, sampled", 3),
+        faster("default", "TensorLy, 20 sweeps", 5),
+        Target("error", "default", "TensorLy, 20 sweeps", at_most=1.02),
+    )
+
+    def load(self):
+        return data.coil20()

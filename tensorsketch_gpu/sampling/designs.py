@@ -1,0 +1,160 @@
+"""The two kinds of design matrix whose rows are products of one row from each factor."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+
+from ..backends import Array, Backend, Hashes
+from ..backends.algebra import hadamard
+from ..backends.chains import after, subchain_gram, transfer
+from ..sketches.structured import (
+    RecursiveSketch,
+    countsketch,
+    mode_hashes,
+    reduce_pairwise,
+    sketch_khatri_rao,
+)
+from ..tensors.data.matrix import DenseMatrix
+from .rows import Factor
+
+Factors = Mapping[int, Factor]
+
+
+class Design(ABC):
+    """Factors are keyed by their modes, in the order in which they are multiplied.
+
+    A *prefix* is the product of the rows drawn so far, and an *environment* the quadratic form
+    that gives a prefix's total mass over all the ways to complete it.
+    """
+
+    def __init__(self, ops: Backend) -> None:
+        self.ops = ops
+
+    def _local(self, matrix: Array) -> DenseMatrix:
+        return DenseMatrix(self.ops, matrix, matrix.dtype)
+
+    def _paired(self, indices: Array) -> tuple[Array, Array]:
+        """Indices that pair each draw's own prefix with a chosen row, and weights of 1."""
+        xp = self.ops.xp
+        return xp.stack([xp.arange(len(indices)), indices], axis=1), xp.ones(len(indices))
+
+    @abstractmethod
+    def others(self, factors: Sequence[Factor], mode: int) -> dict[int, Factor]:
+        """The factors that make the design matrix for `mode`."""
+
+    @abstractmethod
+    def gram(self, factors: Factors) -> Array:
+        """The Gram matrix of the design matrix."""
+
+    @abstractmethod
+    def rows(self, factors: Factors, indices: Array, weights: Array) -> Array:
+        """Some of its rows, weighted."""
+
+    @abstractmethod
+    def sketch(self, factors: Factors, size: int, key: int) -> Array:
+        """Its recursive sketch."""
+
+    @abstractmethod
+    def empty_prefix(self, factors: Factors) -> Array:
+        """The product of no rows."""
+
+    @abstractmethod
+    def pull_back(self, forms: Array, mode: int, factor: Factor) -> Array:
+        """A stack of environments after `mode` is drawn, as they are before it."""
+
+    @abstractmethod
+    def queries(self, prefixes: Array, components: Array, chosen: Array, mode: int) -> Array:
+        """For each draw, q with ``q @ row == component @ extended prefix`` for every row."""
+
+    @abstractmethod
+    def extend(self, prefixes: Array, matrix: Array, chosen: Array, mode: int) -> Array:
+        """Each prefix times its chosen row."""
+
+
+class KhatriRaoDesign(Design):
+    def others(self, factors: Sequence[Factor], mode: int) -> dict[int, Factor]:
+        return {other: factor for other, factor in enumerate(factors) if other != mode}
+
+    def gram(self, factors: Factors) -> Array:
+        return hadamard(factor.gram for factor in factors.values())
+
+    def rows(self, factors: Factors, indices: Array, weights: Array) -> Array:
+        return self.ops.khatri_rao_rows([f.matrix for f in factors.values()], indices, weights)
+
+    def sketch(self, factors: Factors, size: int, key: int) -> Array:
+        matrices = [self._local(factor.matrix) for factor in factors.values()]
+        sketch = RecursiveSketch._with_key(key, [m.shape[0] for m in matrices], size)
+        return sketch_khatri_rao(sketch, matrices)
+
+    def empty_prefix(self, factors: Factors) -> Array:
+        return self.ops.xp.ones(len(next(iter(factors.values())).gram))
+
+    def pull_back(self, forms: Array, mode: int, factor: Factor) -> Array:
+        return forms * factor.gram
+
+    def queries(self, prefixes: Array, components: Array, chosen: Array, mode: int) -> Array:
+        return self.extend(prefixes, components, chosen, mode)
+
+    def extend(self, prefixes: Array, matrix: Array, chosen: Array, mode: int) -> Array:
+        return self.ops.khatri_rao_rows([prefixes, matrix], *self._paired(chosen))
+
+
+class SubchainDesign(Design):
+    """Row i of factor n is the flattened slice i of a core, of shape (ranks[n], ranks[n + 1])."""
+
+    def __init__(self, ops: Backend, ranks: Sequence[int]) -> None:
+        super().__init__(ops)
+        self.shapes = list(zip(ranks, [*ranks[1:], ranks[0]]))
+
+    def slices(self, matrix: Array, mode: int) -> Array:
+        return matrix.reshape(len(matrix), *self.shapes[mode])
+
+    def others(self, factors: Sequence[Factor], mode: int) -> dict[int, Factor]:
+        return dict(after(list(enumerate(factors)), mode))
+
+    def gram(self, factors: Factors) -> Array:
+        return subchain_gram([f.gram for f in factors.values()], [self.shapes[n] for n in factors])
+
+    def rows(self, factors: Factors, indices: Array, weights: Array) -> Array:
+        cores = [self.slices(factor.matrix, mode) for mode, factor in factors.items()]
+        return self.ops.subchain_rows(cores, indices, weights)
+
+    def sketch(self, factors: Factors, size: int, key: int) -> Array:
+        """Malik §4.2.1: as for Khatri-Rao, with a matrix product at each frequency."""
+        ops = self.ops
+
+        def hashed(core: Array, hashes: Hashes) -> Array:
+            flat = self._local(core.reshape(len(core), -1))
+            return countsketch(flat, hashes, size).reshape(size, *core.shape[1:])
+
+        def join(left: Array, left_table: Hashes, right: Array, right_table: Hashes) -> Array:
+            pairs = (left, left_table), (right, right_table)
+            first, second = (ops.rfft(hashed(*pair).transpose(1, 2, 0)) for pair in pairs)
+            product = first.transpose(2, 0, 1) @ second.transpose(2, 0, 1)
+            return ops.irfft(product.transpose(1, 2, 0), (size,)).transpose(2, 0, 1)
+
+        cores = [self.slices(factor.matrix, mode) for mode, factor in factors.items()]
+        leaves = list(map(hashed, cores, mode_hashes(ops, list(map(len, cores)), size, key)))
+        return reduce_pairwise(ops, leaves, size, key, join).reshape(size, -1)
+
+    def empty_prefix(self, factors: Factors) -> Array:
+        return self.ops.xp.eye(self.shapes[next(iter(factors))][0]).reshape(-1)
+
+    def pull_back(self, forms: Array, mode: int, factor: Factor) -> Array:
+        b, c = self.shapes[mode]
+        a = forms.shape[1] // c
+        by_pairs = forms.reshape(-1, a, c, a, c).transpose(0, 1, 3, 2, 4).reshape(-1, c * c)
+        pulled = self.ops.matmul(by_pairs, transfer(factor.gram, b, c).T)
+        return pulled.reshape(-1, a, a, b, b).transpose(0, 1, 3, 2, 4).reshape(-1, a * b, a * b)
+
+    def queries(self, prefixes: Array, components: Array, chosen: Array, mode: int) -> Array:
+        b, c = self.shapes[mode]
+        transposed = prefixes.reshape(len(prefixes), -1, b).transpose(0, 2, 1)
+        cores = [transposed, components.reshape(len(components), -1, c)]
+        return self.ops.subchain_rows(cores, *self._paired(chosen))
+
+    def extend(self, prefixes: Array, matrix: Array, chosen: Array, mode: int) -> Array:
+        cores = [
+            prefixes.reshape(len(prefixes), -1, self.shapes[mode][0]),
+            self.slices(matrix, mode),
+        ]
+        return self.ops.subchain_rows(cores, *self._paired(chosen))

@@ -1,0 +1,66 @@
+"""What CP and the tensor ring have in common: each is linear in any one of its factors."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ..backends import Array
+from ..sampling.designs import Design
+from ..sampling.rows import Factor
+from ..tensors.data.base import Form, TensorData
+
+
+class FactorState(NamedTuple):
+    factors: tuple[Factor, ...]
+    weights: Array = None  # float64, for CP
+    inner: Array = None  # with the tensor, where the last solve gave it for free
+
+
+class Family(ABC):
+    """A kind of model at given ranks, with its constraints."""
+
+    design: Design
+    widths: Sequence[int]  # the unknowns in each row of each factor
+    modes: Sequence[int]  # those that are solved for
+    starts_orthonormal: bool  # or else from plain mixtures of fibres, which favour what is large
+    is_constrained = False  # in a way that a change of basis would not keep
+
+    @abstractmethod
+    def state_of(self, form: Form) -> FactorState:
+        """A user's model as a state."""
+
+    @abstractmethod
+    def state_from(self, matrices: Sequence[Array]) -> FactorState:
+        """A start from one fresh matrix per mode."""
+
+    @abstractmethod
+    def form_of(self, state: FactorState) -> Form: ...
+
+    def prepared(self, state: FactorState, mode: int) -> FactorState:
+        """The same tensor, in the form that is best for solving for `mode`."""
+        return state
+
+    @abstractmethod
+    def product(self, data: TensorData, state: FactorState, mode: int) -> Array:
+        """The unfolding along `mode` times its design matrix."""
+
+    @abstractmethod
+    def solved(
+        self, state: FactorState, mode: int, gram: Array, product: Array
+    ) -> tuple[FactorState, Array]:
+        """The state after solving the normal equations, and their solution."""
+
+    @abstractmethod
+    def squared_norm(self, state: FactorState) -> Array: ...
+
+    @abstractmethod
+    def values(self, state: FactorState, coords: Array) -> Array:
+        """The model's entries at `coords`, as float64."""
+
+    @abstractmethod
+    def penalty(self, state: FactorState) -> float:
+        """What the objective adds to the squared residual."""
+
+    @abstractmethod
+    def sampling_that_pays(self, data: TensorData, samples: int) -> str | None:
+        """The sampled method, if any, that makes exact sweeps over a sparse tensor a waste."""

@@ -1,0 +1,148 @@
+"""The tensor ring model, of which the tensor train is the case with a first rank of 1."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..backends import Array, Backend
+from ..backends.algebra import gram, replaced, solve_normal
+from ..backends.chains import after, subchain, subchain_gram
+from . import checks
+from .data.base import Form, TensorData, Window, balanced_split
+from .model import Model
+
+
+def _flat(core: Array) -> Array:
+    return core.reshape(len(core), -1)
+
+
+def as_slices(solution: Array, a: int, z: int) -> Array:
+    """Coefficients of a subchain with (a, z) slices, as the (z, a) slices that close the ring."""
+    return solution.reshape(-1, a, z).transpose(0, 2, 1).copy()
+
+
+class RingForm(Form):
+    """The arrays are the cores, as (r, size, r')."""
+
+    @functools.cached_property
+    def slices(self) -> list[Array]:
+        """The cores as operators take them: (size, r, r')."""
+        return [core.transpose(1, 0, 2).copy() for core in self.arrays]
+
+    def restricted(self, window: Window) -> "RingForm":
+        return RingForm([core[:, rows] for core, rows in zip(self.arrays, window)])
+
+    def transposed(self) -> "RingForm":
+        return RingForm([core.T for core in self.arrays[::-1]])
+
+    def dense(self, ops: Backend) -> Array:
+        shape = [len(core) for core in self.slices]
+        if len(shape) == 1:
+            return _flat(self.slices[0])[:, :: self.slices[0].shape[1] + 1].sum(axis=1)
+        split = balanced_split(shape)
+        left, right = subchain(self.slices[:split]), subchain(self.slices[split:])
+        return ops.matmul(_flat(left), _flat(right.transpose(0, 2, 1)).T).reshape(shape)
+
+    def _gram(self, ops: Backend, cores: Sequence[Array]) -> Array:
+        return subchain_gram([gram(ops, _flat(c)) for c in cores], [c.shape[1:] for c in cores])
+
+    def squared_norm(self, ops: Backend) -> Array:
+        return closed_gram(self._gram(ops, self.slices))
+
+    def inner(self, data: TensorData) -> Array:
+        if len(self.slices) == 1:
+            return data.cp_inner(data.ops.xp.ones(1, data.dtype), [self.dense(data.ops)[:, None]])
+        product = data.ring_product(self.slices, len(self.slices) - 1)
+        return (product * _flat(self.slices[-1].transpose(0, 2, 1))).sum(dtype=np.float64)
+
+    def features(self, data: TensorData, mode: int) -> Array:
+        ops, (_, z, a) = data.ops, self.slices[mode].shape
+        cores = replaced(self.slices, mode, ops.xp.zeros((data.shape[mode], z, a), data.dtype))
+        solution = solve_normal(
+            ops, self._gram(ops, after(cores, mode)), data.ring_product(cores, mode)
+        )
+        return _flat(as_slices(solution, a, z))
+
+
+def closed_gram(whole_gram: Array) -> Array:
+    """The squared norm of a ring, from the Gram matrix of its whole chain before the trace."""
+    rank = math.isqrt(len(whole_gram))
+    return whole_gram[:: rank + 1, :: rank + 1].sum()
+
+
+class TensorRing(Model):
+    """A tensor ring, laid out as TensorLy's; it iterates over its cores.
+
+    An entry is the trace of the product of the matrices ``cores[n][:, i_n, :]``.
+
+    Parameters
+    ----------
+    cores : sequence of array_like
+        Core n has shape ``(r[n], size[n], r[n + 1])``, and the last rank is the first again.
+    labels : sequence or mapping, optional
+        As for `SparseTensor`.
+
+    Attributes
+    ----------
+    report : Report or None
+        How the model was computed.
+
+    Examples
+    --------
+    >>> ring = tsg.TensorRing([np.ones((2, 3, 4)), np.ones((4, 5, 2))])
+    >>> ring.shape, ring.rank, float(ring.to_dense()[0, 0])
+    ((3, 5), (2, 4), 8.0)
+    """
+
+    _form_class = RingForm
+
+    def __init__(self, cores: Sequence[Any], *, labels: Any = None) -> None:
+        named = {f"cores[{mode}]": (core, 3) for mode, core in enumerate(cores)}
+        checks.integer("the number of cores", len(named), 1, checks.MAX_ORDER)
+        self._hold(named)
+        for mode, core in enumerate(self):
+            following = (mode + 1) % len(self)
+            if not core.shape[2] == self[following].shape[0] > 0:
+                raise ValueError(
+                    f"cores[{mode}] ends in rank {core.shape[2]}, but cores[{following}] starts "
+                    f"with rank {self[following].shape[0]}; they must be equal and positive"
+                )
+        self._label(labels)
+
+    @property
+    def cores(self) -> list[Array]:
+        return list(self._arrays)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(core.shape[1] for core in self)
+
+    @property
+    def rank(self) -> tuple[int, ...]:
+        """``r[0]`` to ``r[N - 1]``."""
+        return tuple(core.shape[0] for core in self)
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter(self._arrays)
+
+    def __getitem__(self, item: Any) -> Any:
+        return self._arrays[item]
+
+    def __len__(self) -> int:
+        return len(self._arrays)
+
+
+def as_ring(value: Any, name: str) -> TensorRing:
+    """A ring or train of ours or TensorLy's, or a sequence of cores."""
+    if isinstance(value, TensorRing):
+        return value
+    try:
+        cores = list(value)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a TensorRing or its cores, not {type(value).__name__}"
+        ) from None
+    return TensorRing(cores)

@@ -1,0 +1,123 @@
+import numpy as np
+import pytest
+from sklearn.datasets import load_sample_image
+
+import tensorsketch_gpu as tsg
+from tensorsketch_gpu.backends import resolve
+from tensorsketch_gpu.sampling.conditional import ConditionalSampler
+from tensorsketch_gpu.sampling.designs import KhatriRaoDesign, SubchainDesign
+from tensorsketch_gpu.sampling.rows import Factor
+from tests.oracles import (
+    assert_close,
+    assert_drawn_from,
+    host,
+    khatri_rao,
+    leverage,
+    random_cores,
+    random_factors,
+    ring_design,
+)
+
+DRAWS = 1500
+CP_CASES = {
+    "one factor": random_factors([30], 3),
+    "plain": [f**3 for f in random_factors((20, 3, 4), 3)],
+    "repeated column": [f[:, [0, 1, 1, 2]] for f in random_factors((5, 9), 3)],
+    "rank above every dimension": random_factors((2, 3, 2), 14),
+    "zero rows and columns": [
+        f * (np.arange(6) % 2)[:, None] * [1, 0, 1] for f in random_factors((6, 6), 3)
+    ],
+}
+
+
+def assert_follows(sample, shape, scores):
+    rows, expected = np.ravel_multi_index(host(sample.indices).T, shape), scores / scores.sum()
+    assert len(set(rows)) == len(rows)
+    np.testing.assert_allclose(host(sample.probabilities), expected[rows], rtol=0, atol=1e-10)
+    counts = host(sample.weights) ** 2 * DRAWS * expected[rows]
+    assert counts.round().sum() == DRAWS
+    assert_drawn_from(np.bincount(rows, counts.round(), len(scores)), expected)
+
+
+@pytest.mark.parametrize("case", CP_CASES)
+def test_khatri_rao_draws_follow_the_exact_scores(backend, case):
+    factors = CP_CASES[case]
+    sample = tsg.sample_khatri_rao(factors, DRAWS, rng=0, backend=backend)
+    assert_follows(sample, list(map(len, factors)), leverage(khatri_rao(factors)))
+    assert np.array_equal(sample.indices, tsg.sample_khatri_rao(factors, DRAWS, rng=0).indices)
+
+
+def test_the_scale_of_a_column_does_not_matter():
+    factors = CP_CASES["plain"]
+    sample = tsg.sample_khatri_rao([f * [1e-9, 1, 1e9] for f in factors], DRAWS, rng=0)
+    assert_follows(sample, (20, 3, 4), leverage(khatri_rao(factors)))
+
+
+def ring_problem(ops, cores, mode):
+    design = SubchainDesign(ops, [len(core) for core in cores])
+    flat = [
+        np.ascontiguousarray(core.transpose(1, 0, 2)).reshape(core.shape[1], -1) for core in cores
+    ]
+    return design, design.others([Factor.of(ops, ops.asarray(matrix)) for matrix in flat], mode)
+
+
+@pytest.mark.parametrize(
+    ("shape", "ranks", "mode"),
+    [
+        ((5, 12, 4), (2, 3, 2), 0),
+        ((3, 4, 2, 5), (1, 2, 3, 2), 2),
+        ((2, 3, 2), (4, 3, 1), 0),
+        ((7, 9), (2, 2), 1),
+    ],
+    ids=["ring", "train", "deficient", "matrix"],
+)
+def test_ring_draws_follow_the_exact_scores(ops, shape, ranks, mode):
+    cores = random_cores(shape, ranks)
+    design, factors = ring_problem(ops, cores, mode)
+    sample, matrix = ConditionalSampler(design, DRAWS).sample(factors, 1), ring_design(cores, mode)
+    assert_follows(sample, [shape[n] for n in factors], leverage(matrix))
+    assert_close(design.gram(factors), matrix.T @ matrix)
+    sketch = tsg.RecursiveSketch._with_key(5, [shape[n] for n in factors], 13)
+    assert_close(design.sketch(factors, 13, 5), sketch.to_dense() @ matrix)
+
+
+def test_sketched_draws_follow_their_estimate(ops):
+    matrices = CP_CASES["plain"]
+    factors = {n: Factor.of(ops, ops.asarray(matrix)) for n, matrix in enumerate(matrices)}
+    sampler = ConditionalSampler(KhatriRaoDesign(ops), DRAWS, sketch_size=20)
+    scores = ((khatri_rao(matrices) @ host(sampler.whitener(factors, 1))) ** 2).sum(axis=1)
+    assert_follows(sampler.sample(factors, 1), (20, 3, 4), scores)
+
+
+@pytest.fixture(scope="module")
+def photograph():
+    """Six modes, each joining one scale of the rows with one of the columns."""
+    gray = load_sample_image("china.jpg").mean(axis=2)[:324, :576]
+    rows, columns = (2, 2, 3, 3, 3, 3), (4, 4, 3, 3, 2, 2)
+    paired = gray.reshape(*rows, *columns).transpose(np.arange(12).reshape(2, 6).T.ravel())
+    return paired.reshape(np.multiply(rows, columns))
+
+
+@pytest.mark.parametrize(("kind", "rank"), [("cp", 10), ("cp", 20), ("ring", 3), ("ring", 5)])
+def test_a_sketch_is_far_closer_to_the_exact_scores_than_their_product(photograph, kind, rank):
+    """Malik (2022), Tables 3 and 4."""
+    ops = resolve("numpy")
+    if kind == "cp":
+        matrices = tsg.cp_als(photograph, rank, max_iter=20, rng=0).factors[:5]
+        design, matrix = KhatriRaoDesign(ops), khatri_rao(matrices)
+        factors = {n: Factor.of(ops, m) for n, m in enumerate(matrices)}
+    else:
+        cores = tsg.tensor_ring_als(photograph, rank, max_iter=20, rng=0).cores
+        (design, factors), matrix = ring_problem(ops, cores, 5), ring_design(cores, 5)
+
+    def divergence(scores):
+        exact = leverage(matrix) / leverage(matrix).sum()
+        return exact @ np.log(exact / (scores / scores.sum()))
+
+    sampler = ConditionalSampler(design, 1, sketch_size=10_000)
+    sketched = np.median(
+        [divergence(((matrix @ sampler.whitener(factors, k)) ** 2).sum(axis=1)) for k in range(3)]
+    )
+    product = divergence(khatri_rao([leverage(f.matrix)[:, None] for f in factors.values()])[:, 0])
+    assert sketched <= 0.002
+    assert product > 30 * sketched
