@@ -1,5 +1,7 @@
 """Generated inputs, so that the benchmarks need no downloads."""
 
+import functools
+
 import numpy as np
 import scipy.sparse
 
@@ -68,3 +70,44 @@ def planted_sparse_cp(size: int, terms: int, rank: int) -> tsg.CPTensor:
         random_csr(terms, size, size // 100, seed).T * (100 / size) ** 0.5 for seed in range(5)
     ]
     return tsg.CPTensor(weights, factors)
+
+
+def sum_of_sparse_terms(weights, columns, shape) -> tsg.SparseTensor:
+    """The sum of weighted outer products, each given as one mostly zero vector per mode."""
+    coords, values = [], []
+    for weight, vectors in zip(weights, columns):
+        supports = [np.flatnonzero(vector) for vector in vectors]
+        coords.append(np.reshape(np.meshgrid(*supports, indexing="ij"), (len(shape), -1)))
+        entries = [vector[support] for vector, support in zip(vectors, supports)]
+        values.append(weight * functools.reduce(np.multiply.outer, entries).ravel())
+    return tsg.SparseTensor(np.hstack(coords), np.concatenate(values), shape)
+
+
+def _thinned(rng: np.random.Generator, shape: tuple[int, ...], density: float) -> np.ndarray:
+    return rng.standard_normal(shape) * (rng.random(shape) < density)
+
+
+def tucker_family(family: int, seed: int, size: int, true_rank: int):
+    """The four kinds of tensor of Ma and Solomonik §7.1; the third is sparse, with p = 0.02."""
+    rng, density = np.random.default_rng(seed), 0.02 if family == 3 else 1
+    core, factors = (
+        _thinned(rng, (true_rank,) * 3, density),
+        _thinned(rng, (3, size, true_rank), density),
+    )
+    if family == 3:
+        columns = [[f[:, r] for f, r in zip(factors, index)] for index in np.argwhere(core)]
+        return sum_of_sparse_terms(core[core != 0], columns, (size,) * 3)
+    X = tsg.TuckerTensor(core, list(factors)).to_dense()
+    norm = np.linalg.norm(X)
+    if family == 2:
+        strong = [f / np.linalg.norm(f, axis=0) for f in rng.standard_normal((3, size, 5))]
+        X += tsg.CPTensor(3 * norm / np.arange(1, 6) ** 1.5, strong).to_dense()
+    if family == 4:
+        X[tuple(rng.integers(size, size=(3, 10)))] += rng.normal(norm / 10**0.5, 1, 10)
+    return X
+
+
+def sparse_cp_family(seed: int, size: int, true_rank: int) -> tsg.SparseTensor:
+    """Ma and Solomonik §7.2, with p = 0.02."""
+    columns = _thinned(np.random.default_rng(seed), (true_rank, 3, size), 0.02)
+    return sum_of_sparse_terms(np.ones(true_rank), columns, (size,) * 3)

@@ -6,6 +6,7 @@ from .decompositions.cp import cp_als
 from .decompositions.matrix_id import estimate_spectral_norm, matrix_id
 from .decompositions.ring import tensor_ring_als, tensor_train_als
 from .decompositions.tensor_id import tensor_id
+from .decompositions.tucker import tucker_als
 from .io import load, save
 from .sampling.khatri_rao import KhatriRaoSample, sample_khatri_rao
 from .sampling.leverage import leverage_scores
@@ -19,6 +20,7 @@ from .tensors.metrics import factor_match_score, relative_error
 from .tensors.report import Report
 from .tensors.ring import TensorRing
 from .tensors.sparse import SparseTensor
+from .tensors.tucker import TuckerTensor
 
 __all__ = [
     "SRFT",
@@ -35,6 +37,7 @@ __all__ = [
     "SparseTensor",
     "TensorRing",
     "TensorSketch",
+    "TuckerTensor",
     "__version__",
     "cp_als",
     "estimate_spectral_norm",
@@ -49,5 +52,6 @@ __all__ = [
     "tensor_id",
     "tensor_ring_als",
     "tensor_train_als",
+    "tucker_als",
     "use_backend",
 ]

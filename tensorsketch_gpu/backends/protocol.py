@@ -182,3 +182,11 @@ class Backend(Protocol):
 
     def draw_from_tree(self, tree: GramTree, queries: Array, key: int) -> Array:
         """For each float64 query q, draw an index with probability in proportion to its mass."""
+
+    # kronecker
+
+    def kronecker_rows(self, factors: Sequence[Array], indices: Array, weights: Array) -> Array:
+        """Rows `indices` (s, N) of the Kronecker product, each times its float64 weight."""
+
+    def sparse_ttm(self, index: FibreIndex, factors: Sequence[Array], mode: int) -> Array:
+        """The unfolding along `mode`, not the index's, times the others' Kronecker product."""

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from ..decompositions import cp, ring
+from ..decompositions import cp, ring, tucker
 from ..decompositions.options import INITS
 from ..io import save
 from ..solvers.interruption import Interrupted
@@ -34,6 +34,13 @@ def _ring_options(parser: argparse.ArgumentParser) -> list[str]:
     return ["ridge"]
 
 
+def _tucker_options(parser: argparse.ArgumentParser) -> list[str]:
+    goal = parser.add_mutually_exclusive_group(required=True)
+    goal.add_argument("--rank", type=ranks, help="one rank, or one per mode as 3,4,5")
+    goal.add_argument("--max-error", type=float, help="choose ranks that meet this relative error")
+    return ["max_error"]
+
+
 class _Command(NamedTuple):
     summary: str
     driver: Callable[..., Any]
@@ -43,6 +50,9 @@ class _Command(NamedTuple):
 
 _COMMANDS = {
     "cp": _Command("CP: a sum of outer products", cp.cp_als, cp.METHODS, _cp_options),
+    "tucker": _Command(
+        "Tucker: a core and factors", tucker.tucker_als, tucker.METHODS, _tucker_options
+    ),
     "ring": _Command("tensor ring", ring.tensor_ring_als, ring.METHODS, _ring_options),
     "train": _Command("tensor train", ring.tensor_train_als, ring.METHODS, _ring_options),
 }

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from ..backends import Array, Backend, DType, FibreIndex, Hashes, SparseMatrix
-from ..decompositions import cp, matrix_id, ring
+from ..decompositions import cp, matrix_id, ring, tucker
 from ..sampling.trees import tree_of_rows
 from ..tensors.data.sparse import build_index
 
@@ -116,6 +116,14 @@ OPERATORS: dict[str, Probe] = {
             tree_of_rows(ops, x.random(300, 9)), x.random(99, 9, dtype=np.float64), _KEY
         )
     ],
+    "kronecker_rows": lambda ops, x: [
+        ops.kronecker_rows(
+            x.factors((2, 5, 3)), x.indices(*_SHAPE), x.random(500, dtype=np.float64)
+        )
+    ],
+    "sparse_ttm": lambda ops, x: [
+        ops.sparse_ttm(x.index(2), x.factors((7, 2, 5)), n) for n in (0, 1)
+    ],
     "sparse_mttkrp": lambda ops, x: [
         ops.sparse_mttkrp(x.index(leaf), x.factors(), mode) for leaf in (0, 1) for mode in (0, 1)
     ],
@@ -132,6 +140,7 @@ def _alternating(driver: Callable[..., Any], method: str) -> Probe:
 
 _DRIVERS: dict[Callable[..., Any], Sequence[str]] = {
     cp.cp_als: cp.METHODS,
+    tucker.tucker_als: tucker.METHODS,
     ring.tensor_ring_als: ring.METHODS,
 }
 DECOMPOSITIONS: dict[str, Probe] = {

@@ -15,8 +15,9 @@ from ..tensors.source import take_tensor
 from .cp_family import CPFamily
 from .options import Options, checked_init
 from .plan import Planner
+from .tucker_plan import unknowns
 
-METHODS = ("auto", "full", *samplers.METHODS)
+METHODS = ("auto", "full", *samplers.METHODS, "tucker")
 
 
 def cp_als(
@@ -45,7 +46,8 @@ def cp_als(
         ``"auto"`` takes the quickest way to the accuracy of ``"full"``, which is exact ALS.
         ``"product-leverage"`` and ``"hybrid-leverage"`` solve on fibres sampled by each
         factor's own leverage [1]_. ``"exact-leverage"`` and ``"sketched-leverage"`` sample by that
-        of the whole design matrix, which holds up at high rank and order.
+        of the whole design matrix, which holds up at high rank and order. ``"tucker"`` is ALS on
+        the core of a sampled Tucker decomposition of the same rank.
     samples : int, optional
         Fibres drawn for each sampled solve; the default grows with the rank.
     sketch_size : int, optional
@@ -92,6 +94,8 @@ def cp_als(
     rank = checks.integer("rank", rank)
     options = Options(method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend)
     options, init = options.checked(METHODS, rank), checked_init(init, as_cp, source.shape, rank)
+    if method == "tucker":
+        options.checked(METHODS, unknowns([min(rank, size) for size in source.shape]))
     with computing(backend, source.origin) as ops, ops.own_threads():
         controls = options.controls(ops, "cp_als")
         needed = 8 * rank * (5 * sum(source.shape) + (len(source.shape) + 6) * rank)
@@ -105,5 +109,4 @@ def cp_als(
             form = family.form_of(state).normalised(ops)
             return CPTensor._from_form(form, source.origin, source.labelling, report)
 
-        stages = planner.stages(method, controls.max_iter, isinstance(init, str))
-        return planner.run(stages, init, controls, export)
+        return planner.run(method, init, controls, export)

@@ -17,6 +17,7 @@ from ..tensors.data.base import TensorData
 from ..tensors.model import form_of
 from ..tensors.report import Report
 from .options import default_samples
+from .tucker_plan import tucker_compression
 
 _FINAL_SWEEPS = 2
 
@@ -59,13 +60,13 @@ class Planner:
             return [Stage(exact, 2), Stage(sampled, reserve=_FINAL_SWEEPS), Stage(exact)]
         return [Stage(exact)]
 
-    def stages(self, method: str, max_iter: int, is_fresh: bool) -> list[Stage]:
-        """`is_fresh` is False when the run continues from the user's model."""
-        if method == "auto":
-            return self._automatic(max_iter, is_fresh)
-        return [
-            Stage(ExactALS(self.data, self.family) if method == "full" else self._sampled(method))
-        ]
+    def _through_tucker(self, given: FactorState | None) -> tuple[Stage, FactorState | None]:
+        """Algorithm 6 of Ma and Solomonik, and the user's start as a model of its core."""
+        matrices = given and [factor.matrix for factor in given.factors]
+        rank, key = max(self.family.widths), derive(self.key, "tucker")
+        compression = tucker_compression(self.data, rank, self.samples, key, matrices or None)
+        method = CompressedALS(self.data, self.family, compression)
+        return Stage(method), given and method.reduce(given)
 
     def _start(self, init: str, data: TensorData) -> FactorState:
         matrices = []
@@ -81,13 +82,21 @@ class Planner:
 
     def run(
         self,
-        stages: list[Stage],
+        method: str,
         init: Any,
         controls: Controls,
         export: Callable[[FactorState, Report], Any],
     ) -> Any:
-        if isinstance(init, str):
-            start = self._start(init, cast(ExactALS, stages[0].method).data)
+        data, is_fresh = self.data, isinstance(init, str)
+        given = None if is_fresh else self.family.state_of(form_of(init, data.ops, data.dtype))
+        if method == "auto":
+            stages = self._automatic(controls.max_iter, is_fresh)
+        elif method == "tucker":
+            stage, given = self._through_tucker(given)
+            stages = [stage]
         else:
-            start = self.family.state_of(form_of(init, self.data.ops, self.data.dtype))
-        return run_als(stages, start, controls, export, start_competes=not isinstance(init, str))
+            stages = [
+                Stage(ExactALS(data, self.family) if method == "full" else self._sampled(method))
+            ]
+        start = given or self._start(init, cast(ExactALS, stages[0].method).data)
+        return run_als(stages, start, controls, export, start_competes=not is_fresh)

@@ -54,8 +54,7 @@ def _decompose(
                 family.form_of(state), source.origin, source.labelling, report
             )
 
-        stages = planner.stages(options.method, controls.max_iter, isinstance(init, str))
-        return planner.run(stages, init, controls, export)
+        return planner.run(options.method, init, controls, export)
 
 
 def tensor_ring_als(

@@ -22,6 +22,7 @@ from ..tensors.model import Model, arrays_of
 from ..tensors.report import Report
 from ..tensors.ring import TensorRing
 from ..tensors.sparse import SparseTensor, stored_arrays
+from ..tensors.tucker import TuckerTensor
 
 FORMAT_VERSION = 1
 VERSION_KEY = "tensorsketch_format"
@@ -31,6 +32,7 @@ _MOST_BYTES_TO_COMPRESS = 2**25
 # For each kind: its class, the names of its leading arrays, and the stem of its per-mode arrays.
 _MODELS: dict[str, tuple[Any, list[str], str]] = {
     "cp": (CPTensor, ["weights"], "factor"),
+    "tucker": (TuckerTensor, ["core"], "factor"),
     "ring": (TensorRing, [], "core"),
 }
 _OPERATORS: dict[str, type[Keyed]] = {

@@ -53,12 +53,28 @@ class ProductSampler:
         sizes = [len(mode.probabilities) for mode in modes]
         if self._threshold >= 1:
             return combine_repeats(ops, *self._draw(modes, self._count, key), sizes)
-        columns, probabilities = likeliest_rows(
-            ops, [mode.probabilities for mode in modes], self._count, self._threshold
-        )
-        certain = RowSample(xp.stack(columns, axis=1), probabilities, xp.ones(len(probabilities)))
-        count, mass = self._count - len(probabilities), 1 - float(probabilities.sum())
+        certain = _likeliest(ops, [m.probabilities for m in modes], self._count, self._threshold)
+        count, mass = self._count - len(certain.weights), 1 - float(certain.probabilities.sum())
         if count == 0 or mass < _NEGLIGIBLE_MASS:
             return certain
         drawn = combine_repeats(ops, *self._draw_unlikely(modes, count, mass, key), sizes, mass)
         return RowSample(*(xp.concatenate(pair) for pair in zip(certain, drawn)))
+
+
+class TopSampler:
+    """The rows of highest product leverage, each with weight 1 (Ma and Solomonik's Lev-fix)."""
+
+    def __init__(self, ops: Backend, count: int) -> None:
+        self._ops, self._count = ops, count
+
+    def sample(self, factors: Mapping[int, Factor], key: int) -> RowSample:
+        ops = self._ops
+        distributions = [leverage_distribution(ops, factor) for factor in factors.values()]
+        return _likeliest(ops, distributions, self._count, 0.0)
+
+
+def _likeliest(
+    ops: Backend, distributions: Sequence[Array], count: int, threshold: float
+) -> RowSample:
+    columns, probabilities = likeliest_rows(ops, distributions, count, threshold)
+    return RowSample(ops.xp.stack(columns, axis=1), probabilities, ops.xp.ones(len(probabilities)))

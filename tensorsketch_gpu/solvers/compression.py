@@ -30,6 +30,11 @@ class Compression(NamedTuple):
         basis = self.bases[mode]
         return matrix if basis is None else self.core.ops.matmul(basis, matrix)
 
+    def reduce(self, matrix: Array, mode: int) -> Array:
+        """A matrix with a row per index of the tensor, as one for the core."""
+        basis = self.bases[mode]
+        return matrix if basis is None else self.core.ops.matmul(basis.T, matrix)
+
 
 def compressed_shape(data: TensorData, wanted: Sequence[int]) -> tuple[int, ...] | None:
     """The shape to compress to, leaving modes that would barely shrink; None if it won't pay."""

@@ -1,7 +1,10 @@
 """The ways to solve for one factor of a CP or ring model."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from ..backends import Array
 from ..backends.algebra import gram
 from ..backends.keys import derive
 from ..sampling.rows import Factor, RowSampler
@@ -51,12 +54,16 @@ class CompressedALS(ExactALS):
         super().__init__(compression.core, family)
         self.squared_norm, self._compression = data.squared_norm, compression
 
+    def _mapped(self, state: FactorState, change: Callable[[Array, int], Array]) -> FactorState:
+        factors = (Factor(change(f.matrix, n), f.gram) for n, f in enumerate(state.factors))
+        return state._replace(factors=tuple(factors))
+
     def expand(self, state: FactorState) -> FactorState:
-        factors = tuple(
-            Factor(self._compression.expand(factor.matrix, mode), factor.gram)
-            for mode, factor in enumerate(state.factors)
-        )
-        return state._replace(factors=factors)
+        return self._mapped(state, self._compression.expand)
+
+    def reduce(self, state: FactorState) -> FactorState:
+        """The inverse of `expand`, for a model that lies within the bases."""
+        return self._mapped(state, self._compression.reduce)
 
 
 class SampledALS(ExactALS):

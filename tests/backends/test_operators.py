@@ -219,3 +219,20 @@ def test_tree_draws_invert_the_cumulative_masses(ops, shape):
     forms = ops.asarray(matrix[:, :, None] * matrix[:, None, :])
     for tree in (tree_of_rows(ops, ops.asarray(matrix)), tree_of_forms(ops, forms)):
         assert np.array_equal(host(ops.draw_from_tree(tree, ops.asarray(queries), 3)), expected)
+
+
+@pytest.mark.parametrize(
+    ("shape", "ranks", "density"),
+    [((8, 300), (3, 40), 0.3), ((5, 90, 3, 6), (4, 3, 2, 9), 0.2), ((4, 3, 5), (1, 2, 1), 0)],
+)
+def test_kronecker_rows_and_sparse_ttm(ops, dtype, shape, ranks, density):
+    dense, rng = skewed(shape, density, dtype=dtype), np.random.default_rng(0)
+    factors = [rng.standard_normal(size).astype(dtype) for size in zip(shape, ranks)]
+    for leaf, mode in itertools.permutations(range(len(shape)), 2):
+        product = functools.reduce(np.kron, others(factors, mode))
+        actual = ops.sparse_ttm(index_of(ops, dense, leaf), put(ops, factors), mode)
+        assert_close(actual, unfold(dense, mode) @ product, dtype)
+    flat, weights = rng.integers(len(product), size=50), rng.random(50)
+    indices = np.transpose(np.unravel_index(flat, others(shape, mode)))
+    rows = ops.kronecker_rows(put(ops, others(factors, mode)), *put(ops, [indices, weights]))
+    assert_close(rows, product[flat] * weights[:, None], dtype)

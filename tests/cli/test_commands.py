@@ -85,3 +85,8 @@ def test_ring_and_train(run, file, command, rank, expected):
     assert status == 0
     assert f"rank {expected}" in out
     assert tsg.load(file.with_name("m.npz")).rank == expected
+
+
+def test_tucker_by_rank_or_by_error(run, file):
+    assert "rank (2, 3, 2)" in run("tucker", file, "--rank", "2,3,2")[1]
+    assert "rank (2, 2, 2)" in run("tucker", file, "--max-error", 0.06)[1]

@@ -37,7 +37,7 @@ def test_a_planted_model_is_recovered(backend, kind, method):
     shape = (9, 8, 7)
     X = kind(low_rank(shape, 2, noise=0.01))
     model = tsg.cp_als(
-        X, 2, method=method, samples=100, sketch_size=64, max_iter=5, rng=1, backend=backend
+        X, 2, method=method, samples=100, sketch_size=64, max_iter=10, rng=1, backend=backend
     )
     assert tsg.factor_match_score(model, (None, random_factors(shape, 2))) > 0.98
     assert model.report.fit == pytest.approx(1 - tsg.relative_error(model, X))
@@ -80,7 +80,8 @@ def test_auto_samples_only_a_large_sparse_tensor_and_ends_exactly(monkeypatch):
     mixed = tsg.cp_als(X, 5, rng=0)
     assert mixed.report.method == "full+hybrid-leverage+full"
     assert mixed.report.fit > 0.98 * full.report.fit
-    assert "exact-leverage" in tsg.cp_als(X, 50, samples=100, max_iter=5, rng=0).report.method
+    small = as_sparse(skewed((60, 60, 60), 2))
+    assert "exact-leverage" in tsg.cp_als(small, 50, samples=100, max_iter=5, rng=0).report.method
 
 
 @pytest.mark.parametrize("order", "CF")

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 import tensorsketch_gpu as tsg
-from tensorsketch_gpu.decompositions import cp, ring
+from tensorsketch_gpu.decompositions import cp, ring, tucker
 from tests.oracles import as_sparse, assert_close, low_rank, peak_bytes, skewed
 from tests.tensors.layouts import LAYOUTS
 
 DRIVERS = {
     tsg.cp_als: cp.METHODS,
+    tsg.tucker_als: tucker.METHODS,
     tsg.tensor_ring_als: ring.METHODS,
     tsg.tensor_train_als: ("full", "exact-leverage"),
 }

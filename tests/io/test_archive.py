@@ -17,7 +17,9 @@ def assert_same(loaded, original):
     assert [None if x is None else x.tolist() for x in loaded.labels] == list(LABELS.values())
 
 
-@pytest.mark.parametrize("make", [lambda X, rank: X, tsg.cp_als, tsg.tensor_ring_als])
+@pytest.mark.parametrize(
+    "make", [lambda X, rank: X, tsg.cp_als, tsg.tucker_als, tsg.tensor_ring_als]
+)
 def test_round_trip(tmp_path, make):
     original = make(TENSOR, 2)
     tsg.save(original, tmp_path / "saved")

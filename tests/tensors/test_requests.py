@@ -1,5 +1,7 @@
 """Every kind of tensor gives the dense oracle's answer to every request."""
 
+import functools
+
 import numpy as np
 import pytest
 
@@ -82,3 +84,13 @@ def test_ring_product_follows_the_cores_as_they_change(ops, tensor):
             data.ring_product(slices, mode), ring_unfold(array, mode) @ ring_design(cores, mode)
         )
         cores[mode], slices[mode] = cores[mode] + 1, slices[mode] + 1
+
+
+def test_ttm_chain_follows_the_factors_as_they_change(ops, tensor):
+    array, data = tensor
+    factors = [random_factors([size], 1 + size % 2)[0] for size in array.shape]
+    on_backend = list(map(ops.asarray, factors))
+    for mode in [*range(array.ndim)] * 2:
+        expected = unfold(array, mode) @ functools.reduce(np.kron, others(factors, mode))
+        assert_close(data.ttm_chain(on_backend, mode), expected)
+        factors[mode], on_backend[mode] = factors[mode] + 1, on_backend[mode] + 1

@@ -89,6 +89,10 @@ class TensorData(ABC):
         """The unfolding times the flattened subchain of the other cores, each (size, r, r')."""
 
     @abstractmethod
+    def ttm_chain(self, factors: Sequence[Array], mode: int) -> Array:
+        """The unfolding along `mode` times the Kronecker product of the other factors."""
+
+    @abstractmethod
     def sampled_product(self, mode: int, indices: Array, rows: Array) -> Array:
         """The fibres along `mode` at `indices` (s, order - 1), as columns, times `rows`."""
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from ...backends import Array, Backend, DType, Hashes, home_of
-from ...backends.algebra import khatri_rao, without
+from ...backends.algebra import khatri_rao, replaced, without
 from ...backends.chains import subchain
 from ...backends.keys import derive
 from ...backends.memory import fits
@@ -14,6 +14,7 @@ from .cache import LastResult
 from .contractions import around, restricted, windows
 
 _SMALLEST_BLOCK, _BLOCK_ENTRIES = 2**17, 2**21
+_LARGEST_PARTIAL = 2**27
 _WHOLE = slice(None)
 
 
@@ -118,6 +119,21 @@ class DenseData(TensorData):
 
     def ring_product(self, cores: Sequence[Array], mode: int) -> Array:
         return contractions.finish_ring(self.ops, *self._half_contracted(cores, mode, subchain))
+
+    def all_but(self, factors: Sequence[Array], mode: int) -> Array:
+        """Every other mode contracted. All modes but the last share their pass over the tensor."""
+        matrices, order = replaced(factors, mode, None), len(self.shape)
+        first = 0 if mode == order - 1 else order - 1
+        if self.stored // self.shape[first] * factors[first].shape[1] > _LARGEST_PARTIAL or (
+            3 * factors[first].shape[1] > self.shape[first]
+        ):
+            return self.mode_products(matrices)
+        only = replaced([None] * order, first, factors[first])
+        partial = self._partial.get(first, [factors[first]], lambda: self.mode_products(only))
+        return contractions.mode_products(self.ops, partial, replaced(matrices, first, None))
+
+    def ttm_chain(self, factors: Sequence[Array], mode: int) -> Array:
+        return contractions.unfolding(self.ops, self.all_but(factors, mode), mode)
 
     def _fibres(self, mode: int, indices: Array) -> Array:
         """The fibres as columns, read where the array lies."""

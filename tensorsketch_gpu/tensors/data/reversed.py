@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from ...backends import Array, Hashes
 from .base import Form, TensorData
+from .contractions import unfolding
 from .dense import DenseData, uniform_coords
 
 
@@ -40,6 +41,10 @@ class ReversedData(TensorData):
         backwards = [core.transpose(0, 2, 1) for core in cores[::-1]]
         product = self._transpose.ring_product(backwards, self._mirror(mode))
         return product.reshape(length, z, a).transpose(0, 2, 1).reshape(length, -1)
+
+    def ttm_chain(self, factors: Sequence[Array], mode: int) -> Array:
+        product = self._transpose.all_but(factors[::-1], self._mirror(mode))
+        return unfolding(self.ops, product.T, mode)
 
     def sampled_product(self, mode: int, indices: Array, rows: Array) -> Array:
         return self._transpose.sampled_product(self._mirror(mode), indices[:, ::-1], rows)

@@ -67,11 +67,11 @@ class SparseData(TensorData):
         return self.coords.take(self.ops.xp.flatnonzero(is_chosen[self.coords[mode]]), axis=1)
 
     @functools.cached_property
-    def leaf_mode(self) -> int:
-        """The mode whose index serves exact products best, having the fewest fibres."""
+    def leaf_modes(self) -> list[int]:
+        """The modes by how well their index serves exact products: fewest fibres first."""
         order = len(self.shape)
         if self.stored < _SURVEY_ENTRIES // 16:
-            return order - 1
+            return list(range(order))[::-1]
         second, longest = sorted(range(order), key=self.shape.__getitem__)[-2:]
         surveys = {mode: self._survey(mode) for mode in (second, longest)}
 
@@ -81,7 +81,7 @@ class SparseData(TensorData):
             return (len(starts) + 1) / (coords.shape[1] + 1)
 
         # The last mode needs no sort and no second copy of the values.
-        return min(range(order), key=lambda n: fibres_per_nonzero(n) + 0.1 * (n < order - 1))
+        return sorted(range(order), key=lambda n: fibres_per_nonzero(n) + 0.1 * (n < order - 1))
 
     def sum_of_squares(self) -> float:
         return self.ops.squared_norm(self.values)
@@ -112,7 +112,7 @@ class SparseData(TensorData):
     @functools.cached_property
     def _tree(self) -> tuple[FibreIndex, FibreIndex]:
         """The leaf index as the product of two: fibres × leaves, and one entry for each fibre."""
-        xp, index = self.ops.xp, self.index(self.leaf_mode)
+        xp, index = self.ops.xp, self.index(self.leaf_modes[0])
         count = len(index.fibres)
         numbers = xp.arange(count, dtype=np.int32)
         matrix = index._replace(mode=1, fibres=numbers[:, None])
@@ -127,7 +127,7 @@ class SparseData(TensorData):
         This is a dimension tree: where fibres are long, all the other modes share one pass over
         the nonzeros, whose result has a row per fibre.
         """
-        index = self.index(self.leaf_mode)
+        index = self.index(self.leaf_modes[0])
         leaf_factor, count = factors[index.mode], len(index.fibres)
         is_worthwhile = (
             len(self.shape) > 2 and 0 < count * max(leaf_factor.shape[1], 16) <= self.stored
@@ -154,6 +154,10 @@ class SparseData(TensorData):
             rows = ops.subchain_rows(after(cores, mode), round_ring, xp.ones(len(fibres)))
             total += ops.scatter_fibres(index, xp.arange(start, start + len(fibres)), rows)
         return total
+
+    def ttm_chain(self, factors: Sequence[Array], mode: int) -> Array:
+        leaf = next(other for other in self.leaf_modes if other != mode)
+        return self.ops.sparse_ttm(self.index(leaf), factors, mode)
 
     def sampled_product(self, mode: int, indices: Array, rows: Array) -> Array:
         index = self.index(mode)

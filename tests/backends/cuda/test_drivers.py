@@ -98,6 +98,7 @@ WAITS_PER_SOLVE = {
         "exact-leverage": 1,
         "sketched-leverage": 1,
     },
+    tsg.tucker_als: {"full": 1, "exact-leverage": 2, "top-leverage": 6, "tensorsketch": 1},
     tsg.tensor_ring_als: {
         "full": 0,
         "product-leverage": 1,

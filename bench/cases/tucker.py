@@ -1,0 +1,149 @@
+"""Tucker decomposition, and CP through Tucker."""
+
+import statistics
+
+import numpy as np
+
+import tensorsketch_gpu as tsg
+
+from .. import baselines, data, generators, peers
+from ..case import Case, Target, faster, ours, peer
+from .cp import Decomposition
+
+SKETCHED = ("exact-leverage", "top-leverage", "tensorsketch")
+
+
+class Tucker(Decomposition):
+    rank = (10, 10, 10)
+
+    @ours("default")
+    def default(self, X):
+        return lambda: tsg.tucker_als(X, self.rank, rng=0)
+
+    @ours("full")
+    def full(self, X):
+        return lambda: tsg.tucker_als(X, self.rank, method="full", rng=0)
+
+    @peer("pyttb", "pyttb")
+    def pyttb(self, X):
+        import pyttb
+
+        tensor, rng = peers.as_pyttb(X), np.random.default_rng(0)
+        start = [rng.random(size) for size in zip(X.shape, self.rank)]
+        return lambda: pyttb.tucker_als(tensor, list(self.rank), init=start, printitn=0)[0]
+
+
+class DenseTucker(Tucker):
+    @peer("TensorLy", "tensorly")
+    def tensorly(self, X):
+        from tensorly.decomposition import tucker
+
+        return lambda: tucker(X, list(self.rank), init="random", random_state=0)
+
+
+class GeneratedTucker(DenseTucker):
+    title = "Tucker at rank 10, generated dense tensor"
+
+    def load(self):
+        return generators.decaying_dense((400, 300, 200) if self.is_full else (200, 150, 100))
+
+
+class CoilTucker(DenseTucker):
+    title = "Tucker at rank 10, COIL-20"
+    targets = (faster("default", "pyttb", 5), Target("error", "default", "pyttb", at_most=1.01))
+
+    def load(self):
+        return data.coil20()
+
+
+class NamesTucker(Tucker):
+    title = "Tucker at rank (10, 10, 10, 2), names_by_state"
+    sizes, rank = ("full",), (10, 10, 10, 2)
+    targets = (
+        faster("default", "pyttb", 10),
+        Target("fit", "default", "full", at_least=0.98),
+        Target("peak bytes", "default", at_most=1e9),
+    )
+
+    def load(self):
+        return data.names_by_state()
+
+
+class KnowledgeGraphTucker(NamesTucker):
+    title = "Tucker at rank 20, fb15k-237"
+    rank = (20, 20, 20)
+
+    def load(self):
+        return data.TENSORS["fb15k-237"]()
+
+
+class Seeds(Case):
+    """Medians over several tensors, each decomposed with its own seed."""
+
+    def metrics(self, result):
+        fits = [1 - tsg.relative_error(model, X) for model, X in zip(result, self.X)]
+        return {"median fit": statistics.median(fits)}
+
+    def each(self, decompose, X, **options):
+        return lambda: [decompose(x, self.rank, rng=seed, **options) for seed, x in enumerate(X)]
+
+
+class PaperTucker(Seeds):
+    family: int
+
+    def load(self):
+        size, true_rank, self.rank = (1000, 12, 10) if self.family == 3 else (200, 8, 5)
+        size, seeds = (size, 10) if self.is_full else (size // 2, 3)
+        return [generators.tucker_family(self.family, s, size, true_rank) for s in range(seeds)]
+
+    def _five_sweeps(self, X, method, **options):
+        options |= {"method": method, "samples": 16 * self.rank**2, "max_iter": 5, "tol": 0}
+        return self.each(tsg.tucker_als, X, **options)
+
+    hooi = ours("HOOI")(lambda self, X: self._five_sweeps(X, "full"))
+    exact = ours("exact-leverage")(lambda self, X: self._five_sweeps(X, "exact-leverage"))
+    top = ours("top-leverage")(lambda self, X: self._five_sweeps(X, "top-leverage"))
+    sketch = ours("tensorsketch")(lambda self, X: self._five_sweeps(X, "tensorsketch"))
+
+    @ours("exact-leverage, random start")
+    def random_start(self, X):
+        return self._five_sweeps(X, "exact-leverage", init="random")
+
+    @peer("Tucker-TS")
+    def reference(self, X):
+        def decompose(x, rank, rng):
+            # One sweep stands in for the range finder in the first mode, which ours leaves out.
+            start = tsg.tucker_als(x, rank, method="tensorsketch", max_iter=1, rng=rng)
+            return baselines.tucker_tensorsketch(x, start, 16, 5, rng)
+
+        return self.each(decompose, X)
+
+
+for _family, _kind in enumerate(["dense", "strong signal", "sparse", "coherent"], start=1):
+    _targets = [Target("median fit", name, "Tucker-TS", at_least=1) for name in SKETCHED]
+    if _family != 3:
+        _targets += [Target("median fit", name, "HOOI", at_least=0.915) for name in SKETCHED]
+    _title = f"Ma and Solomonik §7.1, tensor {_family} ({_kind}): five sweeps on 16 R² rows"
+    type(
+        f"PaperTucker{_family}",
+        (PaperTucker,),
+        {"title": _title, "family": _family, "targets": _targets},
+    )
+
+
+class PaperTuckerCP(Seeds):
+    title = "Ma and Solomonik §7.2: CP at rank 10 of a sparse tensor of rank 12, on 1600 rows"
+    targets = (Target("median fit", "tucker", "product-leverage", at_least=1),)
+    rank = 10
+
+    def load(self):
+        size, seeds = (2000, 10) if self.is_full else (1000, 3)
+        return [generators.sparse_cp_family(seed, size, 12) for seed in range(seeds)]
+
+    @ours("tucker")
+    def tucker(self, X):
+        return self.each(tsg.cp_als, X, method="tucker", samples=1600, max_iter=25)
+
+    @ours("product-leverage")
+    def sampled(self, X):
+        return self.each(tsg.cp_als, X, method="product-leverage", samples=1600, max_iter=30)

@@ -1,0 +1,139 @@
+"""Tucker decomposition by alternating least squares."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, cast
+
+from ..backends.keys import Seed, derive
+from ..solvers.als import Stage, run_als
+from ..tensors import checks
+from ..tensors.data.base import TensorData
+from ..tensors.intake import computing
+from ..tensors.model import form_of
+from ..tensors.report import Report
+from ..tensors.source import take_tensor
+from ..tensors.tucker import TuckerTensor, as_tucker
+from .options import Options, checked_init
+from .tucker_methods import HOOI, TuckerState
+from .tucker_plan import automatic_stages, require_room, sketched_method, unknowns
+from .tucker_ranks import model_within
+
+METHODS = ("auto", "full", "exact-leverage", "top-leverage", "tensorsketch")
+
+
+def _ranks(rank: Any, shape: Sequence[int]) -> tuple[int, ...]:
+    is_one = not isinstance(rank, Iterable) or getattr(rank, "ndim", 1) == 0
+    ranks = [rank] * len(shape) if is_one else list(rank)
+    if len(ranks) != len(shape):
+        raise ValueError(
+            f"rank must be one integer, or one for each of {len(shape)} modes, not {rank}"
+        )
+    return tuple(
+        checks.integer(f"the rank of mode {n}", r, 1, shape[n]) for n, r in enumerate(ranks)
+    )
+
+
+def _checked_max_error(rank: Any, max_error: Any, init: Any) -> float | None:
+    if (rank is None) == (max_error is None):
+        raise ValueError("give either a rank or a max_error between 0 and 1, and not both")
+    if max_error is not None and not 0 < checks.non_negative("max_error", max_error) < 1:
+        raise ValueError(f"max_error is relative, and must lie between 0 and 1, not {max_error}")
+    if max_error is not None and not (isinstance(init, str) and init == "auto"):
+        raise ValueError("max_error finds its own start, so init must be left out")
+    return max_error
+
+
+def _stages(
+    data: TensorData, ranks: Sequence[int], options: Options, is_fresh: bool, key: int
+) -> list[Stage]:
+    if options.method == "auto" and is_fresh and options.max_iter > 2:
+        return automatic_stages(data, ranks, key)
+    if options.method in ("auto", "full"):
+        return [Stage(HOOI(data))]
+    sizes = options.samples, options.sketch_size
+    first, second = sizes[::-1] if options.method == "tensorsketch" else sizes
+    return [
+        Stage(sketched_method(data, ranks, options.method, first or second, derive(key, "rows")))
+    ]
+
+
+def tucker_als(
+    X: Any,
+    rank: int | Sequence[int] | None = None,
+    *,
+    max_error: float | None = None,
+    method: str = "auto",
+    samples: int | None = None,
+    sketch_size: int | None = None,
+    init: Any = "auto",
+    max_iter: int = 100,
+    tol: float = 1e-4,
+    callback: Callable[[TuckerTensor], object] | None = None,
+    progress: bool | None = None,
+    rng: Seed = None,
+    backend: str | None = None,
+) -> TuckerTensor:
+    """Approximate a tensor by a small core times an orthonormal factor along each mode.
+
+    Parameters
+    ----------
+    X : array_like or SparseTensor
+    rank : int or sequence of int, optional
+        The shape of the core; each at most the size of its mode.
+    max_error : float, optional
+        In place of `rank`: choose small ranks whose relative error is at most this.
+    method : str
+        ``"auto"`` takes the quickest way to the accuracy of ``"full"``, which is HOOI.
+        ``"exact-leverage"``, ``"top-leverage"`` and ``"tensorsketch"`` solve on fibres drawn by
+        leverage, on those of highest leverage, and on a TensorSketch [1]_.
+    samples, sketch_size : int, optional
+        The rows of each sketched solve, of a leverage method and of ``"tensorsketch"``; either
+        stands in for the other.
+    init, max_iter, tol, callback, progress, rng, backend
+        As for `cp_als`.
+
+    Returns
+    -------
+    TuckerTensor
+        The columns of each factor are orthonormal, and in descending order of importance.
+
+    References
+    ----------
+    .. [1] Ma and Solomonik, "Fast and accurate randomized algorithms for low-rank tensor
+       decompositions", 2021.
+
+    Examples
+    --------
+    >>> X = np.arange(120.0).reshape(4, 5, 6)
+    >>> tsg.tucker_als(X, max_error=1e-6, rng=0)
+    TuckerTensor(shape=(4, 5, 6), rank=(2, 2, 2), fit=1.0000)
+    """
+    source, max_error = take_tensor(X), _checked_max_error(rank, max_error, init)
+    ranks = (1,) if max_error else _ranks(rank, source.shape)
+    options = Options(method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend)
+    options, init = (
+        options.checked(METHODS, unknowns(ranks)),
+        checked_init(init, as_tucker, source.shape, ranks),
+    )
+    key, start = options.key(), None
+    with computing(backend, source.origin) as ops, ops.own_threads():
+        controls = options.controls(ops, "tucker_als")
+        require_room(ops, source.shape, ranks, "lower the rank")
+        data = source.open(ops)
+        if max_error:
+            start = model_within(data, max_error, derive(key, "ranks"))
+            ranks = start.core.shape
+            options = options.checked(METHODS, unknowns(ranks))
+        elif not isinstance(init, str):
+            start = TuckerState.of(ops, form_of(init, ops, source.dtype))
+        is_fresh = start is None
+        stages = _stages(data, ranks, options, is_fresh, key)
+        if start is None:
+            start = TuckerState.start(
+                cast(HOOI, stages[0].method).data, ranks, init, derive(key, "start")
+            )
+
+        def export(state: TuckerState, report: Report) -> TuckerTensor:
+            form = state.rotated(ops).form
+            return TuckerTensor._from_form(form, source.origin, source.labelling, report)
+
+        return run_als(stages, start, controls, export, start_competes=not is_fresh)

@@ -1,0 +1,135 @@
+"""The Tucker model: a small core, times a factor along each mode."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..backends import Array, Backend
+from ..backends.algebra import gram, replaced, solve_normal
+from . import checks
+from .data.base import Form, TensorData, Window
+from .data.contractions import mode_products, unfolding
+from .model import Model
+
+
+class TuckerForm(Form):
+    """The arrays are the core, then the factors."""
+
+    @property
+    def core(self) -> Array:
+        return self.arrays[0]
+
+    @property
+    def factors(self) -> Sequence[Array]:
+        return self.arrays[1:]
+
+    def restricted(self, window: Window) -> "TuckerForm":
+        return TuckerForm([self.core, *(f[rows] for f, rows in zip(self.factors, window))])
+
+    def transposed(self) -> "TuckerForm":
+        return TuckerForm([self.core.T.copy(), *self.factors[::-1]])
+
+    def dense(self, ops: Backend) -> Array:
+        return mode_products(ops, self.core, [factor.T for factor in self.factors])
+
+    def _weighted_core(self, ops: Backend, skipped: int | None = None) -> Array:
+        """The core times the Gram matrix of each factor, in float64."""
+        grams = [None if n == skipped else gram(ops, f) for n, f in enumerate(self.factors)]
+        return mode_products(ops, self.core.astype(np.float64), grams)
+
+    def squared_norm(self, ops: Backend) -> Array:
+        return (self._weighted_core(ops) * self.core).sum()
+
+    def inner(self, data: TensorData) -> Array:
+        if len(self.factors) == 1:
+            return data.cp_inner(self.core, self.factors)
+        projected = data.ops.matmul(self.factors[0].T, data.ttm_chain(self.factors, 0))
+        return (projected * unfolding(data.ops, self.core, 0)).sum(dtype=np.float64)
+
+    def features(self, data: TensorData, mode: int) -> Array:
+        ops, core = data.ops, unfolding(data.ops, self.core, mode)
+        factors = replaced(
+            self.factors, mode, ops.xp.zeros((data.shape[mode], len(core)), data.dtype)
+        )
+        design_gram = unfolding(ops, self._weighted_core(ops, mode), mode) @ core.T
+        return solve_normal(ops, design_gram, data.ttm_chain(factors, mode) @ core.T)
+
+
+class TuckerTensor(Model):
+    """A Tucker model, laid out as TensorLy's; it unpacks as ``core, factors``.
+
+    Parameters
+    ----------
+    core : array_like
+    factors : sequence of array_like
+        Factor n has shape ``(size[n], core.shape[n])``.
+    labels : sequence or mapping, optional
+        As for `SparseTensor`.
+
+    Attributes
+    ----------
+    report : Report or None
+        How the model was computed.
+
+    Examples
+    --------
+    >>> tsg.TuckerTensor([[1.0, 2.0]], [np.ones((2, 1)), np.eye(2)]).to_dense()
+    array([[1., 2.],
+           [1., 2.]])
+    """
+
+    _form_class = TuckerForm
+
+    def __init__(self, core: Any, factors: Sequence[Any], *, labels: Any = None) -> None:
+        named = {f"factors[{mode}]": (factor, 2) for mode, factor in enumerate(factors)}
+        checks.integer("the number of factors", len(named), 1, checks.MAX_ORDER)
+        self._hold({"core": (core, len(named)), **named})
+        columns = tuple(factor.shape[1] for factor in self.factors)
+        if columns != self.rank or math.prod(columns) == 0:
+            raise ValueError(
+                f"the core has shape {self.rank}, but the factors have {columns} columns; they "
+                "must be equal and positive"
+            )
+        self._label(labels)
+
+    @property
+    def core(self) -> Array:
+        return self._arrays[0]
+
+    @property
+    def factors(self) -> list[Array]:
+        return self._arrays[1:]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(factor.shape[0] for factor in self.factors)
+
+    @property
+    def rank(self) -> tuple[int, ...]:
+        return tuple(self.core.shape)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.core, self.factors))
+
+    def __getitem__(self, item: int) -> Any:
+        return (self.core, self.factors)[item]
+
+    def __len__(self) -> int:
+        return 2
+
+
+def as_tucker(value: Any, name: str) -> TuckerTensor:
+    """A Tucker model of ours, TensorLy's or pyttb's, or a ``(core, factors)`` pair."""
+    if isinstance(value, TuckerTensor):
+        return value
+    if hasattr(value, "factor_matrices") and hasattr(value, "core"):
+        return TuckerTensor(value.core.double(), value.factor_matrices)
+    try:
+        core, factors = value
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must be a TuckerTensor or a (core, factors) pair, not {type(value).__name__}"
+        ) from None
+    return TuckerTensor(core, factors)
