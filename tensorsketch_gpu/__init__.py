@@ -12,6 +12,8 @@ from .sampling.khatri_rao import KhatriRaoSample, sample_khatri_rao
 from .sampling.leverage import leverage_scores
 from .sketches.dense import SRFT, GaussianSketch
 from .sketches.hashed import CountSketch, SparseStack
+from .sketches.higher_order import HigherOrderCountSketch
+from .sketches.sketched_tensor import SketchedTensor
 from .sketches.structured import RecursiveSketch, TensorSketch
 from .solvers.interruption import Interrupted, interrupted_model
 from .tensors.cp import CPTensor
@@ -28,11 +30,13 @@ __all__ = [
     "CPTensor",
     "CountSketch",
     "GaussianSketch",
+    "HigherOrderCountSketch",
     "InterpolativeDecomposition",
     "Interrupted",
     "KhatriRaoSample",
     "RecursiveSketch",
     "Report",
+    "SketchedTensor",
     "SparseStack",
     "SparseTensor",
     "TensorRing",

@@ -20,3 +20,12 @@ def test_features_classify_digits(capsys):
     accuracies = re.findall(r"accuracy ([\d.]+)%", run_example("image_features.py", capsys))
     assert len(accuracies) == 8
     assert min(map(float, accuracies)) > 80
+
+
+def test_the_sketched_layer_is_small_and_about_as_accurate(capsys):
+    rows = re.findall(
+        r"(\d+) parameters +accuracy ([\d.]+)%", run_example("sketched_layer.py", capsys)
+    )
+    (dense_size, dense_accuracy), _, (size, accuracy) = [tuple(map(float, row)) for row in rows]
+    assert size <= 0.2 * dense_size
+    assert accuracy >= dense_accuracy - 2 > 90

@@ -9,6 +9,12 @@ from .. import generators
 from ..case import Case, Target, faster, ours, peer
 
 
+def one_read(case, X):
+    """BLAS's dot product on all cores: the least time in which the array can be read."""
+    flat = (X if X.flags.c_contiguous else X.T).reshape(-1)
+    return lambda: float(flat @ flat)
+
+
 class SketchCase(Case):
     size: int
 
@@ -58,11 +64,7 @@ class DenseSketchC(SketchCase):
         shape = 500_000 if self.is_full else 100_000, 200
         return np.asarray(np.random.default_rng(0).standard_normal(shape), order=self.order)
 
-    @ours("one read")
-    def read(self, X):
-        """BLAS's dot product on all cores: the least time in which the array can be read."""
-        flat = (X if X.flags.c_contiguous else X.T).reshape(-1)
-        return lambda: float(flat @ flat)
+    read = ours("one read")(one_read)
 
 
 class DenseSketchF(DenseSketchC):

@@ -1,7 +1,7 @@
 """The Backend protocol, its implementations, and the choice between them."""
 
 from .dispatch import BackendUnavailableError, home_of, is_on_device, resolve, use_backend
-from .protocol import Array, Backend, DType, FibreIndex, GramTree, Hashes, SparseMatrix
+from .protocol import Array, Backend, DType, FibreIndex, GramTree, Hashes, ModeHashes, SparseMatrix
 
 __all__ = [
     "Array",
@@ -11,6 +11,7 @@ __all__ = [
     "FibreIndex",
     "GramTree",
     "Hashes",
+    "ModeHashes",
     "SparseMatrix",
     "home_of",
     "is_on_device",

@@ -41,6 +41,22 @@ class Hashes(NamedTuple):
     signs: Array  # int8, of the same shape
 
 
+class ModeHashes(NamedTuple):
+    """A higher-order count sketch. Buckets of modes that share an axis add up, modulo its size."""
+
+    hashes: Sequence[Hashes]  # (repeats, length) for each mode
+    axes: Sequence[int]
+    sketch_shape: tuple[int, ...]
+
+    @property
+    def repeats(self) -> int:
+        return len(self.hashes[0].buckets)
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        return tuple(table.buckets.shape[1] for table in self.hashes)
+
+
 class GramTree(NamedTuple):
     """A complete binary tree of float64 quadratic forms; a query q gives each node a mass.
 
@@ -190,3 +206,16 @@ class Backend(Protocol):
 
     def sparse_ttm(self, index: FibreIndex, factors: Sequence[Array], mode: int) -> Array:
         """The unfolding along `mode`, not the index's, times the others' Kronecker product."""
+
+    # higher_order
+
+    def higher_order_sketch(self, plan: ModeHashes, values: Array, where: Array | int) -> Array:
+        """Sketch entries to (repeats, *sketch_shape).
+
+        `where` is their (order, count) coordinates, or the flat position of the first of a run.
+        """
+
+    def higher_order_recover(
+        self, plan: ModeHashes, sketch: Array, where: Array | int, count: int
+    ) -> Array:
+        """The median estimates of `count` entries, placed as for `higher_order_sketch`."""

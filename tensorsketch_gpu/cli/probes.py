@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..backends import Array, Backend, DType, FibreIndex, Hashes, SparseMatrix
+from ..backends import Array, Backend, DType, FibreIndex, Hashes, ModeHashes, SparseMatrix
 from ..decompositions import cp, matrix_id, ring, tucker
 from ..sampling.trees import tree_of_rows
 from ..tensors.data.sparse import build_index
@@ -36,6 +36,9 @@ class Inputs:
     def hashes(self, *shape: int) -> Hashes:
         signs = self._rng.choice(np.array([-1, 1], np.int8), shape)
         return Hashes(*map(self.ops.asarray, (self._rng.integers(_SIZE, size=shape), signs)))
+
+    def mode_hashes(self) -> ModeHashes:
+        return ModeHashes([self.hashes(3, size) for size in _SHAPE], (0, 1, 0), (_SIZE, _SIZE))
 
     def index(self, mode: int) -> FibreIndex:
         return build_index(self.ops, self.coords, self.values, _SHAPE, mode)
@@ -123,6 +126,13 @@ OPERATORS: dict[str, Probe] = {
     ],
     "sparse_ttm": lambda ops, x: [
         ops.sparse_ttm(x.index(2), x.factors((7, 2, 5)), n) for n in (0, 1)
+    ],
+    "higher_order_sketch": lambda ops, x: [
+        ops.higher_order_sketch(x.mode_hashes(), x.values, where) for where in (x.coords, 17)
+    ],
+    "higher_order_recover": lambda ops, x: [
+        ops.higher_order_recover(x.mode_hashes(), x.random(3, _SIZE, _SIZE), where, len(x.values))
+        for where in (x.coords, 17)
     ],
     "sparse_mttkrp": lambda ops, x: [
         ops.sparse_mttkrp(x.index(leaf), x.factors(), mode) for leaf in (0, 1) for mode in (0, 1)

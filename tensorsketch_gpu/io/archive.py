@@ -12,6 +12,9 @@ from ..backends import Array
 from ..sketches.base import Keyed, recipe_of
 from ..sketches.dense import SRFT, GaussianSketch
 from ..sketches.hashed import CountSketch, SparseStack
+from ..sketches.hashing import Hashing, Mode
+from ..sketches.higher_order import HigherOrderCountSketch, hashing_of, operator_with
+from ..sketches.sketched_tensor import SketchedTensor
 from ..sketches.structured import RecursiveSketch, TensorSketch
 from ..tensors.cp import CPTensor
 from ..tensors.intake import on_host
@@ -105,7 +108,26 @@ def _unpack_model(header: Header, arrays: Mapping[str, Array]) -> Model:
     return model
 
 
+def _pack_hashing(operator: HigherOrderCountSketch) -> Header:
+    hashing = hashing_of(operator)
+    modes = [
+        (length, axis, None if key is None else str(key)) for length, axis, key in hashing.modes
+    ]
+    return {"kind": "higher-order", **hashing._asdict(), "modes": modes}
+
+
+def _unpack_higher_order(header: Header, arrays: Mapping[str, Array]) -> Any:
+    modes = tuple(Mode(length, axis, key and int(key)) for length, axis, key in header["modes"])
+    shapes = tuple(header["input_shape"]), tuple(header["sketch_shape"])
+    operator = operator_with(Hashing(*shapes, modes, header["repeats"]).checked())
+    return SketchedTensor(operator, arrays["values"]) if "values" in arrays else operator
+
+
 def _pack(item: Any) -> Packed:
+    if isinstance(item, HigherOrderCountSketch):
+        return _pack_hashing(item), {}
+    if isinstance(item, SketchedTensor):
+        return _pack_hashing(item.operator), {"values": on_host(item.values)}
     if isinstance(item, SparseTensor):
         return _pack_sparse(item)
     if isinstance(item, Model):
@@ -151,6 +173,8 @@ def read_archive(arrays: Mapping[str, Array]) -> Any:
         return InterpolativeDecomposition(
             arrays["indices"], arrays["coefficients"], _unpack_report(header)
         )
+    if kind == "higher-order":
+        return _unpack_higher_order(header, arrays)
     if kind in _MODELS:
         return _unpack_model(header, arrays)
     if kind in _OPERATORS:

@@ -53,8 +53,8 @@ def dense_data(ops: Backend, array: Array, dtype: DType) -> DenseData | Reversed
     return DenseData(ops, array, dtype)
 
 
-def take_tensor(value: Any, name: str = "X", min_order: int = 2) -> Source:
-    """The `Source` of any tensor that the public functions accept."""
+def take_tensor(value: Any, name: str = "X", min_order: int = 2, any_size: bool = False) -> Source:
+    """The `Source` of any tensor that we accept; `any_size` if no mode will get a factor."""
     source = (
         _sparse_source(value) if isinstance(value, SparseTensor) else _dense_source(value, name)
     )
@@ -65,7 +65,7 @@ def take_tensor(value: Any, name: str = "X", min_order: int = 2) -> Source:
         )
     if math.prod(source.shape) == 0:
         raise ValueError(f"{name} is empty: its shape is {source.shape}")
-    if max(source.shape) > checks.MAX_MODE_SIZE:
+    if max(source.shape) > checks.MAX_MODE_SIZE and not any_size:
         raise ValueError(
             f"{name} has a mode of size {max(source.shape)}, above the limit of "
             f"{checks.MAX_MODE_SIZE}; renumber the indices that are in use"

@@ -8,6 +8,7 @@ from .dense import for_each, matmul, own_threads, squared_norm
 from .device import describe_device, diagnose
 from .fibres import find_fibres, scatter_fibres
 from .generator import hashes, normal, uniform
+from .higher_order import higher_order_recover, higher_order_sketch
 from .khatri_rao import cp_values, khatri_rao_rows
 from .kronecker import kronecker_rows, sparse_ttm
 from .leverage import draw, leverage_scores

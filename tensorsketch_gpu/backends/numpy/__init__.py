@@ -7,6 +7,7 @@ from .countsketch import countsketch_coords, countsketch_dense, countsketch_spar
 from .dense import for_each, matmul, own_threads, squared_norm
 from .fibres import find_fibres, scatter_fibres
 from .generator import hashes, normal, uniform
+from .higher_order import higher_order_recover, higher_order_sketch
 from .khatri_rao import cp_values, khatri_rao_rows
 from .kronecker import kronecker_rows, sparse_ttm
 from .leverage import draw, leverage_scores

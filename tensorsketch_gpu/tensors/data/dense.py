@@ -31,7 +31,7 @@ class DenseData(TensorData):
         self.ops, self.shape, self.dtype, self.stored = ops, array.shape, dtype, array.size
         if home_of(array).xp is not ops.xp and fits(ops, 1.5 * array.nbytes):
             array = ops.asarray(array)
-        self._array = array
+        self.array = array
         self._is_usable = (
             home_of(array).xp is ops.xp
             and array.dtype == dtype
@@ -47,7 +47,7 @@ class DenseData(TensorData):
         elif entries is None:
             entries = min(max(self.stored // 32, _SMALLEST_BLOCK), _BLOCK_ENTRIES)
         for window in windows(self.shape, entries):
-            yield window, contiguous(self.ops, self._array[window], self.dtype)
+            yield window, contiguous(self.ops, self.array[window], self.dtype)
 
     def _sum_over_blocks(
         self,
@@ -84,8 +84,8 @@ class DenseData(TensorData):
         return coords, self.entries_at(coords)
 
     def entries_at(self, coords: Array) -> Array:
-        index = home_of(self._array).asarray(coords)
-        return contiguous(self.ops, self._array[tuple(index)], self.dtype)
+        index = home_of(self.array).asarray(coords)
+        return contiguous(self.ops, self.array[tuple(index)], self.dtype)
 
     def _half_contracted(
         self, items: Sequence[Array], mode: int, merge: Callable[[Sequence[Array]], Array]
@@ -137,14 +137,14 @@ class DenseData(TensorData):
 
     def _fibres(self, mode: int, indices: Array) -> Array:
         """The fibres as columns, read where the array lies."""
-        home = home_of(self._array)
+        home = home_of(self.array)
         indices = home.asarray(indices)
-        if mode == 0 and self._array.flags.c_contiguous:
+        if mode == 0 and self.array.flags.c_contiguous:
             # Row by row in memory order, in place of one long stride for each fibre.
             flat = indices[:, 0]
             for column, size in enumerate(self.shape[2:], start=1):
                 flat = flat * size + indices[:, column]
-            matrix = self._array.reshape(self.shape[0], -1)
+            matrix = self.array.reshape(self.shape[0], -1)
             fibres = home.xp.empty((len(matrix), len(flat)), matrix.dtype)
 
             def gather(rows: slice) -> None:
@@ -152,7 +152,7 @@ class DenseData(TensorData):
 
             self.ops.for_each(gather, len(matrix), max(len(flat), 1))
             return fibres
-        return home.xp.moveaxis(self._array, mode, -1)[tuple(indices.T)].T
+        return home.xp.moveaxis(self.array, mode, -1)[tuple(indices.T)].T
 
     def sampled_product(self, mode: int, indices: Array, rows: Array) -> Array:
         ops = self.ops

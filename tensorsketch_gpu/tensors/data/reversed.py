@@ -12,7 +12,7 @@ class ReversedData(TensorData):
     is_sparse = False
 
     def __init__(self, transpose: DenseData) -> None:
-        self._transpose = transpose
+        self.transpose = transpose
         self.ops, self.dtype, self.stored = transpose.ops, transpose.dtype, transpose.stored
         self.shape = transpose.shape[::-1]
 
@@ -20,10 +20,10 @@ class ReversedData(TensorData):
         return len(self.shape) - 1 - mode
 
     def sum_of_squares(self) -> float:
-        return self._transpose.sum_of_squares()
+        return self.transpose.sum_of_squares()
 
     def large_entries(self, floor: float) -> tuple[Array, Array]:
-        coords, values = self._transpose.large_entries(floor)
+        coords, values = self.transpose.large_entries(floor)
         return coords[::-1], values
 
     def sample_entries(self, count: int, key: int, squared_norm: float) -> tuple[Array, Array]:
@@ -31,29 +31,29 @@ class ReversedData(TensorData):
         return coords, self.entries_at(coords)
 
     def entries_at(self, coords: Array) -> Array:
-        return self._transpose.entries_at(coords[::-1])
+        return self.transpose.entries_at(coords[::-1])
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        return self._transpose.mttkrp(factors[::-1], self._mirror(mode))
+        return self.transpose.mttkrp(factors[::-1], self._mirror(mode))
 
     def ring_product(self, cores: Sequence[Array], mode: int) -> Array:
         length, z, a = cores[mode].shape
         backwards = [core.transpose(0, 2, 1) for core in cores[::-1]]
-        product = self._transpose.ring_product(backwards, self._mirror(mode))
+        product = self.transpose.ring_product(backwards, self._mirror(mode))
         return product.reshape(length, z, a).transpose(0, 2, 1).reshape(length, -1)
 
     def ttm_chain(self, factors: Sequence[Array], mode: int) -> Array:
-        product = self._transpose.all_but(factors[::-1], self._mirror(mode))
+        product = self.transpose.all_but(factors[::-1], self._mirror(mode))
         return unfolding(self.ops, product.T, mode)
 
     def sampled_product(self, mode: int, indices: Array, rows: Array) -> Array:
-        return self._transpose.sampled_product(self._mirror(mode), indices[:, ::-1], rows)
+        return self.transpose.sampled_product(self._mirror(mode), indices[:, ::-1], rows)
 
     def sketch_unfolding(self, hashes: Sequence[Hashes], size: int, mode: int) -> Array:
-        return self._transpose.sketch_unfolding(hashes[::-1], size, self._mirror(mode))
+        return self.transpose.sketch_unfolding(hashes[::-1], size, self._mirror(mode))
 
     def mode_products(self, matrices: Sequence[Array | None]) -> Array:
-        return self._transpose.mode_products(matrices[::-1]).T
+        return self.transpose.mode_products(matrices[::-1]).T
 
     def squared_residual(self, form: Form) -> float:
-        return self._transpose.squared_residual(form.transposed())
+        return self.transpose.squared_residual(form.transposed())

@@ -1,0 +1,121 @@
+"""The higher-order count sketch, after Shi and Anandkumar §5."""
+
+import numpy as np
+import scipy.fft
+
+import tensorsketch_gpu as tsg
+from tensorsketch_gpu.backends import resolve
+from tensorsketch_gpu.tensors.intake import on_host
+from tensorsketch_gpu.tensors.matrix_source import take_matrix
+
+from ..case import Case, Target, faster, ours, peer
+from .sketches import one_read
+
+REPEATS = 20
+
+
+def countsketch_of_product(A, B, size):
+    """Pagh's CountSketch of A @ B.T: batched real FFTs, on all cores. Returns how to recover it."""
+    operators = [tsg.TensorSketch((len(A), len(B)), size, rng=seed) for seed in range(REPEATS)]
+    sketches = []
+    for operator in operators:
+        parts = operator._sketch_each([take_matrix(m).open(resolve("numpy")) for m in (A, B)])
+        left, right = (scipy.fft.rfft(part, axis=0, workers=-1) for part in parts)
+        sketches.append(scipy.fft.irfft(np.einsum("fk,fk->f", left, right), size))
+    return lambda: np.median([S.T @ y for S, y in zip(operators, sketches)], axis=0)
+
+
+class Operation(Case):
+    """Each contender gives a function that recovers the result, which is not timed."""
+
+    def metrics(self, recover):
+        difference = on_host(recover()).ravel() - self.explicit().ravel()
+        return {"error": np.linalg.norm(difference) / np.linalg.norm(self.explicit())}
+
+    def sketched(self, X, shapes):
+        return [
+            tsg.SketchedTensor.of(
+                tsg.HigherOrderCountSketch(x.shape, shape, repeats=REPEATS, rng=n), x
+            )
+            for n, (x, shape) in enumerate(zip(X, shapes))
+        ]
+
+    @peer("CountSketch of the formed result")
+    def formed(self, X):
+        def run():
+            result = self.explicit().ravel()
+            operators = [
+                tsg.CountSketch(result.size, self.cells, rng=seed) for seed in range(REPEATS)
+            ]
+            sketches = [S @ result for S in operators]
+            return lambda: np.median([S.T @ y for S, y in zip(operators, sketches)], axis=0)
+
+        return run
+
+
+class Contraction(Operation):
+    title = "Shi and Anandkumar §5.2: contract 30×30×40 with 40×30×30 at compression 8, 20 repeats"
+    targets = (faster("higher-order", "CountSketch by FFT", 20),)
+    cells = 30**4 // 8
+
+    def load(self):
+        rng = np.random.default_rng(0)
+        return [rng.uniform(0, 10, shape) for shape in [(30, 30, 40), (40, 30, 30)]]
+
+    def explicit(self):
+        return np.tensordot(*self.X, 1)
+
+    @ours("higher-order")
+    def higher_order(self, X):
+        def run():
+            left, right = self.sketched(X, [(18, 18, None), (None, 18, 17)])
+            return left.contract(right).recover
+
+        return run
+
+    @peer("CountSketch by FFT")
+    def countsketch(self, X):
+        return lambda: countsketch_of_product(
+            X[0].reshape(900, 40), X[1].reshape(40, 900).T, self.cells
+        )
+
+
+class Kronecker(Operation):
+    title = "Shi and Anandkumar §5.2: Kronecker product of two 30×30 at compression 8, 20 repeats"
+    cells = 320**2
+
+    def load(self):
+        return list(np.random.default_rng(0).uniform(-5, 5, (2, 30, 30)))
+
+    def explicit(self):
+        return np.multiply.outer(*self.X)
+
+    @ours("higher-order")
+    def higher_order(self, X):
+        def run():
+            left, right = self.sketched(X, [(320, 320)] * 2)
+            return left.outer(right).recover
+
+        return run
+
+    @peer("CountSketch by FFT")
+    def countsketch(self, X):
+        return lambda: countsketch_of_product(*(x.reshape(-1, 1) for x in X), self.cells)
+
+
+class DenseCube(Case):
+    title = "Higher-order count sketch of a dense cube to a tenth of each side"
+    targets = (Target("seconds", "higher-order", "one read", at_most=2),)
+    read = ours("one read")(one_read)
+
+    def load(self):
+        return np.random.default_rng(0).standard_normal((400 if self.is_full else 200,) * 3)
+
+    def bytes_read(self):
+        return self.X.nbytes
+
+    @ours("higher-order")
+    def higher_order(self, X):
+        return lambda: tsg.HigherOrderCountSketch(X.shape, [n // 10 for n in X.shape], rng=0).apply(
+            X
+        )

@@ -1,0 +1,66 @@
+#include "common.cuh"
+
+// The higher-order count sketch. Modes come sorted by their sketch axis: `closes` holds the size
+// of that axis at the last of its modes, and 0 at the others. Tables are (repeats, length).
+// An entry's index along mode m is coords[m * count + entry] if `listed`, and otherwise a digit of
+// its flat position, which is `offset` + entry.
+struct Cell { i64 place; int sign; };
+
+__device__ inline Cell cell_of(
+    const Table<i64>& buckets, const Table<i8>& signs, const Sizes& lengths, const Sizes& strides,
+    const Sizes& closes, int order, const i64* coords, int listed, i64 offset, i64 count, i64 entry,
+    int repeat) {
+  Cell cell{0, 1};
+  i64 sum = 0;
+  for (int m = 0; m < order; ++m) {
+    const i64 index = listed ? coords[m * count + entry] : (offset + entry) / strides.at[m] % lengths.at[m];
+    sum += buckets.at[m][repeat * lengths.at[m] + index];
+    cell.sign *= signs.at[m][repeat * lengths.at[m] + index];
+    if (const i64 size = closes.at[m]) {
+      while (sum >= size) sum -= size;
+      cell.place = cell.place * size + sum;
+      sum = 0;
+    }
+  }
+  return cell;
+}
+
+// One thread per entry, which it reads once for all repeats; the tables stay in cache.
+// Reads the tensor once, coalesced; one atomic per entry and repeat.
+template <class T> __global__ void BOUNDS higher_order_sketch(
+    Table<i64> buckets, Table<i8> signs, Sizes lengths, Sizes strides, Sizes closes, int order,
+    const i64* coords, int listed, i64 offset, i64 count, int repeats, i64 cells, const T* values,
+    int staged, T* out) {
+  const Accumulator<T> sum(out, repeats * cells, staged);
+  for (i64 entry = thread_number(); entry < count; entry += thread_total()) {
+    const T value = values[entry];
+    for (int repeat = 0; repeat < repeats; ++repeat) {
+      const Cell cell = cell_of(
+          buckets, signs, lengths, strides, closes, order, coords, listed, offset, count, entry, repeat);
+      sum.add(repeat * cells + cell.place, cell.sign * value);
+    }
+  }
+  sum.flush();
+}
+
+// One thread per entry, which sorts its estimates by insertion in its own column of `scratch`,
+// (repeats, threads), so a warp's accesses are adjacent. Gathers one cell per repeat, and writes
+// only the median.
+template <class T> __global__ void BOUNDS higher_order_recover(
+    Table<i64> buckets, Table<i8> signs, Sizes lengths, Sizes strides, Sizes closes, int order,
+    const i64* coords, int listed, i64 offset, i64 count, int repeats, i64 cells, const T* sketch,
+    T* scratch, T* out) {
+  T* sorted = scratch + thread_number();
+  const i64 step = thread_total();
+  for (i64 entry = thread_number(); entry < count; entry += step) {
+    for (int repeat = 0; repeat < repeats; ++repeat) {
+      const Cell cell = cell_of(
+          buckets, signs, lengths, strides, closes, order, coords, listed, offset, count, entry, repeat);
+      const T estimate = cell.sign * sketch[repeat * cells + cell.place];
+      int at = repeat;
+      for (; at > 0 && sorted[(at - 1) * step] > estimate; --at) sorted[at * step] = sorted[(at - 1) * step];
+      sorted[at * step] = estimate;
+    }
+    out[entry] = (sorted[(repeats - 1) / 2 * step] + sorted[repeats / 2 * step]) / 2;
+  }
+}

@@ -1,0 +1,48 @@
+"""The higher-order count sketch, and recovery from it."""
+
+import math
+from typing import Any
+
+import cupy
+import numpy as np
+
+from ..protocol import Array, ModeHashes
+from .arrays import in_c_order
+from .launcher import BLOCK, launch, launch_summing
+
+# Bounds the scratch space of recovery, which has a column for each thread.
+_MOST_SCRATCH_ENTRIES = 2**23
+
+
+def _arguments(plan: ModeHashes, where: Array | int, count: int) -> tuple[Any, ...]:
+    modes = sorted(range(len(plan.axes)), key=plan.axes.__getitem__)
+    axes, lengths = [plan.axes[m] for m in modes], [plan.lengths[m] for m in modes]
+    closes = [
+        0 if axis in axes[n + 1 :] else plan.sketch_shape[axis] for n, axis in enumerate(axes)
+    ]
+    tables = map(in_c_order, zip(*(plan.hashes[m] for m in modes)))
+    placing: tuple[Any, ...]
+    if isinstance(where, int):
+        strides = [math.prod(plan.lengths[m + 1 :]) for m in modes]
+        placing = cupy.zeros(1, np.int64), False, where
+    else:
+        strides, placing = lengths, (*in_c_order([cupy.stack([where[m] for m in modes])]), True, 0)
+    sizes = count, plan.repeats, math.prod(plan.sketch_shape)
+    return *tables, lengths, strides, closes, len(modes), *placing, *sizes
+
+
+def higher_order_sketch(plan: ModeHashes, values: Array, where: Array | int) -> Array:
+    out = cupy.zeros((plan.repeats, *plan.sketch_shape), values.dtype)
+    arguments = *_arguments(plan, where, len(values)), *in_c_order([values])
+    return launch_summing("higher_order_sketch", len(values) / 8, *arguments, out=out)
+
+
+def higher_order_recover(plan: ModeHashes, sketch: Array, where: Array | int, count: int) -> Array:
+    threads = BLOCK * math.ceil(min(count, _MOST_SCRATCH_ENTRIES / plan.repeats) / BLOCK)
+    scratch, out = (
+        cupy.empty((plan.repeats, threads), sketch.dtype),
+        cupy.empty(count, sketch.dtype),
+    )
+    arguments = *_arguments(plan, where, count), *in_c_order([sketch]), scratch, out
+    launch("higher_order_recover", threads, *arguments)
+    return out

@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+import torch
+
+import tensorsketch_gpu as tsg
+from tensorsketch_gpu.compat.torch import CompactBilinearPooling, SketchedTensorRegression
+from tests.oracles import assert_close
+
+LAYERS = {
+    "regression": lambda rng: SketchedTensorRegression(
+        (5, 3, 2), 4, (2, 2, 1, 3), (3, None, 2), repeats=2, rng=rng
+    ),
+    "pooling": lambda rng: CompactBilinearPooling(5, 7, rng=rng),
+}
+X = torch.from_numpy(np.random.default_rng(0).standard_normal((2, 5, 3, 2)))
+layers = pytest.mark.parametrize("make", LAYERS.values(), ids=LAYERS)
+
+
+@torch.no_grad()
+def test_regression_is_the_inner_product_of_two_sketches():
+    layer = LAYERS["regression"](0).double()
+    S = tsg.HigherOrderCountSketch((5, 3, 2), (3, None, 2), repeats=2, rng=0)
+    arrays = [part.numpy() for part in (*layer.factors, layer.core, layer.output_factor)]
+    sketches = np.stack([S.apply(x) for x in X.numpy()])
+    assert_close(
+        layer(X).numpy(), np.einsum("nrijk,ria,rjb,rkc,abcd,od->no", sketches, *arrays) / 2
+    )
+
+
+def test_pooling_is_the_tensorsketch_of_summed_outer_products():
+    other = X[:, :4] + 1
+    outer = torch.einsum("nihw,njhw->ijn", X, other).reshape(20, 2)
+    layer = CompactBilinearPooling((5, 4), 7, rng=0)
+    assert_close(layer(X, other).numpy(), (tsg.TensorSketch((5, 4), 7, rng=0) @ outer.numpy()).T)
+    assert layer(X[:, :, 0, 0], other[:, :, 0, 0]).shape == (2, 7)
+
+
+@layers
+def test_gradients(make):
+    layer = make(0).double()
+    names = [name for name, _ in layer.named_parameters()]
+
+    def call(x, *parameters):
+        return torch.func.functional_call(layer, dict(zip(names, parameters)), x)
+
+    assert torch.autograd.gradcheck(call, (X.clone().requires_grad_(), *layer.parameters()))
+
+
+@layers
+def test_hashes_follow_state_dict_and_to(make):
+    layer, other = make(0).double(), make(1).double()
+    assert not torch.equal(other(X), layer(X))
+    other.load_state_dict(layer.state_dict())
+    assert torch.equal(other(X), layer(X))
+    assert torch.allclose(other.to(torch.float32)(X.float()).double(), layer(X), atol=1e-4)
+    assert other.to("meta")(X.float().to("meta")).shape == layer(X).shape
+    with pytest.raises(ValueError, match="not"):
+        layer(X[:, :4])
+
+
+def test_torch_tensors_come_back_as_torch_tensors(backend):
+    tensor = X.float().requires_grad_()
+    model = tsg.cp_als(tensor, 2, max_iter=2, rng=0, backend=backend)
+    sparse = tsg.SparseTensor(tensor.nonzero().T, tensor.reshape(-1))
+    results = [
+        model.weights,
+        model.to_dense(),
+        tsg.CountSketch(2, 3) @ tensor[:, :, 0, 0],
+        sparse.values,
+    ]
+    assert {(type(result), result.dtype) for result in results} == {(torch.Tensor, torch.float32)}
+    assert tsg.relative_error(model, sparse) == pytest.approx(model.report.error, rel=1e-4)
