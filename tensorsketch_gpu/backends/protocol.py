@@ -219,3 +219,8 @@ class Backend(Protocol):
         self, plan: ModeHashes, sketch: Array, where: Array | int, count: int
     ) -> Array:
         """The median estimates of `count` entries, placed as for `higher_order_sketch`."""
+
+    # nonnegative
+
+    def nonnegative_solve(self, gram: Array, product: Array, start: Array, sweeps: int) -> Array:
+        """Coordinate descent (HALS) on ``A @ gram = product`` with A ≥ 0; `gram` is float64."""

@@ -1,6 +1,6 @@
 """CP decomposition by alternating least squares."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ..backends.keys import Seed
@@ -10,8 +10,10 @@ from ..solvers.family import FactorState
 from ..tensors import checks
 from ..tensors.cp import CPTensor, as_cp
 from ..tensors.intake import computing
+from ..tensors.model import form_of
 from ..tensors.report import Report
 from ..tensors.source import take_tensor
+from .cp_constraints import Constraints
 from .cp_family import CPFamily
 from .options import Options, checked_init
 from .plan import Planner
@@ -30,6 +32,9 @@ def cp_als(
     init: Any = "auto",
     max_iter: int = 100,
     tol: float = 1e-4,
+    nonnegative: bool | Sequence[int] = False,
+    ridge: float = 0.0,
+    fixed_modes: Sequence[int] | None = None,
     callback: Callable[[CPTensor], object] | None = None,
     progress: bool | None = None,
     rng: Seed = None,
@@ -59,6 +64,14 @@ def cp_als(
     tol : float
         Stop when a sweep gains less fit than this; for sampled methods, when three epochs of
         five sweeps each do. 0 runs all `max_iter` sweeps.
+    nonnegative : bool or sequence of int
+        Keep every factor, or those of these modes, non-negative.
+    ridge : float
+        Adds this times the sum of the squared weights to the squared residual, which stops
+        components from growing large and cancelling each other.
+    fixed_modes : sequence of int, optional
+        Modes whose factors in `init` are kept. They come back unchanged, so the components keep
+        their order.
     callback : callable, optional
         Called with the best model so far whenever the fit is measured. Returning a true value,
         or raising StopIteration, ends the run.
@@ -94,19 +107,24 @@ def cp_als(
     rank = checks.integer("rank", rank)
     options = Options(method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend)
     options, init = options.checked(METHODS, rank), checked_init(init, as_cp, source.shape, rank)
+    constraints = Constraints.checked(
+        nonnegative, ridge, fixed_modes, len(source.shape), method, init
+    )
     if method == "tucker":
         options.checked(METHODS, unknowns([min(rank, size) for size in source.shape]))
     with computing(backend, source.origin) as ops, ops.own_threads():
         controls = options.controls(ops, "cp_als")
         needed = 8 * rank * (5 * sum(source.shape) + (len(source.shape) + 6) * rank)
         require_memory(ops, needed, f"rank {rank} on shape {source.shape}", "lower the rank")
-        family = CPFamily(ops, len(source.shape), rank)
+        family = CPFamily(ops, len(source.shape), rank, constraints)
         planner = Planner(
             source.open(ops), family, options.samples, options.sketch_size, options.key()
         )
 
+        given = form_of(init, ops, source.dtype) if constraints.fixed else None
+
         def export(state: FactorState, report: Report) -> CPTensor:
-            form = family.form_of(state).normalised(ops)
+            form = family.result_of(state, given)
             return CPTensor._from_form(form, source.origin, source.labelling, report)
 
         return planner.run(method, init, controls, export)

@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 
 from ..backends import Array, Backend
-from ..backends.algebra import hadamard, replaced, solve_normal
+from ..backends.algebra import hadamard, reciprocal, replaced, solve_normal
 from ..sampling.designs import KhatriRaoDesign
 from ..sampling.rows import unit_columns
 from ..solvers.family import FactorState, Family
 from ..tensors.cp import CPForm
 from ..tensors.data.base import Form, TensorData
+from .cp_constraints import Constraints
 
 # Product sampling pays for its fibre indexes when each sample stands for this many nonzeros.
 _NONZEROS_PER_SAMPLE = 200
+# Of coordinate descent in each non-negative solve; they cost little beside the tensor's pass.
+_DESCENT_SWEEPS = 8
 
 
 def _matrices(state: FactorState) -> list[Array]:
@@ -25,17 +27,36 @@ def _matrices(state: FactorState) -> list[Array]:
 class CPFamily(Family):
     starts_orthonormal = True
 
-    def __init__(self, ops: Backend, order: int, rank: int) -> None:
-        self._ops, self.design = ops, KhatriRaoDesign(ops)
-        self.widths, self.modes = [rank] * order, range(order)
+    def __init__(self, ops: Backend, order: int, rank: int, constraints: Constraints) -> None:
+        self._ops, self.design, self._held = ops, KhatriRaoDesign(ops), constraints
+        self.widths, self.modes = [rank] * order, sorted(set(range(order)) - constraints.fixed)
+        self.is_constrained = bool(constraints.nonnegative or constraints.fixed)
 
     def state_of(self, form: Form) -> FactorState:
-        form = cast(CPForm, form)
-        factors, norms = zip(*(unit_columns(self._ops, matrix) for matrix in form.factors))
-        return FactorState(factors, form.weights.astype(np.float64) * hadamard(norms))
+        """Made feasible, with the weights' signs moved to a mode that is solved for."""
+        weights, *matrices = form.arrays
+        unbound = [mode for mode in self.modes if mode not in self._held.nonnegative]
+        signed = (unbound or self.modes)[0]
+        matrices[signed] = matrices[signed] * self._ops.xp.where(weights < 0, -1, 1).astype(
+            matrices[0].dtype
+        )
+        matrices = [abs(m) if n in self._held.nonnegative else m for n, m in enumerate(matrices)]
+        factors, norms = zip(*(unit_columns(self._ops, matrix) for matrix in matrices))
+        return FactorState(factors, abs(weights).astype(np.float64) * hadamard(norms))
 
     def state_from(self, matrices: Sequence[Array]) -> FactorState:
         return self.state_of(CPForm([self._ops.xp.zeros(self.widths[0]), *matrices]))
+
+    def result_of(self, state: FactorState, given: CPForm | None) -> CPForm:
+        """The model for the user. Fixed factors come back as given, so nothing is reordered."""
+        ops, form = self._ops, self.form_of(state)
+        if given is None or not self._held.fixed:
+            return form.normalised(ops, turn=not self._held.nonnegative)
+        weights, factors = state.weights, list(form.factors)
+        for mode in self._held.fixed:
+            factors[mode] = given.factors[mode].copy()
+            weights = weights * reciprocal(ops, unit_columns(ops, factors[mode])[1])
+        return CPForm([weights.astype(form.weights.dtype), *factors])
 
     def form_of(self, state: FactorState) -> CPForm:
         return CPForm([state.weights.astype(state.factors[0].matrix.dtype), *_matrices(state)])
@@ -46,8 +67,19 @@ class CPFamily(Family):
     def solved(
         self, state: FactorState, mode: int, gram: Array, product: Array
     ) -> tuple[FactorState, Array]:
-        solution = solve_normal(self._ops, gram, product)
-        factor, weights = unit_columns(self._ops, solution)
+        ops, previous = self._ops, state.factors[mode].matrix
+        if self._held.ridge:
+            gram = gram + self._held.ridge * ops.xp.eye(len(gram))
+        if mode not in self._held.nonnegative:
+            solution = solve_normal(ops, gram, product)
+            factor, weights = unit_columns(ops, solution)
+        else:
+            start = previous * state.weights.astype(previous.dtype)
+            solution = ops.nonnegative_solve(gram, product, start, _DESCENT_SWEEPS)
+            # A column that the bound has emptied keeps its direction at weight 0, and may return.
+            is_empty = solution.max(axis=0) == 0
+            factor, weights = unit_columns(ops, solution + previous * is_empty)
+            weights = weights * ~is_empty
         return FactorState(replaced(state.factors, mode, factor), weights), solution
 
     def squared_norm(self, state: FactorState) -> Array:
@@ -57,7 +89,7 @@ class CPFamily(Family):
         return self._ops.cp_values(self.form_of(state).weights, _matrices(state), coords)
 
     def penalty(self, state: FactorState) -> float:
-        return 0.0
+        return self._held.ridge and self._held.ridge * float(state.weights @ state.weights)
 
     def sampling_that_pays(self, data: TensorData, samples: int) -> str | None:
         """Product leverage is cheap, but strays far from the true scores at high rank or order."""

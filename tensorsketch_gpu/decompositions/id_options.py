@@ -74,6 +74,7 @@ def report_of(
         fit=1 - error.value,
         fit_is_estimate=error.is_estimate,
         history=(1 - error.value,),
+        measured_after=(1,),
         iterations=1,
         stop_reason="converged",
         method=method,

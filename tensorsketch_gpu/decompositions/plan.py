@@ -47,10 +47,10 @@ class Planner:
         """Cheap sweeps do most of the work, and exact ones have the last word."""
         data, family = self.data, self.family
         exact = ExactALS(data, family)
-        if max_iter <= 2 * _FINAL_SWEEPS or not is_fresh:
+        if max_iter <= 2 * _FINAL_SWEEPS:
             return [Stage(exact)]
         shape = compressed_shape(data, [width + max(width // 4, 6) for width in family.widths])
-        if shape and not family.is_constrained:
+        if shape and is_fresh and not family.is_constrained:
             small = CompressedALS(data, family, compress(data, shape, derive(self.key, "compress")))
             return [Stage(small, reserve=_FINAL_SWEEPS), Stage(exact)]
         if data.is_sparse and (name := family.sampling_that_pays(data, self._sample_count())):

@@ -21,9 +21,10 @@ from ..solvers.skeleton import ErrorEstimate, Views, residual_error
 from ..tensors import checks
 from ..tensors.cp import CPForm, CPTensor, as_cp
 from ..tensors.data.matrix import LocalMatrix, total
+from ..tensors.foreign import is_sparse_matrix
 from ..tensors.intake import computing, contiguous, on_host, unwrap
 from ..tensors.labels import labelling_of
-from ..tensors.matrix_source import is_sparse_matrix, take_matrix
+from ..tensors.matrix_source import take_matrix
 from ..tensors.model import origin_of
 from .id_options import OVERSAMPLING, Goal, report_of
 from .matrix_id import automatic_views

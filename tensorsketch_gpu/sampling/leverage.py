@@ -1,12 +1,15 @@
 """Leverage scores of one matrix."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ..backends import Array, Backend, DType
+from ..backends import Array, Backend
 from ..backends.algebra import reciprocal, whitener
-from ..tensors.intake import computing, contiguous, take_array
+from ..tensors.data.matrix import LocalMatrix
+from ..tensors.intake import computing
+from ..tensors.matrix_source import require_finite_result, take_matrix
 from .rows import Factor
 
 
@@ -17,15 +20,19 @@ def leverage_distribution(ops: Backend, factor: Factor) -> Array:
     return scores / scores.sum()
 
 
-def _orthogonaliser(ops: Backend, matrix: Array, dtype: DType) -> Array:
+def _dense_blocks(matrix: LocalMatrix) -> Iterator[Array]:
+    return (block.to_dense() for _, block in matrix.row_blocks(max(2 * matrix.shape[1], 2**14)))
+
+
+def _orthogonaliser(matrix: LocalMatrix) -> Array:
     """W that makes ``matrix @ W`` an orthonormal basis of its numerical range.
 
     A QR factorisation, a block of rows at a time, keeps the digits that a Gram matrix loses.
     """
-    xp, (rows, columns) = ops.xp, matrix.shape
-    triangle, step = xp.zeros((0, columns)), max(8 * columns, 2**14)
-    for start in range(0, rows, step):
-        block = matrix[start : start + step].astype(np.float64)
+    ops, xp, dtype, (rows, columns) = matrix.ops, matrix.ops.xp, matrix.dtype, matrix.shape
+    triangle = xp.zeros((0, columns))
+    for block in _dense_blocks(matrix):
+        block = require_finite_result(block, matrix, "A").astype(np.float64)
         triangle = xp.linalg.qr(xp.concatenate([triangle, block]), mode="r")
     _, values, directions = xp.linalg.svd(triangle, full_matrices=False)
     noise = max(np.finfo(np.float64).eps * max(rows, columns), 4 * float(np.finfo(dtype).eps))
@@ -39,7 +46,7 @@ def leverage_scores(A: Any, *, backend: str | None = None) -> Array:
 
     Parameters
     ----------
-    A : array_like of shape (m, n)
+    A : array_like or sparse matrix, of shape (m, n)
     backend : str, optional
 
     Returns
@@ -51,10 +58,10 @@ def leverage_scores(A: Any, *, backend: str | None = None) -> Array:
     >>> tsg.leverage_scores([[1.0, 0.0], [0.0, 2.0], [0.0, 2.0]]).round(6)
     array([1. , 0.5, 0.5])
     """
-    matrix, origin = take_array(A, "A", ndim=2)
-    if matrix.size == 0:
-        raise ValueError(f"A is empty: its shape is {matrix.shape}")
-    with computing(backend, origin) as ops:
-        matrix = contiguous(ops, matrix)
-        scores = ops.leverage_scores(matrix, _orthogonaliser(ops, matrix, matrix.dtype))
-        return origin.restore(ops.xp.minimum(scores, 1.0).astype(matrix.dtype))
+    source = take_matrix(A)
+    with computing(backend, source.origin) as ops:
+        matrix = source.open_here(ops)
+        transform = _orthogonaliser(matrix)
+        blocks = map(ops.xp.ascontiguousarray, _dense_blocks(matrix))
+        scores = ops.xp.concatenate([ops.leverage_scores(block, transform) for block in blocks])
+        return source.origin.restore(ops.xp.minimum(scores, 1.0).astype(source.dtype))

@@ -85,6 +85,7 @@ class _Run:
         self.best, self.controls, self._export = start, controls, export
         self.sweeps = 0
         self._history: list[float] = []
+        self._measured_after: list[int] = []
         self._names: list[str] = []
 
     def model(self, stop_reason: str) -> Any:
@@ -93,6 +94,7 @@ class _Run:
             fit=quality.fit if quality else math.nan,
             fit_is_estimate=method.fit_is_estimate,
             history=tuple(self._history),
+            measured_after=tuple(self._measured_after),
             iterations=self.sweeps,
             stop_reason=stop_reason,
             method="+".join(self._names) or method.name,
@@ -125,6 +127,7 @@ class _Run:
         """Measure a state, and return its gain over the best before it."""
         quality = method.measure(state)
         self._history.append(quality.fit)
+        self._measured_after.append(self.sweeps)
         gain = quality.score - self.best.quality.score if self.best.quality else math.inf
         if gain >= 0:
             self.best = _Candidate(state, method, quality)

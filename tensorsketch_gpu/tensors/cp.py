@@ -15,9 +15,13 @@ from ..backends.algebra import (
     solve_normal,
     without,
 )
-from . import checks
+from . import checks, html
+from .components import host_factors, leaders, shortened
 from .data.base import Form, TensorData, Window, balanced_split
+from .intake import on_host
 from .model import Model, arrays_of
+
+_MOST_ROWS_SHOWN = 10
 
 
 class CPForm(Form):
@@ -62,10 +66,10 @@ class CPForm(Form):
             self.weights * reciprocal(ops, self.weights.astype(np.float64) ** 2)
         ).astype(data.dtype)
 
-    def normalised(self, ops: Backend) -> "CPForm":
+    def normalised(self, ops: Backend, turn: bool = True) -> "CPForm":
         """The same tensor with unit columns and non-negative weights in descending order.
 
-        Columns after the first mode are turned so that their large entries are positive.
+        If `turn`, columns after the first mode are turned to make their large entries positive.
         """
         xp, weights = ops.xp, self.weights.astype(np.float64)
         factors: list[Array] = []
@@ -75,7 +79,7 @@ class CPForm(Form):
             unit = wide * reciprocal(ops, norms)
             is_first = len(factors) == len(self.factors) - 1
             leaning = weights if is_first else xp.einsum("ir,ir->r", unit * unit, unit)
-            signs = xp.where(leaning < 0, -1.0, 1.0)
+            signs = xp.where((leaning < 0) & (turn or is_first), -1.0, 1.0)
             factors.append(unit * signs)
             weights = weights * norms * signs
         if bool(xp.any(weights == 0)):
@@ -152,6 +156,21 @@ class CPTensor(Model):
     @property
     def rank(self) -> int:
         return len(self.weights)
+
+    def _repr_html_(self) -> str:
+        labelling, factors = self._labelling, host_factors(self)
+
+        def leading(mode: int, number: int) -> str:
+            entries = leaders(factors[mode][:, number], labelling, mode, 3)
+            return ", ".join(shortened(entry.label, 30) for entry in entries)
+
+        modes = range(len(factors))
+        rows = [
+            [number, f"{weight:.4g}", *(leading(mode, number) for mode in modes)]
+            for number, weight in enumerate(on_host(self.weights)[:_MOST_ROWS_SHOWN])
+        ]
+        more = [["…"]] * (self.rank > _MOST_ROWS_SHOWN)
+        return html.table(repr(self), ["", "weight", *map(labelling.name_of, modes)], rows + more)
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.weights, self.factors))

@@ -63,6 +63,8 @@ def unwrap(value: Any, name: str) -> tuple[Array, Origin]:
     is_torch = is_instance(value, "torch", "Tensor")
     if is_torch:
         value = _from_torch(value)
+    elif is_instance(value, "pyttb", "tensor"):
+        value = value.data
     elif is_instance(value, "numpy.ma", "MaskedArray"):
         value = _unmasked(value, name)
     elif hasattr(value, "__cuda_array_interface__") and not is_on_device(value):
@@ -145,3 +147,10 @@ def common_origin(origins: Sequence[Origin]) -> Origin:
 def on_host(value: Any) -> Array:
     """Any dense array that we take, as NumPy's."""
     return Origin().restore(unwrap(value, "the array")[0])
+
+
+def require_log_domain(values: Array) -> None:
+    if values.size and (lowest := float(values.min())) <= -1:
+        raise ValueError(
+            f"log1p needs values above -1, but one is {lowest:g}; it is meant for counts"
+        )

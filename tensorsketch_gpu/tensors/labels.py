@@ -21,6 +21,19 @@ class Labelling(NamedTuple):
         labels = self.labels[mode] if self.labels else None
         return str(index if labels is None else labels[index])
 
+    def overview(self, shape: Sequence[int]) -> list[tuple[str, int, str]]:
+        """For each mode its name, its size, and a few of its labels."""
+
+        def some_labels(mode: int, size: int) -> str:
+            shown = [self.label_of(mode, index)[:40] for index in range(min(size, 3))]
+            return ", ".join(
+                shown + ["…"] * (size > 4) + [self.label_of(mode, size - 1)[:40]] * (size > 3)
+            )
+
+        return [
+            (self.name_of(mode), size, some_labels(mode, size)) for mode, size in enumerate(shape)
+        ]
+
 
 def _one_mode(labels: Any, mode: int, size: int) -> Array:
     if isinstance(labels, str) or not isinstance(labels, Iterable):

@@ -1,6 +1,5 @@
 """Recognise a user's matrix or vector, and describe it before any of it is read or moved."""
 
-import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,8 +8,9 @@ import numpy as np
 from ..backends import Array, Backend, DType, SparseMatrix, home_of, is_on_device
 from . import checks
 from .data.matrix import DenseMatrix, LocalMatrix, MatrixData, SparseMatrixData
+from .foreign import as_sparse_tensor, is_sparse_matrix
 from .intake import Origin, contiguous, first_false, not_finite, unwrap, working_dtype
-from .sparse import SparseTensor, stored_arrays
+from .sparse import stored_arrays
 
 
 class MatrixSource(NamedTuple):
@@ -30,12 +30,6 @@ class MatrixSource(NamedTuple):
         if not isinstance(matrix, LocalMatrix):
             raise TypeError("this function cannot take a distributed array; compute it first")
         return matrix
-
-
-def is_sparse_matrix(value: Any) -> bool:
-    """Whether this is one of SciPy's sparse arrays or matrices, or one of CuPy's."""
-    modules = (sys.modules.get(name) for name in ("scipy.sparse", "cupyx.scipy.sparse"))
-    return any(module is not None and module.issparse(value) for module in modules)
 
 
 def _require_in_range(indices: Array, size: int, name: str) -> None:
@@ -104,7 +98,11 @@ def _require_matrix(shape: tuple[int, ...], name: str) -> None:
 
 def take_matrix(value: Any, name: str = "A") -> MatrixSource:
     """The `MatrixSource` of any matrix or vector that the public functions accept."""
-    if isinstance(value, SparseTensor):
+    if is_sparse_matrix(value):
+        _require_matrix(value.shape, name)
+        return _library_source(value, name)
+    if (tensor := as_sparse_tensor(value)) is not None:
+        value = tensor
         _require_matrix(value.shape, name)
         coords, values, origin = stored_arrays(value)
         with home_of(values).running(origin.device):
@@ -113,9 +111,6 @@ def take_matrix(value: Any, name: str = "A") -> MatrixSource:
             "coo", (value.shape[0], (*value.shape, 1)[1]), coords[0], columns, values
         )
         return _sparse_source(matrix, origin, name)._replace(is_vector=value.ndim == 1)
-    if is_sparse_matrix(value):
-        _require_matrix(value.shape, name)
-        return _library_source(value, name)
     return _dense_source(value, name)
 
 

@@ -15,11 +15,12 @@ import scipy
 from ..backends import Array, Backend, DType, resolve
 from ..backends.algebra import without
 from ..backends.memory import require_memory
-from . import checks
+from . import checks, html
 from .data.base import Form
+from .foreign import is_sparse_matrix
 from .intake import Origin, common_origin, computing, contiguous, not_finite, take_array, unwrap
 from .labels import Labelled, Labelling, take_labels
-from .matrix_source import is_sparse_matrix, take_matrix
+from .matrix_source import take_matrix
 from .report import Report
 from .source import take_tensor
 
@@ -130,6 +131,11 @@ class Model(Labelled, ABC):
         with computing(backend, common_origin([source.origin, self._origin])) as ops:
             features = form_of(self, ops, source.dtype).features(source.open(ops), mode)
             return source.origin.restore(features)
+
+    def _repr_html_(self) -> str:
+        return html.table(
+            repr(self), ["mode", "size", "labels"], self._labelling.overview(self.shape)
+        )
 
     def __repr__(self) -> str:
         fit = f", fit={self.report.fit:.4f}" if self.report else ""

@@ -15,6 +15,8 @@ class Report:
         Whether `fit` comes from a sample or a sketch; `relative_error` is exact.
     history : tuple of float
         The fit each time it was measured: after each exact sweep, or each epoch of sampled ones.
+    measured_after : tuple of int
+        The sweeps that had run at each of those times.
     iterations : int
         Sweeps over all modes.
     stop_reason : str
@@ -31,6 +33,7 @@ class Report:
     fit: float
     fit_is_estimate: bool
     history: tuple[float, ...] = field(repr=False)
+    measured_after: tuple[int, ...] = field(repr=False)
     iterations: int
     stop_reason: str
     method: str

@@ -10,6 +10,7 @@ from .data.base import TensorData
 from .data.dense import DenseData
 from .data.reversed import ReversedData
 from .data.sparse import SparseData
+from .foreign import as_sparse_tensor
 from .intake import Origin, contiguous, unwrap, working_dtype
 from .labels import Labelling, labelling_of
 from .sparse import SparseTensor, stored_arrays
@@ -55,9 +56,10 @@ def dense_data(ops: Backend, array: Array, dtype: DType) -> DenseData | Reversed
 
 def take_tensor(value: Any, name: str = "X", min_order: int = 2, any_size: bool = False) -> Source:
     """The `Source` of any tensor that we accept; `any_size` if no mode will get a factor."""
-    source = (
-        _sparse_source(value) if isinstance(value, SparseTensor) else _dense_source(value, name)
-    )
+    if isinstance(value, Source):
+        return value
+    sparse = as_sparse_tensor(value)
+    source = _dense_source(value, name) if sparse is None else _sparse_source(sparse)
     if not min_order <= len(source.shape) <= checks.MAX_ORDER:
         raise ValueError(
             f"{name} must have from {min_order} to {checks.MAX_ORDER} modes, but its shape is "

@@ -1,5 +1,6 @@
 """The sparse tensor in coordinate form."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any, Self
@@ -8,8 +9,18 @@ import numpy as np
 
 from ..backends import Array, home_of, is_on_device, resolve
 from ..backends.memory import require_memory
+from . import html
 from .coordinates import canonical, checked_shape
-from .intake import Origin, common_origin, first_false, not_finite, unwrap, working_dtype
+from .frames import entries_of
+from .intake import (
+    Origin,
+    common_origin,
+    first_false,
+    not_finite,
+    require_log_domain,
+    unwrap,
+    working_dtype,
+)
 from .labels import Labelled, take_labels
 
 
@@ -44,17 +55,39 @@ class SparseTensor(Labelled):
         coords, coords_origin = unwrap(coords, "coords")
         values, values_origin = unwrap(values, "values")
         self._origin = common_origin([coords_origin, values_origin])
-        self._set(coords, values, shape, labels, copy=True)
+        self._set(coords, values, shape, labels, must_copy=True)
 
     @classmethod
     def _adopt(cls, coords: Array, values: Array, shape: Any = None, labels: Any = None) -> Self:
         """Build from host arrays that nobody else holds, and so need no copy."""
         tensor = cls.__new__(cls)
         tensor._origin = Origin()
-        tensor._set(coords, values, shape, labels, copy=False)
+        tensor._set(coords, values, shape, labels, must_copy=False)
         return tensor
 
-    def _set(self, coords: Array, values: Array, shape: Any, labels: Any, copy: bool) -> None:
+    @classmethod
+    def from_frame(cls, frame: Any, modes: Sequence[Any], values: Any = None) -> Self:
+        """Count or add up the rows of an event table, labelled by the values in its columns.
+
+        Parameters
+        ----------
+        frame : pandas, Polars or Arrow table, or a dict of columns
+        modes : sequence of column names
+            Each distinct value of a column, in sorted order, is an index of its mode.
+        values : column name, optional
+            The numbers to add up. By default each row counts 1.
+
+        Examples
+        --------
+        >>> trips = {"day": [1, 1, 2], "to": ["LAX", "LAX", "BOS"]}
+        >>> X = tsg.SparseTensor.from_frame(trips, ["day", "to"])
+        >>> X.labels[1].tolist(), X.to_dense().tolist()
+        (['BOS', 'LAX'], [[0.0, 2.0], [1.0, 0.0]])
+        """
+        coords, amounts, labels = entries_of(frame, modes, values)
+        return cls._adopt(coords, amounts, None, labels)
+
+    def _set(self, coords: Array, values: Array, shape: Any, labels: Any, must_copy: bool) -> None:
         dtype = working_dtype(values.dtype, "values")
         if values.ndim != 1:
             raise ValueError(f"values must have shape (nnz,), not {values.shape}")
@@ -69,8 +102,8 @@ class SparseTensor(Labelled):
             if entry is not None:
                 raise not_finite("the tensor", float(values[entry]), ops.to_host(coords[:, entry]))
             # Compiled loops trust these indices, so the caller must not be able to change them.
-            self._coords = coords.copy() if copy and coords is given[0] else coords
-            self._values = values.copy() if copy and values is given[1] else values
+            self._coords = coords.copy() if must_copy and coords is given[0] else coords
+            self._values = values.copy() if must_copy and values is given[1] else values
         if self._origin.device is None:
             self._coords.flags.writeable = self._values.flags.writeable = False
         self._labelling = take_labels(labels, self._shape)
@@ -125,6 +158,19 @@ class SparseTensor(Labelled):
             dense = ops.xp.zeros(self._shape, self.dtype)
             dense[tuple(self._coords)] = self._values
             return self._origin.restore(dense)
+
+    def log1p(self) -> Self:
+        """The tensor of ``log(1 + x)``, which keeps large counts from dominating a fit."""
+        ops, damped = home_of(self._values), copy.copy(self)
+        with ops.running(self._origin.device):
+            require_log_domain(self._values)
+            damped._values = ops.xp.log1p(self._values)
+        return damped
+
+    def _repr_html_(self) -> str:
+        return html.table(
+            repr(self), ["mode", "size", "labels"], self._labelling.overview(self._shape)
+        )
 
     def __repr__(self) -> str:
         modes = f", modes={self.mode_names}" if self.mode_names else ""

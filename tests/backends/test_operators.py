@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 import scipy.sparse
 
 from tensorsketch_gpu.backends import Hashes, SparseMatrix
@@ -236,3 +237,14 @@ def test_kronecker_rows_and_sparse_ttm(ops, dtype, shape, ranks, density):
     indices = np.transpose(np.unravel_index(flat, others(shape, mode)))
     rows = ops.kronecker_rows(put(ops, others(factors, mode)), *put(ops, [indices, weights]))
     assert_close(rows, product[flat] * weights[:, None], dtype)
+
+
+@pytest.mark.parametrize(("rows", "rank", "sweeps"), [(70, 5, 40), (3, 35, 30)])
+def test_nonnegative_solve_reaches_the_constrained_optimum(ops, dtype, rows, rank, sweeps):
+    design, targets = random_factors((rank, rows), 8 * rank)
+    design[1] = 0
+    start = abs(random_factors([rows], rank, dtype=dtype)[0])
+    arrays = put(ops, [design @ design.T, (targets @ design.T).astype(dtype), start])
+    expected = [scipy.optimize.nnls(design.T, target)[0] for target in targets]
+    assert_close(ops.nonnegative_solve(*arrays, sweeps), expected, dtype, slack=10)
+    assert np.array_equal(host(arrays[2]), start)

@@ -185,5 +185,5 @@ ROUTINES |= {
     "linalg.inv": lambda a: _silent(np.linalg.inv, _same)(a),
     "linalg.solve": lambda a, b: _silent(np.linalg.solve, lambda a, b: [b.shape])(a, b),
 }
-for _name in ("sqrt", "sin", "floor", "isfinite", "maximum", "minimum"):
+for _name in ("sqrt", "log1p", "sin", "floor", "isfinite", "maximum", "minimum"):
     ROUTINES[_name] = _ufunc(getattr(np, _name))

@@ -12,6 +12,9 @@ class _Matrix:
         for name in ("data", *indices):
             setattr(self, name, asarray(getattr(self._host, name)))
 
+    def tocoo(self):
+        return coo_matrix(self._host)
+
     def get(self):
         return self._host.copy()
 

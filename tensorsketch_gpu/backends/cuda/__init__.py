@@ -13,6 +13,7 @@ from .khatri_rao import cp_values, khatri_rao_rows
 from .kronecker import kronecker_rows, sparse_ttm
 from .leverage import draw, leverage_scores
 from .mttkrp import sparse_mttkrp
+from .nonnegative import nonnegative_solve
 from .pivoted_qr import pivoted_qr, solve_upper
 from .spectra import irfft, multiply_spectra, rfft
 from .subchain import subchain_rows

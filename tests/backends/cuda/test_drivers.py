@@ -57,7 +57,7 @@ def test_results_stay_on_the_inputs_gpu(second_gpu):
 class FakeCudaTensor:
     """As much of a CUDA torch.Tensor as the package touches."""
 
-    is_cuda = True
+    is_cuda, layout = True, "strided"
 
     def __init__(self, array):
         self.array = array
