@@ -59,6 +59,8 @@ class Case:
     targets: ClassVar[tuple[Target, ...]] = ()
     sizes: ClassVar[tuple[str, ...]] = ("quick", "full")
 
+    peak_bytes: int | None = None  # of the contender that has just run
+
     def __init_subclass__(cls) -> None:
         if "title" in vars(cls):
             CASES.append(cls)

@@ -64,12 +64,12 @@ def test_contender(benchmark, pytestconfig, case_class, contender, backend):
         pytest.importorskip(contender.package)
     case = _loaded(case_class, pytestconfig.getoption("size"))
     with tsg.use_backend(backend):
-        result, peak_bytes = _time(benchmark, contender.prepare(case, case.X))
+        result, case.peak_bytes = _time(benchmark, contender.prepare(case, case.X))
     benchmark.extra_info.update(
         case=case.title,
         contender=contender.name,
         backend=backend,
-        peak_bytes=peak_bytes,
+        peak_bytes=case.peak_bytes,
         metrics=case.metrics(result),
         targets=[dataclasses.asdict(target) for target in case.targets],
     )

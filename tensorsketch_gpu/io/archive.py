@@ -17,10 +17,10 @@ from ..sketches.higher_order import HigherOrderCountSketch, hashing_of, operator
 from ..sketches.sketched_tensor import SketchedTensor
 from ..sketches.structured import RecursiveSketch, TensorSketch
 from ..tensors.cp import CPTensor
+from ..tensors.foreign import is_sparse_matrix
 from ..tensors.intake import on_host
 from ..tensors.interpolative import InterpolativeDecomposition
 from ..tensors.labels import Labelled, Labelling, take_labels
-from ..tensors.matrix_source import is_sparse_matrix
 from ..tensors.model import Model, arrays_of
 from ..tensors.report import Report
 from ..tensors.ring import TensorRing

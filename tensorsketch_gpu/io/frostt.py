@@ -21,16 +21,21 @@ def _indices(text: NumberText, table: Array) -> Array:
     row, mode = np.argwhere(is_bad)[0]
     raise ValueError(
         f"line {text.line_of(row)}: {table[row, mode]:g} cannot be an index of mode {mode}; "
-        "indices are whole numbers from 0 or 1 up to 2**53, and the value comes last"
+        "indices are whole numbers from 0 or 1 up to 2**53, and the value comes last. For a "
+        "table of events, name its columns with modes= (--modes)"
     )
 
 
-def read_entries(text: NumberText, order: int, has_values: bool = True) -> tuple[Array, Array]:
-    """The rest of the file, as coordinates in its own index base and values."""
+def read_entries(text: NumberText, order: int, value_columns: int = 1) -> tuple[Array, Array]:
+    """The rest of the file, as coordinates in its own index base, and values.
+
+    With no value column every value is 1, and with two it is complex.
+    """
     indices, values = [np.empty((order, 0), np.int32)], [np.empty(0)]
-    for table in text.tables(order + has_values):
+    for table in text.tables(order + value_columns):
         indices.append(_indices(text, np.ascontiguousarray(table[:, :order])))
-        values.append(table[:, order].copy() if has_values else np.ones(len(table)))
+        parts = table[:, order:].copy() if value_columns else np.ones(len(table))
+        values.append(parts.view(complex if value_columns == 2 else float).ravel())
     all_values = np.concatenate(values)
     del values
     coords = np.empty((order, len(all_values)), np.int64)
@@ -52,15 +57,20 @@ def _values_look_like_indices(coords: Array, values: Array) -> bool:
 
 def read_frostt(text: NumberText, options: LoadOptions) -> SparseTensor:
     """Indices start at 1 unless one of them is 0."""
-    columns = len(text.peek())
+    first = text.peek()
+    columns, is_marked_as_value = len(first), first[0].isdecimal() and not first[-1].isdecimal()
     order = columns if options.pattern else columns - 1
     if not 1 <= order <= checks.MAX_ORDER:
         raise ValueError(
             f"line {text.line + 1} has {columns} fields, but a nonzero takes from 1 to "
             f"{checks.MAX_ORDER} indices and then a value"
         )
-    coords, values = read_entries(text, order, not options.pattern)
-    if options.pattern is None and _values_look_like_indices(coords, values):
+    coords, values = read_entries(text, order, int(not options.pattern))
+    if (
+        options.pattern is None
+        and not is_marked_as_value
+        and _values_look_like_indices(coords, values)
+    ):
         raise ValueError(
             f"its last column looks like one more index, not like values. Pass "
             f"{option('pattern', True)} if every column is an index and every value is 1, or "
@@ -71,4 +81,7 @@ def read_frostt(text: NumberText, options: LoadOptions) -> SparseTensor:
     if lowest < base:
         raise ValueError(f"it holds the index 0, so its indices need {option('index_base', 0)}")
     coords -= base
-    return SparseTensor._adopt(coords, values)
+    shape = (coords.max(axis=1) + 1).tolist()
+    if values[-1] == 0 and (coords[:, -1] + 1).tolist() == shape:  # there only to give the shape
+        coords, values = coords[:, :-1], values[:-1]
+    return SparseTensor._adopt(coords, values, shape)

@@ -1,20 +1,35 @@
 """Recognise a file by its content, and read it."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from . import toolbox
 from .frostt import read_frostt
+from .matlab import read_matlab
+from .matrix_market import BANNER, read_matrix_market
 from .numpy_files import read_npy, read_npz
 from .options import LoadOptions
 from .streams import DAMAGE, decompressed, first_bytes
+from .tables import read_csv, read_parquet
 from .text import NumberText
 
 
-def _read_text(raw: BinaryIO, stream: BinaryIO, options: LoadOptions) -> Any:
+def _read_text(raw: BinaryIO, stream: BinaryIO, head: bytes, options: LoadOptions) -> Any:
     text = NumberText(raw, stream, options)
-    if not text.skip_titles():
+    if banner := BANNER.search(head.decode(text.encoding, "replace")):
+        return read_matrix_market(text, banner[1])
+    first = text.peek()
+    fields = text.skip_titles(tuple(toolbox.READERS))
+    if not fields:
         raise ValueError(f"line {text.line + 1}: the file ends without any data; it is empty")
+    if fields[0].lower() in toolbox.READERS:
+        return toolbox.read_toolbox(text, options)
+    if len(first) == len(fields) == 1 and first != fields:
+        raise ValueError(
+            f"{first[0][:40]!r} is no kind of object; expected {', '.join(toolbox.READERS)}"
+        )
     return read_frostt(text, options)
 
 
@@ -30,12 +45,22 @@ def _read(path: Path, raw: BinaryIO, options: LoadOptions) -> Any:
         return read_npy(path, stream, stream is not raw)
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return read_npz(stream, options)
-    return _read_text(raw, stream, options)
+    if head.startswith(b"MATLAB ") or (path.suffix.lower() == ".mat" and b"\0" in head[:4]):
+        return read_matlab(stream, head, options)
+    if head.startswith(b"PAR1"):
+        return read_parquet(stream, options)
+    # Numbers alone cannot tell a table of events from FROSTT text, so here the name has a say.
+    is_table = ".csv" in [suffix.lower() for suffix in path.suffixes] and options.pattern is None
+    if options.modes or options.values is not None or is_table:
+        return read_csv(stream, options)
+    return _read_text(raw, stream, head, options)
 
 
 def load(
     path: str | os.PathLike[str],
     *,
+    modes: Sequence[str | int] | None = None,
+    values: str | int | None = None,
     key: str | None = None,
     index_base: int | None = None,
     pattern: bool | None = None,
@@ -50,6 +75,9 @@ def load(
     Parameters
     ----------
     path : str or path-like
+    modes, values : optional
+        For a CSV or Parquet table, as for `SparseTensor.from_frame`. The columns of a CSV file
+        without a header are given by number, from 0.
     key : str, optional
         The array to take from a file that holds several.
     index_base : {0, 1}, optional
@@ -76,6 +104,8 @@ def load(
     SparseTensor(shape=(2, 3, 1), nnz=2, dtype=float64)
     """
     options = LoadOptions(
+        modes=modes,
+        values=values,
         key=key,
         index_base=index_base,
         pattern=pattern,
@@ -89,3 +119,5 @@ def load(
             return _read(file, raw, options)
         except (ValueError, *DAMAGE) as error:
             raise ValueError(f"cannot read {file}: {error}") from None
+        except MemoryError as error:
+            raise MemoryError(f"cannot read {file}: {error}") from None

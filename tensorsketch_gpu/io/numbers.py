@@ -14,10 +14,11 @@ _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 class Dialect:
     """The separator and decimal mark of one file, learnt from its lines as they come."""
 
-    def __init__(self, decimal: str | None) -> None:
+    def __init__(self, decimal: str | None, separator: str | None = None) -> None:
         self._is_given = decimal is not None
         self.decimal = decimal
-        self.separator: str | None = None  # None is white space
+        self.separator = separator  # None is white space
+        self._has_other_separator = False
         self._doubtful: dict[str, tuple[str, int]] = {}
 
     def fields(self, line: str) -> list[str]:
@@ -26,12 +27,15 @@ class Dialect:
         words = line.split()
         # In "1 2 3,5" the comma is a decimal mark; in "1,2,3" and "1, 2, 3" it separates.
         commas_separate = all(word.endswith(",") for word in words[:-1]) or " ," in line
+        if len(words) == line.count(",") == 1 and self._has_other_separator:
+            commas_separate = False  # one value a line, below a header that did without commas
         if ";" in line or "|" in line:
             self.separator = ";" if ";" in line else "|"
         elif "," in line and commas_separate and self.decimal != ",":
             self.separator = ","
         elif len(words) > 1:
             self.separator = None
+        self._has_other_separator |= self.separator != "," and len(words) + line.count(";") > 1
         if self.separator is None:
             return words
         line = line.rstrip(self.separator + " \t")

@@ -1,5 +1,6 @@
 """``.npy`` files, and ``.npz`` as NumPy, SciPy and pydata/sparse write it."""
 
+import math
 import zipfile
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
@@ -11,6 +12,7 @@ import scipy
 from ..backends import Array
 from ..tensors.sparse import SparseTensor
 from .archive import VERSION_KEY, read_archive
+from .limits import require_entries
 from .options import LoadOptions, option
 
 _LABELS = "labels_"
@@ -28,10 +30,26 @@ def chosen_key(names: Collection[str], key: str | None) -> str:
     )
 
 
+def _require_honest_header(stream: Any, stored_bytes: float) -> None:
+    """NumPy allocates what a header claims before it reads a byte of the array."""
+    formats = np.lib.format
+    is_first_version = formats.read_magic(stream) == (1, 0)
+    shape, _, dtype = (
+        formats.read_array_header_1_0 if is_first_version else formats.read_array_header_2_0
+    )(stream)
+    if math.prod(shape) * dtype.itemsize > stored_bytes:
+        raise ValueError(f"its header claims an array of shape {shape}, more than it holds")
+    require_entries(shape, dtype.itemsize)
+
+
 def read_npy(path: Path, stream: BinaryIO, is_compressed: bool) -> Array:
     try:
-        return np.load(stream) if is_compressed else np.load(path, mmap_mode="r")
-    except ValueError as error:
+        if not is_compressed:
+            return np.load(path, mmap_mode="r")
+        _require_honest_header(stream, math.inf)
+        stream.seek(0)
+        return np.load(stream)
+    except (ValueError, OverflowError) as error:
         raise ValueError(f"it is cut off, or not an array of numbers ({error})") from None
 
 
@@ -83,6 +101,10 @@ def _interpret(arrays: Any, stream: BinaryIO, options: LoadOptions) -> Any:
 def read_npz(stream: BinaryIO, options: LoadOptions) -> Any:
     try:
         with np.load(stream) as arrays:
+            for member in arrays.zip.infolist():
+                if member.filename.endswith(".npy") and options.key in (None, member.filename[:-4]):
+                    with arrays.zip.open(member) as content:
+                        _require_honest_header(content, member.file_size)
             return _interpret(arrays, stream, options)
     except zipfile.BadZipFile as error:
         raise ValueError(f"the archive is cut off or damaged ({error})") from None

@@ -1,5 +1,6 @@
 """The options of `load`, which settle what a file leaves open."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..tensors import checks
@@ -7,6 +8,8 @@ from ..tensors import checks
 
 @dataclass(frozen=True, kw_only=True)
 class LoadOptions:
+    modes: Sequence[str | int] | None = None
+    values: str | int | None = None
     key: str | None = None
     index_base: int | None = None
     pattern: bool | None = None
@@ -15,6 +18,8 @@ class LoadOptions:
     progress: bool | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.modes, str):
+            raise TypeError(f"modes must be a list of columns, such as {self.modes.split(',')}")
         if self.index_base is not None:
             checks.integer("index_base", self.index_base, 0, 1)
         if self.decimal is not None:

@@ -1,24 +1,66 @@
-"""Write a tensor or model to a file."""
+"""Write a tensor, model or operator to a file."""
 
+import gzip
+import io
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, TextIO, cast
 
+import numpy as np
+
+from ..tensors import checks
+from ..tensors.foreign import as_sparse_tensor
+from ..tensors.intake import on_host
 from .archive import write_archive
 from .atomic import replacing
+from .writers import write_factors, write_frostt, write_toolbox
 
 
-def save(obj: Any, path: str | os.PathLike[str]) -> None:
-    """Write a sparse tensor or a model, with its labels and report, for `load` to read.
+def _write_npy(item: Any, stream: BinaryIO) -> None:
+    if not hasattr(item, "ndim") or as_sparse_tensor(item) is not None:
+        raise TypeError(f"a {type(item).__name__} cannot be saved as .npy; use .npz")
+    np.save(stream, on_host(item), allow_pickle=False)
 
-    The file is a versioned ``.npz`` without pickles. It is replaced in one step, so a write
-    that fails leaves the old file whole.
+
+def _as_text(write: Callable[[Any, TextIO], None]) -> Callable[[Any, BinaryIO], None]:
+    def write_text(item: Any, stream: BinaryIO) -> None:
+        text = io.TextIOWrapper(stream, "utf-8", newline="")
+        write(item, text)
+        text.detach()
+
+    return write_text
+
+
+_WRITERS = {
+    "npz": write_archive,
+    "npy": _write_npy,
+    "frostt": _as_text(write_frostt),
+    "toolbox": _as_text(write_toolbox),
+    "csv": _as_text(write_factors),
+}
+_SUFFIXES = {".npy": "npy", ".tns": "frostt", ".txt": "toolbox", ".csv": "csv"}
+
+
+def format_of(path: Path) -> str:
+    """The format that a name asks for."""
+    return _SUFFIXES.get(Path(path.name.lower().removesuffix(".gz")).suffix, "npz")
+
+
+def save(obj: Any, path: str | os.PathLike[str], *, format: str | None = None) -> None:
+    """Write a tensor, model or sketch operator.
+
+    The file is replaced in one step, so a write that fails leaves the old one whole.
 
     Parameters
     ----------
-    obj : SparseTensor or model
+    obj : SparseTensor, array, model, ID result, sketch operator or SketchedTensor
     path : str or path-like
-        Used as given; no suffix is added.
+        Used as given. A name that ends in ``.gz`` is compressed.
+    format : {"npz", "npy", "frostt", "toolbox", "csv"}, optional
+        By default from the name: ``.tns`` is FROSTT text, ``.txt`` Tensor Toolbox text, ``.csv`` a
+        model's factors, and ``.npy`` an array. Anything else is our versioned ``.npz`` without
+        pickles, the only format that keeps labels and reports for `load`.
 
     Examples
     --------
@@ -26,5 +68,14 @@ def save(obj: Any, path: str | os.PathLike[str]) -> None:
     >>> tsg.load(folder / "model.npz")
     CPTensor(shape=(3, 4), rank=1)
     """
-    with replacing(Path(path).expanduser()) as stream:
-        write_archive(obj, stream)
+    file = Path(path).expanduser()
+    write = _WRITERS[
+        format_of(file) if format is None else checks.choice("format", format, _WRITERS)
+    ]
+    with replacing(file) as raw:
+        if file.suffix.lower() != ".gz":
+            return write(obj, raw)
+        if write is write_archive:
+            raise ValueError(f"an .npz is compressed already; leave .gz out of {file.name}")
+        with gzip.GzipFile(file.stem, "wb", 6, raw) as stream:
+            write(obj, cast(BinaryIO, stream))

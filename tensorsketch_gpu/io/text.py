@@ -9,6 +9,7 @@ from typing import BinaryIO
 import numpy as np
 
 from ..backends import Array
+from ..backends.parsing import parse_plain_numbers
 from ..solvers.progress import Progress
 from .numbers import Dialect
 from .options import LoadOptions, option
@@ -25,8 +26,10 @@ class NumberText:
         # Only comments and titles can hold anything but ASCII, and they are not kept.
         self._text = as_text(stream, options.encoding, errors="replace")
         self._raw, self._wants_progress = raw, options.progress
+        self.encoding = self._text.encoding
         self._waiting = ""  # a line that has been peeked at
         self.dialect = Dialect(options.decimal)
+        self.allows_infinity = False
         self.line = 0  # the number of the last line consumed
 
     def _read(self, characters: int = 0) -> str:
@@ -79,12 +82,14 @@ class NumberText:
         return self.peek()
 
     def _parse_quickly(self, chunk: str, columns: int | None) -> Array | None:
-        """By NumPy's parser; None if the chunk needs a closer look."""
+        """By a compiled parser; None if the chunk needs a closer look."""
         if self.dialect.decimal == "," or self.dialect.separator not in (None, ","):
             return None
+        rows = parse_plain_numbers(chunk, columns)
         try:
             with warnings.catch_warnings(action="ignore"):  # that a chunk is all comments
-                rows = np.loadtxt(io.StringIO(chunk), delimiter=self.dialect.separator, ndmin=2)
+                if rows is None:
+                    rows = np.loadtxt(io.StringIO(chunk), delimiter=self.dialect.separator, ndmin=2)
         except ValueError:
             return None
         return rows if columns in (None, rows.shape[1]) and np.isfinite(rows).all() else None
@@ -96,7 +101,7 @@ class NumberText:
                 f"{' '.join(fields)[:60]!r}. Each line must hold one entry"
             )
         numbers = [self.dialect.number(field, line) for field in fields]
-        if not np.isfinite(numbers).all():
+        if not (self.allows_infinity or np.isfinite(numbers).all()):
             raise ValueError(f"line {line} holds a number that is not finite; replace or remove it")
         return numbers
 
@@ -119,7 +124,9 @@ class NumberText:
                 rows = self._parse_quickly(chunk, columns)
                 self._chunk = chunk
                 yield self._parse_carefully(chunk, columns) if rows is None else rows
-                self.line += chunk.count("\n")
+                self.line += int(
+                    np.count_nonzero(np.frombuffer(chunk.encode(), np.uint8) == ord("\n"))
+                )
                 bar.show(self._raw.tell())
         self.dialect.require_settled()
 

@@ -1,0 +1,94 @@
+"""Write text formats. Numbers get as many digits as it takes to read them back exactly."""
+
+import csv
+from collections.abc import Iterable, Sequence
+from typing import Any, TextIO
+
+import numpy as np
+
+from ..backends import Array
+from ..tensors.components import host_factors
+from ..tensors.cp import CPTensor
+from ..tensors.foreign import as_sparse_tensor
+from ..tensors.intake import on_host, take_array
+from ..tensors.labels import labelling_of
+from ..tensors.sparse import SparseTensor
+from ..tensors.tucker import TuckerTensor
+
+_ROWS_AT_ONCE = 2**16
+
+
+def _write_rows(out: TextIO, columns: Sequence[Array]) -> None:
+    template = " ".join(["%r"] * len(columns)) + "\n"
+    for start in range(0, len(columns[0]), _ROWS_AT_ONCE):
+        rows = zip(*(column[start : start + _ROWS_AT_ONCE].tolist() for column in columns))
+        out.write("".join(template % row for row in rows))
+
+
+def _write_entries(out: TextIO, tensor: SparseTensor) -> None:
+    _write_rows(out, [*(on_host(tensor.coords) + 1), on_host(tensor.values)])
+
+
+def _write_head(out: TextIO, keyword: str, shape: Iterable[int], *more: int) -> None:
+    sizes = list(map(str, shape))
+    print(keyword, len(sizes), " ".join(sizes), *more, sep="\n", file=out)
+
+
+def _dense(item: Any) -> Array:
+    if not hasattr(item, "ndim"):
+        raise TypeError(f"a {type(item).__name__} cannot be saved in that format; use .npz")
+    return on_host(take_array(item, "the array")[0])
+
+
+def write_frostt(item: Any, out: TextIO) -> None:
+    tensor = as_sparse_tensor(item)
+    if tensor is None:
+        array = _dense(item)
+        tensor = SparseTensor(np.nonzero(array), array[array != 0], array.shape)
+    _write_entries(out, tensor)
+    # The format has no header, so a zero in the far corner keeps trailing empty slices.
+    if tuple(on_host(tensor.coords).max(axis=1, initial=-1) + 1) != tensor.shape:
+        print(*tensor.shape, 0.0, file=out)
+
+
+def write_toolbox(item: Any, out: TextIO) -> None:
+    if isinstance(item, CPTensor):
+        _write_head(out, "ktensor", item.shape, item.rank)
+        _write_rows(out, on_host(item.weights)[:, None])
+        for factor in host_factors(item):
+            _write_head(out, "matrix", factor.shape)
+            _write_rows(out, factor.T)
+    elif (tensor := as_sparse_tensor(item)) is not None:
+        # GenTen reads the tag, and pyttb passes over it.
+        _write_head(out, "sptensor indices-start-at-one", tensor.shape, tensor.nnz)
+        _write_entries(out, tensor)
+    else:
+        array = _dense(item)
+        _write_head(out, "tensor", array.shape)
+        _write_rows(out, [array.ravel(order="F")])
+
+
+def _as_text(label: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from reading text as a formula, number or date."""
+    if not isinstance(label, str):
+        return label
+    is_plain = label[:1].isalpha() and label.upper() not in ("TRUE", "FALSE")
+    return label if is_plain and not any(map(str.isdigit, label)) else f"'{label}"
+
+
+def write_factors(item: Any, out: TextIO) -> None:
+    if not isinstance(item, CPTensor | TuckerTensor):
+        raise TypeError(f"a {type(item).__name__} has no factors to save as CSV; use .npz")
+    factors, (labels, names) = host_factors(item), labelling_of(item)
+    count = max(factor.shape[1] for factor in factors)
+    out.write("\ufeff")  # or Excel reads UTF-8 as the local code page
+    # Text is quoted, since some locales split unquoted cells at semicolons.
+    writer = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerow(["mode", "index", "label", *(f"component {r}" for r in range(count))])
+    if isinstance(item, CPTensor):
+        writer.writerow(["weight", "", "", *on_host(item.weights).tolist()])
+    for mode, factor in enumerate(factors):
+        name, texts = _as_text(names[mode] if names else mode), labels[mode] if labels else None
+        for index, row in enumerate(factor.tolist()):
+            label = "" if texts is None else _as_text(texts[index])
+            writer.writerow([name, index, label, *row, *[""] * (count - len(row))])
