@@ -32,3 +32,10 @@ def pytest_configure(config):
 def _example_names(request, doctest_namespace):
     if isinstance(request.node, pytest.DoctestItem):
         doctest_namespace.update(np=np, tsg=tsg, folder=request.getfixturevalue("tmp_path"))
+
+
+@pytest.fixture(autouse=True)
+def _closed_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

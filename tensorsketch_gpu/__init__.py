@@ -1,9 +1,11 @@
 """Sketching and sampling for fast matrix and tensor decompositions, on CUDA or the CPU."""
 
+from . import plot
 from ._version import __version__
 from .backends import BackendUnavailableError, use_backend
 from .decompositions.cp import cp_als
 from .decompositions.matrix_id import estimate_spectral_norm, matrix_id
+from .decompositions.rank_sweep import RankSweep, rank_sweep
 from .decompositions.ring import tensor_ring_als, tensor_train_als
 from .decompositions.tensor_id import tensor_id
 from .decompositions.tucker import tucker_als
@@ -34,6 +36,7 @@ __all__ = [
     "InterpolativeDecomposition",
     "Interrupted",
     "KhatriRaoSample",
+    "RankSweep",
     "RecursiveSketch",
     "Report",
     "SketchedTensor",
@@ -50,6 +53,8 @@ __all__ = [
     "leverage_scores",
     "load",
     "matrix_id",
+    "plot",
+    "rank_sweep",
     "relative_error",
     "sample_khatri_rao",
     "save",

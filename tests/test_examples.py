@@ -1,6 +1,11 @@
+import os
 import re
 import runpy
 from unittest import mock
+
+import nbclient
+import nbformat
+import pytest
 
 from tests.oracles import ROOT
 
@@ -29,3 +34,12 @@ def test_the_sketched_layer_is_small_and_about_as_accurate(capsys):
     (dense_size, dense_accuracy), _, (size, accuracy) = [tuple(map(float, row)) for row in rows]
     assert size <= 0.2 * dense_size
     assert accuracy >= dense_accuracy - 2 > 90
+
+
+@pytest.mark.parametrize("name", ["flights", "pipeline_to_gpu", "compress_images"])
+def test_the_notebooks_run(name):
+    notebook = nbformat.read(ROOT / "examples" / f"{name}.ipynb", as_version=4)
+    environment = {**os.environ, "MPLBACKEND": "module://matplotlib_inline.backend_inline"}
+    nbclient.NotebookClient(notebook, timeout=240, kernel_name="python3").execute(env=environment)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)

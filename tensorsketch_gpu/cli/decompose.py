@@ -1,16 +1,23 @@
 """The commands that run an alternating decomposition."""
 
 import argparse
+import sys
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..decompositions import cp, ring, tucker
 from ..decompositions.options import INITS
-from ..io import save
 from ..solvers.interruption import Interrupted
 from ..tensors import checks
+from ..tensors.cp import CPTensor
+from ..tensors.model import Model
+from ..tensors.ring import TensorRing
+from ..tensors.tucker import TuckerTensor
+from .checkpoint import Checkpoint
 from .files import add_file_options, add_run_options, check_outputs, read_input
-from .output import describe_model, describe_run, describe_tensor
+from .output import describe_model, describe_run
+from .results import deliver
 
 _SHARED = ("method", "samples", "sketch_size", "init", "max_iter", "tol", "rng", "backend")
 
@@ -25,7 +32,17 @@ def ranks(text: str) -> int | list[int]:
 
 def _cp_options(parser: argparse.ArgumentParser) -> list[str]:
     parser.add_argument("--rank", type=int, required=True, help="the number of components")
-    return []
+    parser.add_argument(
+        "--nonnegative",
+        nargs="?",
+        type=integers,
+        const=True,
+        default=False,
+        metavar="MODES",
+        help="keep all factors, or those of modes such as 0,2, non-negative",
+    )
+    parser.add_argument("--ridge", type=float, default=0.0, help="penalty on the squared weights")
+    return ["nonnegative", "ridge"]
 
 
 def _ring_options(parser: argparse.ArgumentParser) -> list[str]:
@@ -46,47 +63,92 @@ class _Command(NamedTuple):
     driver: Callable[..., Any]
     methods: Sequence[str]
     add_options: Callable[[argparse.ArgumentParser], list[str]]  # gives the keywords that it adds
+    model: type[Model] = TensorRing
+    formats: Sequence[str] = ("npz",)
 
 
 _COMMANDS = {
-    "cp": _Command("CP: a sum of outer products", cp.cp_als, cp.METHODS, _cp_options),
+    "cp": _Command(
+        "CP: a sum of outer products",
+        cp.cp_als,
+        cp.METHODS,
+        _cp_options,
+        CPTensor,
+        ("npz", "csv", "toolbox"),
+    ),
     "tucker": _Command(
-        "Tucker: a core and factors", tucker.tucker_als, tucker.METHODS, _tucker_options
+        "Tucker: a core and factors",
+        tucker.tucker_als,
+        tucker.METHODS,
+        _tucker_options,
+        TuckerTensor,
+        ("npz", "csv"),
     ),
     "ring": _Command("tensor ring", ring.tensor_ring_als, ring.METHODS, _ring_options),
     "train": _Command("tensor train", ring.tensor_train_als, ring.METHODS, _ring_options),
 }
 
 
-def _finish(model: Any, tensor: Any, arguments: argparse.Namespace) -> None:
-    if arguments.output:
-        save(model, arguments.output)
-    print(describe_tensor(tensor), describe_run(model.report), sep="\n")
-    print("\n".join(describe_model(model, arguments.top)))
+def _resumed(arguments: argparse.Namespace, options: dict[str, Any], earlier: Any) -> Any:
+    """Point the options at what is left to do, and return the rank to do it at."""
+    is_done = earlier.report.stop_reason == "converged"
+    left = 0 if is_done else max(arguments.max_iter - earlier.report.iterations, 0)
+    print(
+        f"resuming from {arguments.checkpoint} after {earlier.report.iterations} sweeps",
+        file=sys.stderr,
+    )
+    options.update(init=earlier, max_iter=left)
+    return earlier.rank if options.pop("max_error", None) else arguments.rank
+
+
+def _finish(
+    model: Any, tensor: Any, checkpoint: Checkpoint | None, arguments: argparse.Namespace
+) -> None:
+    if checkpoint:
+        is_unchanged = checkpoint.earlier is not None and model.report.iterations == 0
+        checkpoint.write(
+            model := checkpoint.earlier if is_unchanged else checkpoint.continued(model)
+        )
+    deliver(
+        model,
+        tensor,
+        [describe_run(model.report), *describe_model(model, arguments.top)],
+        arguments,
+    )
 
 
 def _run(arguments: argparse.Namespace) -> None:
+    command: _Command = arguments.command
     checks.integer("--top", arguments.top)
-    check_outputs(arguments)
-    tensor = read_input(arguments)
+    check_outputs(arguments, command.formats)
+    tensor, rank = read_input(arguments), arguments.rank
     options = {name: getattr(arguments, name) for name in arguments.keywords}
+    checkpoint = arguments.checkpoint and Checkpoint(arguments.checkpoint, command.model, tensor)
+    if checkpoint and checkpoint.earlier is not None:
+        rank = _resumed(arguments, options, checkpoint.earlier)
     try:
-        model = arguments.driver(tensor, arguments.rank, **options)
+        model = command.driver(tensor, rank, callback=checkpoint, **options)
     except Interrupted as interruption:
-        _finish(interruption.model, tensor, arguments)
+        _finish(interruption.model, tensor, checkpoint, arguments)
         raise
-    _finish(model, tensor, arguments)
+    _finish(model, tensor, checkpoint, arguments)
 
 
 def add_commands(commands: Any) -> None:
     for name, command in _COMMANDS.items():
         parser = commands.add_parser(name, help=command.summary, description=command.summary)
         keywords = [*_SHARED, *command.add_options(parser)]
-        parser.set_defaults(run=_run, driver=command.driver, keywords=keywords)
+        parser.set_defaults(run=_run, command=command, keywords=keywords)
         add_file_options(parser)
         add_run_options(parser, command.methods)
         parser.add_argument("--samples", type=int, help="rows for each sampled solve")
         parser.add_argument("--init", choices=INITS, default="auto")
         parser.add_argument("--max-iter", type=int, default=100, help="most sweeps (default: 100)")
         parser.add_argument("--tol", type=float, default=1e-4, help="least gain in fit (1e-4)")
+        parser.add_argument(
+            "--checkpoint",
+            type=Path,
+            metavar="FILE",
+            help="save here as it goes, and resume from it",
+        )
         parser.add_argument("--top", type=int, default=5, help="labels shown per mode (5)")

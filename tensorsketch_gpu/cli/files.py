@@ -1,19 +1,42 @@
-"""The input and output files of a command."""
+"""The options that all commands share, and their input and output files."""
 
 import argparse
-from collections.abc import Sequence
+import dataclasses
+import importlib.util
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ..backends.dispatch import NAMES
 from ..io import load
 from ..io.atomic import require_writable
+from ..io.options import LoadOptions
+from ..io.save import format_of
+from ..tensors import checks
+from ..tensors.foreign import as_sparse_tensor
+from ..tensors.intake import require_log_domain, working_dtype
+
+_PICTURES = (".png", ".pdf", ".svg", ".jpg")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
 
 
 def add_file_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, help="a tensor in any format that tsg.load reads")
-    parser.add_argument("-o", "--output", type=Path, metavar="FILE", help="save the result here")
+    parser.add_argument(
+        "file", type=Path, help="a tensor or table in any format that tsg.load reads"
+    )
     group = parser.add_argument_group("reading the file")
+    group.add_argument(
+        "--modes", type=_names, metavar="A,B,C", help="a table's columns that are modes"
+    )
+    group.add_argument(
+        "--values", metavar="COLUMN", help="a table's column to add up (default: count)"
+    )
+    group.add_argument("--log1p", action="store_true", help="damp counts: use log(1 + x)")
     group.add_argument("--key", help="the array to take from a file that holds several")
     group.add_argument("--index-base", type=int, choices=(0, 1), help="default: 1 unless 0 occurs")
     group.add_argument(
@@ -23,22 +46,12 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     group.add_argument("--encoding", help="of text that is not UTF-8 and has no byte-order mark")
-
-
-def check_outputs(arguments: argparse.Namespace, *paths: Path | None) -> None:
-    """Find out before the run, not after it, that a result could not be written."""
-    for path in filter(None, (arguments.output, *paths)):
-        require_writable(path)
-        if path.exists() and path.samefile(arguments.file):
-            raise ValueError(f"{path} is the input file, and would be lost; choose another name")
-
-
-def read_input(arguments: argparse.Namespace) -> Any:
-    names = ("key", "index_base", "pattern", "decimal", "encoding")
-    tensor = load(arguments.file, **{name: getattr(arguments, name) for name in names})
-    if not hasattr(tensor, "ndim"):
-        raise ValueError(f"{arguments.file} holds {tensor}, and not a tensor to decompose")
-    return tensor
+    group = parser.add_argument_group("results")
+    group.add_argument(
+        "-o", "--output", type=Path, metavar="FILE", help="save as .npz, .csv or .txt"
+    )
+    group.add_argument("--plot", type=Path, metavar="FILE", help="draw as .png, .pdf or .svg")
+    group.add_argument("--json", action="store_true", help="print JSON in place of text")
 
 
 def add_run_options(parser: argparse.ArgumentParser, methods: Sequence[str]) -> None:
@@ -46,3 +59,44 @@ def add_run_options(parser: argparse.ArgumentParser, methods: Sequence[str]) -> 
     parser.add_argument("--sketch-size", type=int, help="rows of the sketch, for methods with one")
     parser.add_argument("--seed", "--rng", dest="rng", type=int, default=0, help="default: 0")
     parser.add_argument("--backend", choices=("auto", *NAMES))
+
+
+def check_outputs(arguments: argparse.Namespace, formats: Collection[str] = ("npz",)) -> None:
+    """Find out before the run, not after it, that a result could not be written."""
+    for path in filter(
+        None, (arguments.output, arguments.plot, getattr(arguments, "checkpoint", None))
+    ):
+        require_writable(path)
+        if path.exists() and path.samefile(arguments.file):
+            raise ValueError(f"{path} is the input file, and would be lost; choose another name")
+    if (path := arguments.output) and (
+        format_of(path) not in formats or path.name.endswith(".npz.gz")
+    ):
+        raise ValueError(
+            f"this result cannot be saved as {path.name}; use a name that ends in .npz"
+        )
+    if arguments.plot:
+        checks.choice("the ending of --plot", arguments.plot.suffix.lower(), _PICTURES)
+        if importlib.util.find_spec("matplotlib") is None:
+            raise ImportError("--plot needs Matplotlib: pip install matplotlib (extra 'plot')")
+
+
+def load_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {
+        field.name: getattr(arguments, field.name, None)
+        for field in dataclasses.fields(LoadOptions)
+    }
+
+
+def damped(tensor: Any) -> Any:
+    if (sparse := as_sparse_tensor(tensor)) is not None:
+        return sparse.log1p()
+    require_log_domain(tensor)
+    return np.log1p(tensor, dtype=working_dtype(tensor.dtype, "the tensor"))
+
+
+def read_input(arguments: argparse.Namespace) -> Any:
+    tensor = load(arguments.file, **load_options(arguments))
+    if not hasattr(tensor, "ndim"):
+        raise ValueError(f"{arguments.file} holds {tensor}, and not a tensor to decompose")
+    return damped(tensor) if arguments.log1p else tensor

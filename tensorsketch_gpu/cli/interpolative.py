@@ -5,10 +5,10 @@ import textwrap
 from typing import Any
 
 from ..decompositions.matrix_id import METHODS, matrix_id
-from ..io import save
 from ..tensors.labels import Labelled, Labelling, labelling_of
 from .files import add_file_options, add_run_options, check_outputs, read_input
-from .output import describe_tensor, printable
+from .output import printable
+from .results import deliver
 
 
 def _run(arguments: argparse.Namespace) -> None:
@@ -16,18 +16,16 @@ def _run(arguments: argparse.Namespace) -> None:
     matrix = read_input(arguments)
     names = ("tol", "method", "sketch_size", "rng", "backend")
     result = matrix_id(matrix, arguments.rank, **{name: getattr(arguments, name) for name in names})
-    if arguments.output:
-        save(result, arguments.output)
     report = result.report
     labelling = labelling_of(matrix) if isinstance(matrix, Labelled) else Labelling()
     columns = ", ".join(printable(labelling.label_of(1, index)) for index in result.indices)
-    print(describe_tensor(matrix))
-    print(
+    summary = (
         f"rank {result.rank}, relative error {report.error:.4g}"
         f"{' (estimated)' if report.fit_is_estimate else ''} in {report.seconds:.2f} s; "
         f"method {report.method}, backend {report.backend}"
     )
-    print(textwrap.fill(f"Columns{'' if labelling.labels else ', from 0'}: {columns}", 100))
+    listing = textwrap.fill(f"Columns{'' if labelling.labels else ', from 0'}: {columns}", 100)
+    deliver(result, matrix, [summary, listing], arguments)
 
 
 def add_command(commands: Any) -> None:

@@ -4,6 +4,7 @@ import argparse
 import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 from .._version import __version__
@@ -31,6 +32,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a label must not lose a finished run
+    warnings.formatwarning = lambda message, *_, **__: (
+        f"tensorsketch: warning: {printable(str(message))}\n"
+    )
     try:
         status = arguments.run(arguments)
         sys.stdout.flush()

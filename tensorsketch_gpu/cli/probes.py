@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from ..backends import Array, Backend, DType, FibreIndex, Hashes, ModeHashes, SparseMatrix
+from ..backends.algebra import gram
 from ..decompositions import cp, matrix_id, ring, tucker
 from ..sampling.trees import tree_of_rows
 from ..tensors.data.sparse import build_index
@@ -133,6 +134,11 @@ OPERATORS: dict[str, Probe] = {
     "higher_order_recover": lambda ops, x: [
         ops.higher_order_recover(x.mode_hashes(), x.random(3, _SIZE, _SIZE), where, len(x.values))
         for where in (x.coords, 17)
+    ],
+    "nonnegative_solve": lambda ops, x: [
+        ops.nonnegative_solve(
+            gram(ops, x.random(99, _RANK)), x.random(9, _RANK), abs(x.random(9, _RANK)), 2
+        )
     ],
     "sparse_mttkrp": lambda ops, x: [
         ops.sparse_mttkrp(x.index(leaf), x.factors(), mode) for leaf in (0, 1) for mode in (0, 1)

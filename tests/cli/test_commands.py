@@ -1,10 +1,12 @@
+import json
+
 import numpy as np
 import pytest
 
 import tensorsketch_gpu as tsg
 from tensorsketch_gpu.cli import main
 from tensorsketch_gpu.solvers.progress import Progress
-from tests.oracles import FLIGHTS, as_sparse, low_rank
+from tests.oracles import FLIGHTS, as_sparse, low_rank, run_python
 
 
 @pytest.fixture
@@ -90,3 +92,44 @@ def test_ring_and_train(run, file, command, rank, expected):
 def test_tucker_by_rank_or_by_error(run, file):
     assert "rank (2, 3, 2)" in run("tucker", file, "--rank", "2,3,2")[1]
     assert "rank (2, 2, 2)" in run("tucker", file, "--max-error", 0.06)[1]
+
+
+@pytest.mark.parametrize("command", ["cp", "tucker", "ring", "train", "id"])
+def test_a_table_in_json_and_a_picture_out(run, tmp_path, command):
+    (tmp_path / "t.csv").write_text("a,b,n\nx,1,3\ny,1,8\ny,2,1\n")
+    options = ["--modes", "a,b", "--values", "n", "--log1p", "--json", "--plot", tmp_path / "p.png"]
+    status, out, _ = run(command, tmp_path / "t.csv", "--rank", 1, *options)
+    result, values = json.loads(out), np.linalg.svd(np.log1p([[3, 0], [8, 1]]))[1]
+    assert (status, result["shape"]) == (0, [2, 2])
+    assert 1 - result["fit"] == pytest.approx(values[1] / np.linalg.norm(values), abs=0.01)
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_an_output_format_that_cannot_hold_the_result_is_refused_first(run, file):
+    assert (
+        "cannot be saved as m.csv"
+        in run("ring", file, "--rank", 1, "-o", file.with_name("m.csv"))[2]
+    )
+    assert run("cp", file, "--rank", 1, "--nonnegative", "-o", file.with_name("m.csv"))[0] == 0
+
+
+KILLED_AT_THE_FOURTH_SWEEP = """
+import os, sys
+from tensorsketch_gpu.cli import checkpoint, main
+from tensorsketch_gpu.solvers.progress import Progress
+checkpoint._SHARE = 1
+Progress.show = lambda self, done, note="": done == 4 and os._exit(0)
+main(sys.argv[1:])
+"""
+
+
+def test_a_killed_run_resumes_from_its_checkpoint(run, file):
+    plain = ["cp", file, "--rank", 3, "--tol", 0, "--max-iter", 9, "--json"]
+    command = [*plain, "--checkpoint", file.with_name("state.npz")]
+    assert run_python(KILLED_AT_THE_FOURTH_SWEEP, *command) == ""
+    _, out, err = run(*command)
+    assert "after 3 sweeps" in err
+    assert json.loads(out)["history"] == pytest.approx(json.loads(run(*plain)[1])["history"])
+    assert json.loads(run(*command)[1])["iterations"] == 9
+    np.save(file, low_rank((6, 7, 8), 2, seed=5))
+    assert "not a checkpoint of this" in run(*command)[2]

@@ -8,8 +8,9 @@ import scipy.sparse
 from ...backends import Hashes
 from ...sketches.structured import countsketch
 from ...tensors import checks
+from ...tensors.foreign import is_sparse_matrix
 from ...tensors.intake import computing, unwrap
-from ...tensors.matrix_source import is_sparse_matrix, take_matrix
+from ...tensors.matrix_source import take_matrix
 
 _UNSET: Any = object()
 

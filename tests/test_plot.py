@@ -1,0 +1,41 @@
+import html.parser
+
+import numpy as np
+import pytest
+
+import tensorsketch_gpu as tsg
+from tests.oracles import as_sparse, skewed
+
+HOSTILE = ["<script>alert(1)</script>", r"$\nonsense{$", "a & b"]
+TENSOR = as_sparse(
+    np.abs(skewed((3, 20, 4), 9)) + 1, labels={"<b>$x$": HOSTILE, "t": range(20), "z": None}
+)
+
+
+@pytest.mark.parametrize("decompose", [tsg.cp_als, tsg.tucker_als])
+def test_components_show_their_labels_as_text(decompose):
+    model = decompose(TENSOR, 2, rng=0)
+    figure = tsg.plot.components(model)
+    figure.canvas.draw()  # would fail on the bad mathematics
+    bars, line, _ = figure.axes[:3]
+    assert HOSTILE[1] in [label.get_text() for label in bars.get_yticklabels()]
+    assert np.array_equal(line.lines[0].get_ydata(), model.factors[1][:, 0])
+
+
+def test_convergence_is_drawn_against_sweeps():
+    model = tsg.cp_als(TENSOR, 2, method="product-leverage", max_iter=12, tol=0)
+    (line,) = tsg.plot.convergence(model).axes[0].lines
+    assert (list(line.get_xdata()), tuple(line.get_ydata())) == ([5, 10, 12], model.report.history)
+    with pytest.raises(ValueError, match="carry a report"):
+        tsg.plot.convergence(tsg.CPTensor(*model))
+
+
+@pytest.mark.parametrize(
+    "make", [lambda X, rank: X, tsg.cp_als, tsg.tucker_als, tsg.tensor_ring_als]
+)
+def test_html_keeps_labels_as_text(make):
+    parser, tags, texts = html.parser.HTMLParser(), set(), []
+    parser.handle_starttag, parser.handle_data = lambda tag, _: tags.add(tag), texts.append
+    parser.feed(make(TENSOR, 2)._repr_html_())
+    assert not tags & {"script", "b"}
+    assert all(label in "".join(texts) for label in [*HOSTILE, "<b>$x$"])
