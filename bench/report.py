@@ -62,7 +62,8 @@ def _verdict(target: Row, rows: list[Row], backend: str) -> str | None:
 
 def _targets(rows: list[Row]) -> list[str]:
     # The NumPy backend is the fallback; targets are for the backends that users get by default.
-    backends = sorted({row["backend"] for row in rows} - {None, "numpy"})
+    backends = {row["backend"] for row in rows}
+    backends = sorted(backends - {None, "numpy"}) if any(backends) else ["workers"]
     verdicts = (_verdict(target, rows, name) for target in rows[0]["targets"] for name in backends)
     return list(filter(None, verdicts))
 

@@ -1,6 +1,6 @@
 """Sketching and sampling for fast matrix and tensor decompositions, on CUDA or the CPU."""
 
-from . import plot
+from . import distributed, plot
 from ._version import __version__
 from .backends import BackendUnavailableError, use_backend
 from .decompositions.cp import cp_als
@@ -47,6 +47,7 @@ __all__ = [
     "TuckerTensor",
     "__version__",
     "cp_als",
+    "distributed",
     "estimate_spectral_norm",
     "factor_match_score",
     "interrupted_model",

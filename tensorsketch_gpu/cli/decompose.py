@@ -15,7 +15,8 @@ from ..tensors.model import Model
 from ..tensors.ring import TensorRing
 from ..tensors.tucker import TuckerTensor
 from .checkpoint import Checkpoint
-from .files import add_file_options, add_run_options, check_outputs, read_input
+from .cluster import add_cluster_options, opened_input
+from .files import add_file_options, add_run_options, check_outputs
 from .output import describe_model, describe_run
 from .results import deliver
 
@@ -118,10 +119,14 @@ def _finish(
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    command: _Command = arguments.command
     checks.integer("--top", arguments.top)
-    check_outputs(arguments, command.formats)
-    tensor, rank = read_input(arguments), arguments.rank
+    check_outputs(arguments, arguments.command.formats)
+    with opened_input(arguments) as tensor:
+        _decompose(tensor, arguments.command, arguments)
+
+
+def _decompose(tensor: Any, command: _Command, arguments: argparse.Namespace) -> None:
+    rank = arguments.rank
     options = {name: getattr(arguments, name) for name in arguments.keywords}
     checkpoint = arguments.checkpoint and Checkpoint(arguments.checkpoint, command.model, tensor)
     if checkpoint and checkpoint.earlier is not None:
@@ -140,6 +145,7 @@ def add_commands(commands: Any) -> None:
         keywords = [*_SHARED, *command.add_options(parser)]
         parser.set_defaults(run=_run, command=command, keywords=keywords)
         add_file_options(parser)
+        add_cluster_options(parser)
         add_run_options(parser, command.methods)
         parser.add_argument("--samples", type=int, help="rows for each sampled solve")
         parser.add_argument("--init", choices=INITS, default="auto")

@@ -27,7 +27,11 @@ def _names(text: str) -> list[str]:
 
 def add_file_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", type=Path, help="a tensor or table in any format that tsg.load reads"
+        "files",
+        type=Path,
+        nargs="+",
+        metavar="FILE",
+        help="a tensor or table that tsg.load reads, or its parts",
     )
     group = parser.add_argument_group("reading the file")
     group.add_argument(
@@ -67,7 +71,7 @@ def check_outputs(arguments: argparse.Namespace, formats: Collection[str] = ("np
         None, (arguments.output, arguments.plot, getattr(arguments, "checkpoint", None))
     ):
         require_writable(path)
-        if path.exists() and path.samefile(arguments.file):
+        if path.exists() and any(file.exists() and path.samefile(file) for file in arguments.files):
             raise ValueError(f"{path} is the input file, and would be lost; choose another name")
     if (path := arguments.output) and (
         format_of(path) not in formats or path.name.endswith(".npz.gz")
@@ -89,14 +93,17 @@ def load_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def damped(tensor: Any) -> Any:
-    if (sparse := as_sparse_tensor(tensor)) is not None:
-        return sparse.log1p()
-    require_log_domain(tensor)
-    return np.log1p(tensor, dtype=working_dtype(tensor.dtype, "the tensor"))
+    if hasattr(tensor, "map_blocks"):  # a Dask array
+        return tensor.map_blocks(damped, dtype=working_dtype(tensor.dtype, "the tensor"))
+    if isinstance(tensor, np.ndarray):
+        require_log_domain(tensor)
+        return np.log1p(tensor, dtype=working_dtype(tensor.dtype, "the tensor"))
+    return (as_sparse_tensor(tensor) or tensor).log1p()
 
 
-def read_input(arguments: argparse.Namespace) -> Any:
-    tensor = load(arguments.file, **load_options(arguments))
+def read_input(arguments: argparse.Namespace, log1p: bool) -> Any:
+    (path,) = arguments.files
+    tensor = load(path, **load_options(arguments))
     if not hasattr(tensor, "ndim"):
-        raise ValueError(f"{arguments.file} holds {tensor}, and not a tensor to decompose")
-    return damped(tensor) if arguments.log1p else tensor
+        raise ValueError(f"{path} holds {tensor}, and not a tensor to decompose")
+    return damped(tensor) if log1p else tensor

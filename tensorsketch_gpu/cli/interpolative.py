@@ -6,16 +6,19 @@ from typing import Any
 
 from ..decompositions.matrix_id import METHODS, matrix_id
 from ..tensors.labels import Labelled, Labelling, labelling_of
-from .files import add_file_options, add_run_options, check_outputs, read_input
+from .cluster import add_cluster_options, opened_input
+from .files import add_file_options, add_run_options, check_outputs
 from .output import printable
 from .results import deliver
 
 
 def _run(arguments: argparse.Namespace) -> None:
     check_outputs(arguments)
-    matrix = read_input(arguments)
     names = ("tol", "method", "sketch_size", "rng", "backend")
-    result = matrix_id(matrix, arguments.rank, **{name: getattr(arguments, name) for name in names})
+    with opened_input(arguments, as_matrix=True) as matrix:
+        result = matrix_id(
+            matrix, arguments.rank, **{name: getattr(arguments, name) for name in names}
+        )
     report = result.report
     labelling = labelling_of(matrix) if isinstance(matrix, Labelled) else Labelling()
     columns = ", ".join(printable(labelling.label_of(1, index)) for index in result.indices)
@@ -37,4 +40,5 @@ def add_command(commands: Any) -> None:
     goal = parser.add_mutually_exclusive_group(required=True)
     goal.add_argument("--rank", type=int, help="the number of columns to keep")
     goal.add_argument("--tol", type=float, help="the relative Frobenius error to reach")
+    add_cluster_options(parser)
     add_run_options(parser, METHODS)

@@ -9,8 +9,6 @@ from ..backends.algebra import replaced, without
 from ..backends.keys import derive
 from ..sketches.structured import mode_hashes
 from ..tensors.data.base import TensorData
-from ..tensors.data.contractions import unfolding
-from ..tensors.source import dense_data
 from .subspace import approximate_subspace
 
 # Columns of the sketch for each direction wanted from it.
@@ -39,8 +37,16 @@ class Compression(NamedTuple):
 def compressed_shape(data: TensorData, wanted: Sequence[int]) -> tuple[int, ...] | None:
     """The shape to compress to, leaving modes that would barely shrink; None if it won't pay."""
     shape = tuple(size if 1.5 * size <= full else full for size, full in zip(wanted, data.shape))
-    pays = data.stored >= max(_WORTHWHILE_ENTRIES, 4 * math.prod(shape))
-    return shape if pays and not data.is_sparse else None
+    if data.is_sparse or data.stored < max(_WORTHWHILE_ENTRIES, 4 * math.prod(shape)):
+        return None
+    first = _order(data.shape, shape)[0]
+    return shape if data.can_hold(data.stored // data.shape[first] * shape[first]) else None
+
+
+def _order(full: Sequence[int], shape: Sequence[int]) -> list[int]:
+    """A product costs its new size per entry, and a short mode's basis is the cheapest to find."""
+    shrinking = [mode for mode, size in enumerate(shape) if size < full[mode]]
+    return sorted(shrinking, key=lambda n: (shape[n], full[n], -n))
 
 
 def _basis(data: TensorData, mode: int, size: int, key: int) -> Array:
@@ -48,17 +54,16 @@ def _basis(data: TensorData, mode: int, size: int, key: int) -> Array:
     if math.prod(without(data.shape, mode)) > 2 * width:
         columns = data.sketch_unfolding(mode_hashes(ops, data.shape, width, key), width, mode)
     else:
-        columns = unfolding(ops, data.mode_products([None] * len(data.shape)), mode)
+        columns = data.ttm_chain(
+            [ops.xp.eye(n, dtype=data.dtype) for n in replaced(data.shape, mode, 1)], mode
+        )
     return approximate_subspace(ops, columns, size, key)
 
 
 def compress(data: TensorData, shape: Sequence[int], key: int) -> Compression:
     """Two passes over `data`: one to sketch its first mode, and one to project it."""
     bases: Sequence[Array | None] = [None] * len(shape)
-    shrinking = [mode for mode, size in enumerate(shape) if size < data.shape[mode]]
-    # A product costs its new size per entry, and a short mode's basis is the cheapest to find.
-    for mode in sorted(shrinking, key=lambda n: (shape[n], data.shape[n], -n)):
+    for mode in _order(data.shape, shape):
         basis = _basis(data, mode, shape[mode], derive(key, mode))
-        core = data.mode_products(replaced([None] * len(shape), mode, basis))
-        data, bases = dense_data(data.ops, core, data.dtype), replaced(bases, mode, basis)
-    return Compression(data, bases)
+        data, bases = data.projected(basis, mode), replaced(bases, mode, basis)
+    return Compression(data.gathered(), bases)

@@ -3,12 +3,12 @@
 import math
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends import Array, Backend, DType, home_of, is_on_device, resolve
+from ..backends import Array, Backend, DType, home_of, is_on_device, resolve, use_backend
 
 
 def is_instance(value: Any, module: str, name: str) -> bool:
@@ -37,7 +37,8 @@ class Origin(NamedTuple):
 def computing(backend: str | None, origin: Origin) -> Iterator[Backend]:
     """The backend for one public call, with its device made current."""
     ops = resolve(backend, on_device=origin.device is not None)
-    with ops.running(origin.device):
+    # As the default too, which is how Dask workers learn that a backend was named.
+    with use_backend(backend) if backend else nullcontext(), ops.running(origin.device):
         yield ops
 
 

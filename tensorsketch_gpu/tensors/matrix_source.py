@@ -32,6 +32,10 @@ class MatrixSource(NamedTuple):
         return matrix
 
 
+# Higher layers add the kinds of matrix that only they know.
+ADAPTERS: list[Callable[[Any, str], MatrixSource | None]] = []
+
+
 def _require_in_range(indices: Array, size: int, name: str) -> None:
     """Neither SciPy nor CuPy checks the indices that it is given, and our loops trust them."""
     # As unsigned numbers, negative indices are the largest of all.
@@ -79,14 +83,14 @@ def _library_source(value: Any, name: str) -> MatrixSource:
 
 def _dense_source(value: Any, name: str) -> MatrixSource:
     array, origin = unwrap(value, name)
-    _require_matrix(array.shape, name)
+    require_matrix(array.shape, name)
     matrix, dtype = array[:, None] if array.ndim == 1 else array, working_dtype(array.dtype, name)
     return MatrixSource(
         matrix.shape, dtype, origin, lambda o, t: DenseMatrix(o, matrix, t), array.ndim == 1
     )
 
 
-def _require_matrix(shape: tuple[int, ...], name: str) -> None:
+def require_matrix(shape: tuple[int, ...], name: str) -> None:
     if len(shape) not in (1, 2):
         raise ValueError(f"{name} must be a matrix or a vector, but its shape is {shape}")
     if 0 in shape:
@@ -98,12 +102,14 @@ def _require_matrix(shape: tuple[int, ...], name: str) -> None:
 
 def take_matrix(value: Any, name: str = "A") -> MatrixSource:
     """The `MatrixSource` of any matrix or vector that the public functions accept."""
+    if source := next(filter(None, (adapter(value, name) for adapter in ADAPTERS)), None):
+        return source
     if is_sparse_matrix(value):
-        _require_matrix(value.shape, name)
+        require_matrix(value.shape, name)
         return _library_source(value, name)
     if (tensor := as_sparse_tensor(value)) is not None:
         value = tensor
-        _require_matrix(value.shape, name)
+        require_matrix(value.shape, name)
         coords, values, origin = stored_arrays(value)
         with home_of(values).running(origin.device):
             columns = coords[1] if value.ndim == 2 else coords[0] * 0

@@ -4,14 +4,16 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..backends import Array, Backend, DType
+from ..backends import Array, Backend, DType, home_of
+from ..backends.memory import fits
 from . import checks
 from .data.base import TensorData
 from .data.dense import DenseData
 from .data.reversed import ReversedData
 from .data.sparse import SparseData
+from .data.summed import StreamedSparse
 from .foreign import as_sparse_tensor
-from .intake import Origin, contiguous, unwrap, working_dtype
+from .intake import Origin, contiguous, on_host, unwrap, working_dtype
 from .labels import Labelling, labelling_of
 from .sparse import SparseTensor, stored_arrays
 
@@ -31,10 +33,19 @@ class Source(NamedTuple):
         return data
 
 
+# Higher layers add the kinds of tensor that only they know.
+ADAPTERS: list[Callable[[Any, str], Source | None]] = []
+
+
 def _sparse_source(tensor: SparseTensor) -> Source:
     coords, values, origin = stored_arrays(tensor)
 
     def load(ops: Backend, dtype: DType) -> TensorData:
+        # With an index for every mode, and the temporaries that build one.
+        bytes_each = 4 * (8 * tensor.ndim + dtype.itemsize)
+        if home_of(values).xp is not ops.xp and not fits(ops, tensor.nnz * bytes_each):
+            step = max(int(ops.free_bytes() / 2 / bytes_each), 256)
+            return StreamedSparse(ops, on_host(coords), on_host(values), tensor.shape, dtype, step)
         return SparseData(ops, ops.asarray(coords), contiguous(ops, values, dtype), tensor.shape)
 
     return Source(tensor.shape, tensor.dtype, origin, labelling_of(tensor), load)
@@ -58,8 +69,10 @@ def take_tensor(value: Any, name: str = "X", min_order: int = 2, any_size: bool 
     """The `Source` of any tensor that we accept; `any_size` if no mode will get a factor."""
     if isinstance(value, Source):
         return value
-    sparse = as_sparse_tensor(value)
-    source = _dense_source(value, name) if sparse is None else _sparse_source(sparse)
+    source = next(filter(None, (adapter(value, name) for adapter in ADAPTERS)), None)
+    if source is None:
+        sparse = as_sparse_tensor(value)
+        source = _dense_source(value, name) if sparse is None else _sparse_source(sparse)
     if not min_order <= len(source.shape) <= checks.MAX_ORDER:
         raise ValueError(
             f"{name} must have from {min_order} to {checks.MAX_ORDER} modes, but its shape is "

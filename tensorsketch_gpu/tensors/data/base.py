@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ...backends import Array, Backend, DType, Hashes
+from ...backends.memory import fits
 from ..intake import not_finite, require_usable_norm
 
 Window: TypeAlias = tuple[slice, ...]
@@ -100,9 +101,17 @@ class TensorData(ABC):
     def sketch_unfolding(self, hashes: Sequence[Hashes], size: int, mode: int) -> Array:
         """The unfolding along `mode` with its columns TensorSketched: (length, size)."""
 
-    def mode_products(self, matrices: Sequence[Array | None]) -> Array:
-        """The dense tensor with each mode contracted with the rows of its matrix, if it has one."""
-        raise TypeError("only a dense tensor can be multiplied along some of its modes")
+    def projected(self, basis: Array, mode: int) -> "TensorData":
+        """The dense tensor with `mode` contracted with the rows of `basis`."""
+        raise TypeError("only a dense tensor can be multiplied along one of its modes")
+
+    def can_hold(self, entries: int) -> bool:
+        """Whether there is room for a projection of this size."""
+        return fits(self.ops, 2 * entries * self.dtype.itemsize)
+
+    def gathered(self) -> "TensorData":
+        """This tensor, which is small, in this process."""
+        return self
 
     def cp_inner(self, weights: Array, factors: Sequence[Array]) -> Array:
         """The inner product with a CP model."""

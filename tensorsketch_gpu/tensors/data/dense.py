@@ -1,6 +1,9 @@
 """A dense tensor, used in place or else a block at a time."""
 
+import mmap
 from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
 
 from ...backends import Array, Backend, DType, Hashes, home_of
 from ...backends.algebra import khatri_rao, replaced, without
@@ -14,8 +17,13 @@ from .cache import LastResult
 from .contractions import around, restricted, windows
 
 _SMALLEST_BLOCK, _BLOCK_ENTRIES = 2**17, 2**21
-_LARGEST_PARTIAL = 2**27
 _WHOLE = slice(None)
+
+
+def _is_in_memory(array: Array) -> bool:
+    while isinstance(array, np.ndarray):
+        array = array.base
+    return not isinstance(array, mmap.mmap)
 
 
 class DenseData(TensorData):
@@ -36,16 +44,19 @@ class DenseData(TensorData):
             home_of(array).xp is ops.xp
             and array.dtype == dtype
             and array.flags.c_contiguous
+            and (_is_in_memory(array) or fits(ops, array.nbytes))
             and getattr(array.flags, "aligned", True)
         )
         self._partial = LastResult()
 
     def blocks(self, entries: int | None = None) -> Iterator[tuple[Window, Array]]:
         """The tensor in blocks that operators take, of at most `entries` if that is given."""
-        if entries is None and self._is_usable:
-            entries = self.stored
-        elif entries is None:
-            entries = min(max(self.stored // 32, _SMALLEST_BLOCK), _BLOCK_ENTRIES)
+        most = (
+            self.stored
+            if self._is_usable
+            else min(max(self.stored // 32, _SMALLEST_BLOCK), _BLOCK_ENTRIES)
+        )
+        entries = min(entries or most, most)
         for window in windows(self.shape, entries):
             yield window, contiguous(self.ops, self.array[window], self.dtype)
 
@@ -124,9 +135,8 @@ class DenseData(TensorData):
         """Every other mode contracted. All modes but the last share their pass over the tensor."""
         matrices, order = replaced(factors, mode, None), len(self.shape)
         first = 0 if mode == order - 1 else order - 1
-        if self.stored // self.shape[first] * factors[first].shape[1] > _LARGEST_PARTIAL or (
-            3 * factors[first].shape[1] > self.shape[first]
-        ):
+        entries = self.stored // self.shape[first] * factors[first].shape[1]
+        if 3 * entries > self.stored or not self.can_hold(2 * entries):
             return self.mode_products(matrices)
         only = replaced([None] * order, first, factors[first])
         partial = self._partial.get(first, [factors[first]], lambda: self.mode_products(only))
@@ -170,16 +180,21 @@ class DenseData(TensorData):
             return (window[mode],), self.ops.countsketch_dense(around(block, mode), table, size).T
 
         # The table has an entry for each fibre, so short fibres call for small blocks.
-        entries = 2**18 * self.shape[mode] if self._is_usable else None
-        return self._sum_over_blocks((self.shape[mode], size), part, entries)
+        return self._sum_over_blocks((self.shape[mode], size), part, 2**18 * self.shape[mode])
 
     def mode_products(self, matrices: Sequence[Array | None]) -> Array:
+        """Each mode contracted with the rows of its matrix, if it has one."""
+
         def part(window: Window, block: Array) -> tuple[Window, Array]:
             place = tuple(rows if m is None else _WHOLE for m, rows in zip(matrices, window))
             return place, contractions.mode_products(self.ops, block, restricted(matrices, window))
 
         shape = [size if m is None else m.shape[1] for m, size in zip(matrices, self.shape)]
         return self._sum_over_blocks(shape, part)
+
+    def projected(self, basis: Array, mode: int) -> "DenseData":
+        product = self.mode_products(replaced([None] * len(self.shape), mode, basis))
+        return DenseData(self.ops, product, self.dtype)
 
     def squared_residual(self, form: Form) -> float:
         """Entry by entry, which keeps its digits when the model is nearly exact."""

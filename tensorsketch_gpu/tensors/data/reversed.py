@@ -52,8 +52,8 @@ class ReversedData(TensorData):
     def sketch_unfolding(self, hashes: Sequence[Hashes], size: int, mode: int) -> Array:
         return self.transpose.sketch_unfolding(hashes[::-1], size, self._mirror(mode))
 
-    def mode_products(self, matrices: Sequence[Array | None]) -> Array:
-        return self.transpose.mode_products(matrices[::-1]).T
+    def projected(self, basis: Array, mode: int) -> "ReversedData":
+        return ReversedData(self.transpose.projected(basis, self._mirror(mode)))
 
     def squared_residual(self, form: Form) -> float:
         return self.transpose.squared_residual(form.transposed())

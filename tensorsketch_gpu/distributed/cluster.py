@@ -1,0 +1,151 @@
+"""Put a request to every block, on the current Dask cluster or else in this process."""
+
+import collections
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+from ..backends.dispatch import requested, resolve
+from ..tensors.data.summed import combine
+from .blocks import Request, answer
+
+_POLL_SECONDS = 1.0
+_MOST_ATTEMPTS = 5
+
+
+def import_dask() -> Any:
+    try:
+        import dask
+        import distributed  # noqa: F401
+    except ImportError:
+        raise ImportError(
+            "this needs Dask: pip install 'dask[distributed]' (extra 'dask')"
+        ) from None
+    return dask
+
+
+def current_client() -> Any:
+    import_dask()
+    from distributed import default_client
+
+    try:
+        return default_client()
+    except ValueError:
+        return None
+
+
+def worker_backend() -> str:
+    """Workers take their own best backend, unless the caller has named one."""
+    return requested(None) or ("auto" if current_client() else resolve(None).name)
+
+
+class Blocks:
+    """The blocks of one tensor, from Dask's recipes for them.
+
+    The scheduler keeps the recipes, so it rebuilds the blocks of a worker that dies.
+    """
+
+    def __init__(self, recipes: Sequence[Any], *, keep: bool = True) -> None:
+        """Without a cluster and without `keep`, each block is made anew for each request."""
+        self._client = client = current_client()
+        if client is None:
+            self.items = list(import_dask().persist(*recipes) if keep else recipes)
+            return
+        # Left to itself the scheduler crowds the blocks where their inputs were.
+        workers = itertools.cycle(sorted(client.nthreads()) or [None])
+        dask, placed = import_dask(), []
+        for recipe in recipes:
+            with dask.annotate(workers=next(workers), allow_other_workers=True):
+                placed.append(dask.delayed(_same, pure=False)(recipe))
+        self.items = client.compute(placed, optimize_graph=False)
+
+    def recipes(self) -> list[Any]:
+        """To build further blocks from."""
+        return [import_dask().delayed(item) for item in self.items]
+
+    def each(self, function: Any) -> list[Any]:
+        """A small result from each block."""
+        dask = import_dask()
+        return list(dask.compute(*(dask.delayed(function)(recipe) for recipe in self.recipes())))
+
+    def ask(self, request: Request) -> Any:
+        if self._client is None:
+            return combine(answer(item.compute(scheduler="sync"), request) for item in self.items)
+        for _ in range(_MOST_ATTEMPTS):
+            if (answers := self._try(request)) is not None:
+                return combine(answers)
+        raise RuntimeError(
+            f"workers were lost {_MOST_ATTEMPTS} times during one request; they may be short of "
+            "memory, so give them more, or use smaller partitions"
+        )
+
+    def _holders(self) -> dict[str, list[Any]] | None:
+        from distributed import wait
+
+        wait(self.items)
+        for item in self.items:
+            if item.status == "error":
+                item.result()
+        places, held = self._client.who_has(self.items), collections.defaultdict(list)
+        for item in self.items:
+            if not places.get(item.key):
+                return None
+            held[min(places[item.key])].append(item)
+        return held
+
+    def _submitted(self, held: dict[str, list[Any]], request: Request) -> list[Any]:
+        """The request goes to each worker once, and one sum comes back, however many blocks."""
+        client, sums = self._client, []
+        for worker, blocks in held.items():
+            # Pinned, or an idle worker would steal a task and drag its block along.
+            here = {"workers": [worker], "pure": False}
+            (sent,) = client.scatter([_Sealed(request)], workers=[worker], hash=False, timeout=5)
+            sums.append(
+                client.submit(
+                    combine, [client.submit(_open, b, sent, **here) for b in blocks], **here
+                )
+            )
+        return sums
+
+    def _try(self, request: Request) -> list[Any] | None:
+        """Each worker's sum, or None if one of them went away."""
+        from concurrent.futures import CancelledError
+
+        from distributed import KilledWorker, wait
+
+        held = None
+        try:
+            if (held := self._holders()) is None:
+                return None
+            sums = self._submitted(held, request)
+            while set(held) <= set(self._client.nthreads()):
+                try:
+                    wait(sums, timeout=_POLL_SECONDS)
+                    return [future.result(timeout=30) for future in sums]
+                except TimeoutError:
+                    continue
+        except (CancelledError, KilledWorker, OSError, KeyError):
+            if held is None or all(map(self._responds, held)):
+                raise
+        return None
+
+    def _responds(self, worker: str) -> bool:
+        try:
+            return bool(self._client.run(int, workers=[worker]))
+        except (OSError, KeyError):
+            return False
+
+
+class _Sealed:
+    """Keeps Dask from looking inside a request for tasks."""
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+
+
+def _open(block: Any, sealed: _Sealed) -> Any:
+    return answer(block, sealed.request)
+
+
+def _same(block: Any) -> Any:
+    return block

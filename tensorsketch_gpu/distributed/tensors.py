@@ -1,0 +1,93 @@
+"""Partitioned sparse tensors and dense Dask arrays, as tensors that answer requests."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..backends import Array, Backend, DType
+from ..tensors.data.base import TensorData, Window
+from ..tensors.data.summed import SummedData, map_arrays
+from ..tensors.intake import Origin, is_instance, working_dtype
+from ..tensors.labels import Labelling, labelling_of
+from ..tensors.source import Source, dense_data
+from .blocks import DenseBlock, Request
+from .cluster import Blocks, import_dask, worker_backend
+from .partitioned import PartitionedTensor, blocks_of
+
+
+class ClusterData(SummedData):
+    def __init__(
+        self, ops: Backend, blocks: Blocks, shape: Sequence[int], dtype: DType, nnz: int | None
+    ) -> None:
+        self.ops, self.shape, self.dtype, self._blocks = ops, tuple(shape), dtype, blocks
+        self.is_sparse, self.stored = nnz is not None, math.prod(shape) if nnz is None else nnz
+        self._backend = worker_backend()
+
+    def _ask(self, request: str, *arguments: Any) -> Any:
+        sent = Request(request, map_arrays(self.ops.to_host, arguments), self.dtype, self._backend)
+        return map_arrays(self.ops.asarray, self._blocks.ask(sent))
+
+
+def with_known_chunks(array: Any) -> Any:
+    return array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
+
+
+def chunks_of(array: Any) -> Iterator[tuple[Any, Window]]:
+    """Dask's recipe for each chunk that is not empty, and where that lies."""
+    edges = (itertools.accumulate(sizes, initial=0) for sizes in array.chunks)
+    spans = [list(itertools.starmap(slice, itertools.pairwise(bounds))) for bounds in edges]
+    for chunk, window in zip(array.to_delayed().ravel(), itertools.product(*spans)):
+        if all(span.stop > span.start for span in window):
+            yield chunk, window
+
+
+def _placed(chunk: Array, bounds: Sequence[Sequence[int]], shape: Sequence[int]) -> DenseBlock:
+    return DenseBlock(chunk, tuple(slice(*pair) for pair in bounds), shape)
+
+
+class DaskArrayData(ClusterData):
+    def __init__(self, ops: Backend, array: Any, dtype: DType) -> None:
+        place = import_dask().delayed(_placed)
+        recipes = [
+            place(chunk, [(span.start, span.stop) for span in window], array.shape)
+            for chunk, window in chunks_of(array)
+        ]
+        super().__init__(ops, Blocks(recipes, keep=False), array.shape, dtype, None)
+        self._array = array
+
+    def projected(self, basis: Array, mode: int) -> TensorData:
+        """The result stays on the workers, as it may still be large."""
+        import dask.array
+
+        product = dask.array.tensordot(
+            self._array.astype(self.dtype), self.ops.to_host(basis), (mode, 0)
+        )
+        return DaskArrayData(self.ops, dask.array.moveaxis(product, -1, mode), self.dtype)
+
+    def can_hold(self, entries: int) -> bool:
+        return True  # on the workers, or on their disks
+
+    def gathered(self) -> TensorData:
+        return dense_data(self.ops, self._array.compute(), self.dtype)
+
+
+def tensor_source_of(value: Any, name: str) -> Source | None:
+    if isinstance(value, PartitionedTensor):
+
+        def load(ops: Backend, dtype: DType) -> TensorData:
+            return ClusterData(ops, blocks_of(value), value.shape, dtype, value.nnz)
+
+        return Source(value.shape, value.dtype, Origin(), labelling_of(value), load)
+    if is_instance(value, "dask.dataframe", "DataFrame"):
+        raise TypeError(f"{name} is a table; make it a tensor with PartitionedTensor.from_frame")
+    if not is_instance(value, "dask.array", "Array"):
+        return None
+    if not isinstance(value._meta, np.ndarray) and hasattr(value._meta, "nnz"):
+        raise TypeError(f"{name} has sparse chunks; for a decomposition, build a PartitionedTensor")
+    array, dtype = with_known_chunks(value), working_dtype(value.dtype, name)
+    return Source(
+        array.shape, dtype, Origin(), Labelling(), lambda o, t: DaskArrayData(o, array, t)
+    )
