@@ -14,6 +14,7 @@ import numpy as np
 from .protocol import Array, Backend, DType
 
 Item = TypeVar("Item")
+_EPS32, _EPS64 = 2.0**-23, 2.0**-52
 
 
 def without(items: Sequence[Item], mode: int) -> list[Item]:
@@ -54,7 +55,7 @@ def reciprocal(ops: Backend, values: Array, floor: Array = 0.0) -> Array:
 def whitener(ops: Backend, gram_matrix: Array, dtype: DType = np.float64) -> Array:
     """W such that ``W @ W.T`` is the pseudo-inverse of a Gram matrix of `dtype` data."""
     values, vectors = ops.xp.linalg.eigh(gram_matrix)
-    noise = max(4 * len(values) * np.finfo(np.float64).eps, float(np.finfo(dtype).eps) / 16)
+    noise = max(4 * len(values) * _EPS64, _EPS32 / 16 if dtype == np.float32 else 0)
     return vectors * ops.xp.sqrt(reciprocal(ops, values, noise * abs(values[-1])))
 
 

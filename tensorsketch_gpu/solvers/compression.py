@@ -9,6 +9,7 @@ from ..backends.algebra import replaced, without
 from ..backends.keys import derive
 from ..sketches.structured import mode_hashes
 from ..tensors.data.base import TensorData
+from .range_finder import whole_unfolding
 from .subspace import approximate_subspace
 
 # Columns of the sketch for each direction wanted from it.
@@ -54,9 +55,7 @@ def _basis(data: TensorData, mode: int, size: int, key: int) -> Array:
     if math.prod(without(data.shape, mode)) > 2 * width:
         columns = data.sketch_unfolding(mode_hashes(ops, data.shape, width, key), width, mode)
     else:
-        columns = data.ttm_chain(
-            [ops.xp.eye(n, dtype=data.dtype) for n in replaced(data.shape, mode, 1)], mode
-        )
+        columns = whole_unfolding(data, mode)
     return approximate_subspace(ops, columns, size, key)
 
 

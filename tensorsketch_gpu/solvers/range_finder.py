@@ -3,7 +3,7 @@
 import math
 
 from ..backends import Array
-from ..backends.algebra import normal_matrix, without
+from ..backends.algebra import normal_matrix, replaced, without
 from ..backends.keys import derive
 from ..sketches.structured import mode_hashes
 from ..tensors.data.base import TensorData
@@ -11,6 +11,16 @@ from .subspace import leading_subspace
 
 # The CountSketch stage is cut down when its result would have more entries than this.
 _MOST_SKETCH_ENTRIES = 2**22
+_TOO_SMALL_TO_SKETCH = 2**13
+
+
+def whole_unfolding(data: TensorData, mode: int) -> Array:
+    """Of a tensor of any kind that has few fibres along `mode`."""
+    sizes = replaced(data.shape, mode, 1)
+    identities = [data.ops.xp.eye(size, dtype=data.dtype) for size in sizes]
+    return data.ttm_chain(
+        replaced(identities, mode, data.ops.xp.zeros((data.shape[mode], 1), data.dtype)), mode
+    )
 
 
 def range_sample(data: TensorData, mode: int, width: int, key: int) -> Array:
@@ -31,7 +41,10 @@ def find_range(data: TensorData, mode: int, count: int, key: int, width: int = 0
     They are orthonormal as far as the mode's size allows; any more are mixtures of those.
     """
     ops, rank = data.ops, min(count, data.shape[mode])
-    sample = range_sample(data, mode, max(width, rank + max(rank // 2, 10)), key)
+    if math.prod(data.shape) <= _TOO_SMALL_TO_SKETCH and max(data.shape) <= 256:
+        sample = whole_unfolding(data, mode)
+    else:
+        sample = range_sample(data, mode, max(width, rank + max(rank // 2, 10)), key)
     basis = leading_subspace(ops, sample, rank)
     if rank == count:
         return basis

@@ -55,8 +55,8 @@ class RingForm(Form):
     def inner(self, data: TensorData) -> Array:
         if len(self.slices) == 1:
             return data.cp_inner(data.ops.xp.ones(1, data.dtype), [self.dense(data.ops)[:, None]])
-        product = data.ring_product(self.slices, len(self.slices) - 1)
-        return (product * _flat(self.slices[-1].transpose(0, 2, 1))).sum(dtype=np.float64)
+        product = data.ring_product(self.slices, 0)
+        return (product * _flat(self.slices[0].transpose(0, 2, 1))).sum(dtype=np.float64)
 
     def features(self, data: TensorData, mode: int) -> Array:
         ops, (_, z, a) = data.ops, self.slices[mode].shape

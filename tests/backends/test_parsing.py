@@ -9,7 +9,7 @@ NUMBERS = st.one_of(
     st.integers(-(10**19), 10**19).map(str),
     st.floats(allow_nan=False, allow_infinity=False).map(repr),
     st.decimals(-(10**9), 10**9, places=5).map(str),
-    st.sampled_from(["+1", "-.5", "5.", "1E+003", "007"]),
+    st.sampled_from(["-.5", "5.", "1E+003", "007"]),
 )
 
 

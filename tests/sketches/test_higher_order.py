@@ -44,6 +44,7 @@ def assert_follows_the_definition(S, X, backend):
         ((5, 1, 4, 20), (2, 3, None, 6), 4),
         ((307,), (3, 2, 4), 5),
         ((9,), (4,), 2),
+        ((40, 21, 5), (2, 1, 3), 2),
     ],
 )
 def test_sketching_and_recovery(ops, backend, dtype, shape, sketch_shape, repeats, monkeypatch):

@@ -23,6 +23,7 @@ from .threads import is_small, jit, part_of_large_job, run, run_and_sum, split
 
 # BLAS does a multiply-add this many times faster than a loop that waits on memory.
 _BLAS_SPEED = 8
+_SMALL_PRODUCT = 2**19  # multiply-adds
 
 
 @functools.cache
@@ -65,9 +66,19 @@ def blas_is_limited() -> bool:
     return _limit.holders > 0
 
 
+def _tall_product(a: Array, b: Array, out: Array) -> None:
+    """In tiles small enough that BLAS multiplies them in place, without packing a copy first."""
+    step, tiled = _SMALL_PRODUCT // b.size, 0
+    if step >= 32 and b.ndim == 2 and a.flags.c_contiguous:
+        tiled = len(a) // step * step
+        tiles = a[:tiled].reshape(-1, step, a.shape[1]), np.ascontiguousarray(b)
+        np.matmul(*tiles, out=out[:tiled].reshape(-1, step, out.shape[1]))
+    np.matmul(a[tiled:], b, out=out[..., tiled:, :])
+
+
 def matmul(a: Array, b: Array) -> Array:
     work = len(a) * b.size / _BLAS_SPEED
-    if is_small(work / 8) or not blas_is_limited():
+    if not blas_is_limited() or is_small(work / 8):
         return a @ b
     (rows, inner), columns = a.shape, b.shape[-1]
     if b.ndim == 2 and inner > 4 * max(rows, columns):
@@ -76,7 +87,7 @@ def matmul(a: Array, b: Array) -> Array:
     if b.ndim == 3 and len(b) > 1:
         run(lambda i, j: np.matmul(a, b[i:j], out=out[i:j]), split(len(b), work))
     elif rows >= columns:
-        run(lambda i, j: np.matmul(a[i:j], b, out=out[..., i:j, :]), split(rows, work))
+        run(lambda i, j: _tall_product(a[i:j], b, out[..., i:j, :]), split(rows, work))
     else:
         run(lambda i, j: np.matmul(a, b[..., i:j], out=out[..., i:j]), split(columns, work))
     return out

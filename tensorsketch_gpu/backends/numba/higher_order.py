@@ -11,9 +11,10 @@ import numpy as np
 from numpy import uint64
 
 from ..numpy import higher_order as reference
-from ..protocol import Array, ModeHashes
+from ..protocol import Array, Hashes, ModeHashes
 from .arrays import frozen
-from .threads import is_small, jit, run, run_and_sum, split
+from .countsketch import countsketch_dense
+from .threads import is_small, jit, part_of_large_job, run, run_and_sum, split
 
 
 def _tables(plan: ModeHashes, dtype: Any) -> tuple[Array, ...]:
@@ -74,16 +75,53 @@ def _sketch(tables: Array, values: Array, offset: int, out: Array) -> None:
         done += len(source)
 
 
+@jit
+def _sum_rows(tables: Array, values: Array, offset: int, out: Array) -> None:
+    """Sketch all modes but the last, which leaves only additions of whole rows."""
+    offsets, shape = tables[2], tables[4]
+    length, sums, done = offsets[-1] - offsets[-2], np.empty(len(shape), np.int64), 0
+    while done < len(values):
+        row, first = divmod(offset + done, length)
+        source = values[done : done + length - first]
+        for repeat in range(len(out)):
+            place, _, sign = _locate_row(tables, repeat, row, sums)
+            target = out[repeat, place // shape[-1], first:]
+            for q in range(len(source)):
+                target[q] += sign * source[q]
+        done += len(source)
+
+
+def _by_rows(plan: ModeHashes, tables: Any, values: Array, offset: int) -> Array:
+    """Whole rows vectorise where single entries do not; the last mode is then sketched once."""
+    size, (buckets, signs) = plan.sketch_shape[-1], plan.hashes[-1]
+    rows = np.zeros(
+        (plan.repeats, math.prod(plan.sketch_shape[:-1]), plan.lengths[-1]), values.dtype
+    )
+    _sum_rows(tables, values, offset, rows)
+    with part_of_large_job():
+        parts = zip(rows, buckets, signs)
+        return np.stack(
+            [countsketch_dense(r[None], Hashes(b[None], s[None]), size).T for r, b, s in parts]
+        )
+
+
 def higher_order_sketch(plan: ModeHashes, values: Array, where: Array | int) -> Array:
     work, cells = 4 * len(values) * plan.repeats, math.prod(plan.sketch_shape)
     if not isinstance(where, int) or is_small(work):
         return reference.higher_order_sketch(plan, values, where)
     tables, values, offset = _tables(plan, values.dtype), frozen(values), where
 
+    has_own_axis = (
+        plan.axes.count(plan.axes[-1]) == 1 and plan.axes[-1] == len(plan.sketch_shape) - 1
+    )
+    row_entries = plan.repeats * cells // plan.sketch_shape[-1] * plan.lengths[-1]
+
     def task(first: int, last: int) -> Array:
+        if has_own_axis and 32 * row_entries <= last - first:
+            return _by_rows(plan, tables, values[first:last], offset + first)
         part = np.zeros((plan.repeats, cells), values.dtype)
         _sketch(tables, values[first:last], offset + first, part)
-        return part
+        return part.reshape(plan.repeats, -1, plan.sketch_shape[-1])
 
     total = run_and_sum(task, split(len(values), work, plan.repeats * cells))
     return total.reshape(plan.repeats, *plan.sketch_shape)

@@ -38,7 +38,7 @@ def _draw(cumulative: Array, key: np.uint64, start: int, out: Array) -> None:
 
 
 def draw(cumulative: Array, key: int, count: int) -> Array:
-    if is_small(count * COUNTER_WORK):
+    if is_small(8 * count * COUNTER_WORK):
         return reference.draw(cumulative, key, count)
     cumulative, out = frozen(cumulative), np.empty(count, np.int64)
     bounds = split(count, 2 * count * COUNTER_WORK)

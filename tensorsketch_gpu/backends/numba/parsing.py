@@ -1,6 +1,9 @@
 """Scan decimal text. Only numbers that one division gives exactly are converted here."""
 
+import io
+
 import numpy as np
+import scipy
 
 from ..protocol import Array
 from .threads import jit
@@ -10,11 +13,20 @@ _EXACT_DIGITS = 15
 
 
 @jit
+def _skip_exponent(text: Array, at: int) -> int:
+    at += text[at] in (_MINUS, _PLUS)
+    first = at
+    while _ZERO <= text[at] <= _NINE:
+        at += 1
+    return at if at > first else -1
+
+
+@jit
 def _scan_number(text: Array, at: int) -> tuple[int, float]:
-    """Where the number ends, and its value; NaN if it must be converted with care."""
+    """Where the number ends (-1 if it is none), and its value; NaN if that needs more care."""
     is_negative = text[at] == _MINUS
     at += is_negative
-    mantissa, digits, scale, has_point, is_plain = 0, 0, 1.0, False, True
+    mantissa, digits, scale, has_point = 0, 0, 1.0, False
     while True:
         character = text[np.uint64(at)]
         if _ZERO <= character <= _NINE:
@@ -22,12 +34,14 @@ def _scan_number(text: Array, at: int) -> tuple[int, float]:
             scale *= 10 if has_point else 1
         elif character == _POINT and not has_point:
             has_point = True
-        elif character in (_E, _BIG_E, _MINUS, _PLUS):
-            is_plain = False
         else:
             break
         at += 1
-    if not (is_plain and 0 < digits <= _EXACT_DIGITS):
+    if digits == 0:
+        return -1, np.nan
+    if character in (_E, _BIG_E):
+        return _skip_exponent(text, at + 1), np.nan
+    if digits > _EXACT_DIGITS:
         return at, np.nan
     value = mantissa / scale if has_point else float(mantissa)
     return at, -value if is_negative else value
@@ -47,10 +61,13 @@ def _scan(text: Array, columns: int, out: Array, spill: Array) -> tuple[int, int
             at += 1
         else:
             end, value = _scan_number(text, at)
-            if text[end] not in (_SPACE, _TAB, _NEWLINE):
+            if end < 0 or text[end] not in (_SPACE, _TAB, _NEWLINE):
                 return -1, 0
             for position in range(at, end + 1 if np.isnan(value) else at):
-                spill[spilled], spilled = text[position], spilled + 1
+                spill[spilled], spilled = (
+                    text[position] if position < end else _NEWLINE,
+                    spilled + 1,
+                )
             out[count], count, on_line, at = value, count + 1, on_line + 1, end
     return count, spilled
 
@@ -62,8 +79,13 @@ def parse(text: bytes, columns: int | None) -> Array | None:
     if count < 0:
         return None
     values = out[:count].copy()
+    is_spilled = np.isnan(values)
     try:
-        values[np.isnan(values)] = list(map(float, spill[:spilled].tobytes().split()))
-    except ValueError:
+        if spilled:  # SciPy's Matrix Market reader rounds correctly, and far faster than float
+            header = f"%%MatrixMarket matrix array real general\n{is_spilled.sum()} 1\n".encode()
+            values[is_spilled] = scipy.io.mmread(io.BytesIO(header + spill[:spilled].tobytes()))[
+                :, 0
+            ]
+    except (ValueError, OverflowError):
         return None
     return values.reshape(-1, columns or 1)

@@ -47,7 +47,7 @@ class DenseData(TensorData):
             and (_is_in_memory(array) or fits(ops, array.nbytes))
             and getattr(array.flags, "aligned", True)
         )
-        self._partial = LastResult()
+        self._partial, self._split = LastResult(), balanced_split(self.shape)
 
     def blocks(self, entries: int | None = None) -> Iterator[tuple[Window, Array]]:
         """The tensor in blocks that operators take, of at most `entries` if that is given."""
@@ -67,6 +67,8 @@ class DenseData(TensorData):
         entries: int | None = None,
     ) -> Array:
         """Add up each block's `part`, which comes with its place in a result of `shape`."""
+        if self._is_usable and (entries or self.stored) >= self.stored:
+            return part((_WHOLE,) * len(self.shape), self.array)[1]
         total = None
         for window, block in self.blocks(entries):
             place, result = part(window, block)
@@ -105,15 +107,16 @@ class DenseData(TensorData):
 
         Returns the result of that pass, the items on the side of `mode`, and its place there.
         """
-        split = balanced_split(self.shape)
-        sides = slice(0, split), slice(split, len(self.shape))
-        kept, gone = sides if mode < split else sides[::-1]
+        sides = slice(0, self._split), slice(self._split, len(self.shape))
+        kept, gone = sides if mode < self._split else sides[::-1]
 
         def part(window: Window, block: Array) -> tuple[Window, Array]:
             rows = merge(restricted(items, window)[gone])
             return (_WHOLE, *window[kept]), contractions.contract_side(self.ops, block, rows, kept)
 
         def contract() -> Array:
+            if self._is_usable:
+                return contractions.contract_side(self.ops, self.array, merge(items[gone]), kept)
             width = merge([item[:1] for item in items[gone]]).size
             return self._sum_over_blocks((width, *self.shape[kept]), part)
 
