@@ -39,7 +39,10 @@ def gpu_peer(name: str, package: str | None = None) -> Callable[[Any], Contender
 
 @dataclass(frozen=True)
 class Target:
-    """Bounds on ``metric`` of one contender over that of another, or on the metric itself."""
+    """Bounds on ``metric`` of one contender over that of another, or on the metric itself.
+
+    A `bottom` of "*" is the quickest other contender that is as accurate as `top`.
+    """
 
     metric: str
     top: str
@@ -59,6 +62,8 @@ class Case:
     targets: ClassVar[tuple[Target, ...]] = ()
     sizes: ClassVar[tuple[str, ...]] = ("quick", "full")
 
+    published: ClassVar[str] = ""  # what a paper reports for this experiment
+    stays_on_host: ClassVar[bool] = False  # its calls take host input on every backend
     peak_bytes: int | None = None  # of the contender that has just run
 
     def __init_subclass__(cls) -> None:

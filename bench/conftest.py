@@ -1,4 +1,6 @@
 def pytest_addoption(parser):
+    parser.addoption("--papers", action="store_true", help="only the papers' experiments")
+    parser.addoption("--file", help="also decompose this tensor of your own")
     parser.addoption("--size", choices=("quick", "full"), default="quick")
     parser.addoption(
         "--backends", default="", help="comma-separated; by default all that work, or for the "

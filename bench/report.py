@@ -2,11 +2,17 @@
 
 import json
 from collections import defaultdict
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from tensorsketch_gpu.backends.dispatch import resolve, why_unavailable
 from tensorsketch_gpu.backends.memory import format_bytes
+from tensorsketch_gpu.cli.info import version_lines
 
+from .plots import time_to_accuracy
+
+PEERS = ("scikit-learn", "tensorly", "pyttb", "pygenten", "dask")
 Row = dict[str, Any]
 
 
@@ -14,7 +20,6 @@ def read_cases(results: dict[str, Any]) -> dict[str, list[Row]]:
     cases = defaultdict(list)
     for entry in results["benchmarks"]:
         if row := entry["extra_info"]:
-            row["metrics"] |= {"seconds": entry["stats"]["min"], "peak bytes": row["peak_bytes"]}
             cases[row["case"]].append(row)
     return cases
 
@@ -44,11 +49,21 @@ def _measurements(rows: list[Row]) -> list[str]:
     return _table(header, lines)
 
 
+def _quickest_as_accurate(figures: dict[str, Row], name: str) -> str | None:
+    """Within 1% in both error and fit."""
+    error = figures[name]["error"]
+    bound = min(1.01 * error, 1 - 0.99 * (1 - error))
+    rivals = [other for other in figures if other != name and figures[other]["error"] <= bound]
+    return min(rivals, key=lambda other: figures[other]["seconds"], default=None)
+
+
 def _verdict(target: Row, rows: list[Row], backend: str) -> str | None:
     figures = {r["contender"]: r["metrics"] for r in rows if r["backend"] in (backend, None)}
     names = [name for name in (target["top"], target["bottom"]) if name]
+    if names[-1] == "*" and names[0] in figures:
+        names[-1] = _quickest_as_accurate(figures, names[0])
     values = [figures.get(name, {}).get(target["metric"]) for name in names]
-    if None in values:
+    if None in values or values[1:] == [0]:
         return None
     value = values[0] / values[1] if len(values) == 2 else values[0]
     low, high = target["at_least"], target["at_most"]
@@ -68,12 +83,29 @@ def _targets(rows: list[Row]) -> list[str]:
     return list(filter(None, verdicts))
 
 
+def _machine(results: dict[str, Any]) -> list[str]:
+    cpu = results["machine_info"]["cpu"]
+    versions = [
+        f"{d.name} {d.version}" for name in PEERS for d in metadata.distributions(name=name)
+    ]
+    gpu = "no GPU" if why_unavailable("cuda") else resolve("cuda").describe_device()
+    return [
+        f"{cpu.get('brand_raw')}, {cpu.get('count')} cores; {gpu}",
+        "",
+        "; ".join(version_lines() + versions),
+    ]
+
+
 def write(path: Path) -> str:
-    """Write ``results.md`` beside the JSON, and return its text."""
+    """Write ``results.md`` and ``results.png`` beside the JSON, and return the text."""
     results = json.loads(path.read_text())
-    lines = ["# Benchmark results"]
-    for title, rows in read_cases(results).items():
-        lines += ["", f"## {title}", "", *_measurements(rows), "", *_targets(rows)]
+    results["environment"], cases = _machine(results), read_cases(results)
+    path.write_text(json.dumps(results, indent=1))
+    lines = ["# Benchmark results", "", *results["environment"]]
+    for title, rows in cases.items():
+        published = [f"- Published: {rows[0]['published']}"] if rows[0]["published"] else []
+        lines += ["", f"## {title}", "", *_measurements(rows), "", *_targets(rows), *published]
     text = "\n".join(lines).replace("\n\n\n", "\n\n") + "\n"
     path.with_suffix(".md").write_text(text, encoding="utf-8")
+    time_to_accuracy(cases, path.with_suffix(".png"))
     return text

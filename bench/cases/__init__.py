@@ -1,3 +1,3 @@
 """Importing a module here registers its cases."""
 
-from . import cluster, cp, files, higher_order, interpolative, leverage, sketches, tucker  # noqa: F401
+from . import cluster, cp, defaults, files, higher_order, interpolative, leverage, sketches, tucker  # noqa: F401

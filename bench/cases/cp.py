@@ -5,9 +5,10 @@ import statistics
 import numpy as np
 
 import tensorsketch_gpu as tsg
+from tensorsketch_gpu.tensors.foreign import as_sparse_tensor
 
 from .. import data, generators, peers
-from ..case import Case, Target, faster, ours, peer
+from ..case import Case, Target, faster, gpu_peer, ours, peer
 
 RANK = 25
 
@@ -18,6 +19,21 @@ class Decomposition(Case):
     def metrics(self, result):
         error = tsg.relative_error(result, self.X)
         return {"error": error, "fit": 1 - error}
+
+
+class OwnFile(Decomposition):
+    """The tensor that ``--file`` names."""
+
+    title = "CP at rank 25, your file"
+    path = None
+
+    def load(self):
+        X = tsg.load(self.path)
+        return X if isinstance(X, np.ndarray) else as_sparse_tensor(X)
+
+    default = ours("default")(lambda self, X: lambda: tsg.cp_als(X, RANK, rng=0))
+    full = ours("full")(lambda self, X: lambda: tsg.cp_als(X, RANK, method="full", rng=0))
+    genten = peer("GenTen", "pygenten")(lambda self, X: peers.genten_cp(X, RANK, 100, 1e-4))
 
 
 class SparseCP(Decomposition):
@@ -87,6 +103,18 @@ class DenseCP(Decomposition):
 
         return lambda: parafac(X, RANK, n_iter_max=20, init="random", tol=0, random_state=0)
 
+    @gpu_peer("TensorLy on CuPy, 20 sweeps", "tensorly")
+    def tensorly_on_cupy(self, X):
+        import tensorly
+
+        call = DenseCP.tensorly.prepare(self, X)
+
+        def run():
+            with tensorly.backend_context("cupy"):
+                return call()
+
+        return run
+
 
 class GeneratedDenseCP(DenseCP):
     title = "CP, generated dense tensor"
@@ -113,6 +141,23 @@ def timed_sweeps(X, method, sweeps):
     model = tsg.cp_als(X, RANK, method=method, callback=lambda m: marks.append(m.report), **options)
     first, last = marks[0], marks[-1]
     return model, (last.seconds - first.seconds) / (last.iterations - first.iterations)
+
+
+class ToConvergence(Decomposition):
+    title = "Larsen and Kolda §7: CP of power-law counts to convergence, sampled and exact"
+    published = "hybrid sampling is 16× faster than CP-ALS on Reddit, of 4.7e9 nonzeros"
+
+    def load(self):
+        return generators.power_law_counts(20_000_000 if self.is_full else 1_000_000)
+
+    def _call(self, X, method):
+        return lambda: tsg.cp_als(
+            X, RANK, method=method, samples=2**16 if self.is_full else 2**13, rng=0
+        )
+
+    default = ours("default")(lambda self, X: self._call(X, "auto"))
+    full = ours("full")(lambda self, X: self._call(X, "full"))
+    hybrid = ours("hybrid-leverage")(lambda self, X: self._call(X, "hybrid-leverage"))
 
 
 class SampledSweeps(Case):

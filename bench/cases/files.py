@@ -12,6 +12,7 @@ from ..case import Case, Target, faster, ours, peer
 
 class ReadText(Case):
     title = "Read unsorted FROSTT text of order 3"
+    stays_on_host = True
     targets = (faster("load", "numpy.loadtxt", 1), Target("peak over result", "load", at_most=3))
 
     def load(self):

@@ -56,6 +56,7 @@ class Operation(Case):
 class Contraction(Operation):
     title = "Shi and Anandkumar §5.2: contract 30×30×40 with 40×30×30 at compression 8, 20 repeats"
     targets = (faster("higher-order", "CountSketch by FFT", 20),)
+    published = "200× faster than CountSketch, in 40× less memory, at almost the same error"
     cells = 30**4 // 8
 
     def load(self):
@@ -82,6 +83,7 @@ class Contraction(Operation):
 
 class Kronecker(Operation):
     title = "Shi and Anandkumar §5.2: Kronecker product of two 30×30 at compression 8, 20 repeats"
+    published = "quicker and smaller than CountSketch, at a slightly higher error"
     cells = 320**2
 
     def load(self):

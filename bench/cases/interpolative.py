@@ -7,6 +7,7 @@ import scipy.linalg.interpolative as scipy_id
 import scipy.sparse
 
 import tensorsketch_gpu as tsg
+from tensorsketch_gpu.tensors.intake import on_host
 
 from .. import data, generators
 from ..case import Case, Target, faster, ours, peer
@@ -20,7 +21,7 @@ class MatrixID(Case):
     rank: int
 
     def metrics(self, result):
-        indices, coefficients = result
+        indices, coefficients = map(on_host, result)
         X = self.X.tocsr() if scipy.sparse.issparse(self.X) else self.X
         blocks = (X[start : start + 4096] for start in range(0, X.shape[0], 4096))
         squares = np.sum(
@@ -78,6 +79,7 @@ for _name in data.MATRICES:
 
 class PaperMatrixID(Case):
     title = "Malik and Becker §6.1.1: sparse matrix ID with sketches of rank + 10 rows"
+    published = "CountSketch ID is about 18× faster than Gaussian at 1e6 rows, at similar error"
     targets = (faster("countsketch", "gaussian", 18),)
 
     def load(self):
@@ -102,6 +104,7 @@ class PaperMatrixID(Case):
 
 class PaperTensorID(Case):
     title = "Malik and Becker §6.2.1: sparse tensor ID with sketches of rank + 10 rows"
+    published = "TensorSketch ID is 14× faster than Gaussian at mode size 1e5, at similar error"
     targets = (faster("tensorsketch", "gaussian", 14),)
 
     def load(self):

@@ -1,9 +1,11 @@
 """Exact leverage sampling, and the tensor ring."""
 
 import numpy as np
+import pytest
 
 import tensorsketch_gpu as tsg
 from tensorsketch_gpu.backends import resolve
+from tensorsketch_gpu.backends.algebra import khatri_rao
 from tensorsketch_gpu.sampling.conditional import ConditionalSampler
 from tensorsketch_gpu.sampling.designs import KhatriRaoDesign
 from tensorsketch_gpu.sampling.rows import Factor
@@ -50,8 +52,42 @@ class ExactDraws(Case):
         return draws(resolve("numpy"), X, 50_000)
 
 
+class Divergence(Case):
+    title = "Malik (2022) Table 3: KL divergence from exact leverage, six-way photograph, rank 10"
+    published = "0.2342 for product leverage; 0.0005 and 0.0151 for sketches of 1e4 and 1e3 rows"
+    stays_on_host = True
+
+    def load(self):
+        datasets = pytest.importorskip("sklearn.datasets")
+        gray = datasets.load_sample_image("china.jpg").mean(axis=2)[:324, :576]
+        paired = gray.reshape(2, 2, 3, 3, 3, 3, 4, 4, 3, 3, 2, 2).transpose(
+            np.arange(12).reshape(2, 6).T.ravel()
+        )
+        return tsg.cp_als(paired.reshape(8, 8, 9, 9, 6, 6), 10, max_iter=20, rng=0).factors[:5]
+
+    def metrics(self, scores):
+        exact = tsg.leverage_scores(khatri_rao(self.X)) / 10
+        return {"divergence": exact @ np.log(exact * scores.sum() / scores)}
+
+    def _sketched(self, X, size):
+        def run():
+            triangle = np.linalg.qr(
+                tsg.RecursiveSketch(list(map(len, X)), size, rng=0).khatri_rao(X), "r"
+            )
+            return ((khatri_rao(X) @ np.linalg.inv(triangle)) ** 2).sum(axis=1)
+
+        return run
+
+    large = ours("sketch of 1e4")(lambda self, X: self._sketched(X, 10**4))
+    small = ours("sketch of 1e3")(lambda self, X: self._sketched(X, 10**3))
+
+    @ours("product")
+    def product(self, X):
+        return lambda: khatri_rao([tsg.leverage_scores(factor)[:, None] for factor in X])[:, 0]
+
+
 class HighRankCP(Decomposition):
-    title = "CP, flights4 at rank 100, 2^16 samples, 20 sweeps"
+    title = "CP, flights4 at rank 100, 2^16 samples, ten sweeps"
     sizes = ("full",)
     targets = (Target("fit", "exact-leverage", "full", at_least=0.95),)
 
@@ -59,7 +95,7 @@ class HighRankCP(Decomposition):
         return data.TENSORS["flights4"]()
 
     def _call(self, X, method):
-        return lambda: tsg.cp_als(X, 100, method=method, samples=2**16, max_iter=20, rng=0)
+        return lambda: tsg.cp_als(X, 100, method=method, samples=2**16, max_iter=10, rng=0)
 
     @ours("full")
     def full(self, X):

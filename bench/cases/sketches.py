@@ -4,9 +4,10 @@ import numpy as np
 import scipy.linalg
 
 import tensorsketch_gpu as tsg
+from tensorsketch_gpu.tensors.intake import on_host
 
 from .. import generators
-from ..case import Case, Target, faster, ours, peer
+from ..case import Case, Target, faster, gpu_peer, ours, peer
 
 
 def one_read(case, X):
@@ -20,8 +21,9 @@ class SketchCase(Case):
 
     def metrics(self, result):
         """A sketch keeps the squared norm on average."""
-        if np.ndim(result) == 0:
+        if isinstance(result, float):
             return {}
+        result = result if scipy.sparse.issparse(result) else on_host(result)
         return {"norm ratio": float((result * result).sum() / self.squared_norm) ** 0.5}
 
     @property
@@ -45,6 +47,21 @@ class SketchCase(Case):
 
         return run
 
+    def _hashes(self, rows):
+        rng = np.random.default_rng(0)
+        return rng.integers(self.size, size=rows), rng.choice([-1.0, 1.0], rows)
+
+    @gpu_peer("cuSPARSE product")
+    def cusparse(self, X):
+        import cupyx.scipy.sparse
+
+        buckets, signs = self._hashes(X.shape[0])
+        matrix = scipy.sparse.csr_matrix(
+            (signs, (buckets, np.arange(len(signs)))), (self.size, len(signs))
+        )
+        S = cupyx.scipy.sparse.csr_matrix(matrix)
+        return lambda: (S @ X).toarray() if cupyx.scipy.sparse.issparse(X) else S @ X
+
 
 class SparseSketch(SketchCase):
     title = "CountSketch of CSR with 40 nonzeros a row and 2000 columns, to 210 rows"
@@ -66,6 +83,20 @@ class DenseSketchC(SketchCase):
 
     read = ours("one read")(one_read)
 
+    @gpu_peer("cupyx.scatter_add")
+    def scatter_add(self, X):
+        import cupy
+        import cupyx
+
+        buckets, signs = map(cupy.asarray, self._hashes(X.shape[0]))
+
+        def run():
+            out = cupy.zeros((self.size, X.shape[1]))
+            cupyx.scatter_add(out, buckets, signs[:, None] * X)
+            return out
+
+        return run
+
 
 class DenseSketchF(DenseSketchC):
     title = "CountSketch of 200 dense columns in Fortran order, to 1000 rows"
@@ -74,6 +105,7 @@ class DenseSketchF(DenseSketchC):
 
 class Polynomial(Case):
     title = "Polynomial features of 784 columns, degree 3, 2048 components"
+    stays_on_host = True
     targets = (faster("drop-in", "scikit-learn", 8),)
 
     def load(self):

@@ -89,6 +89,9 @@ class Seeds(Case):
 
 
 class PaperTucker(Seeds):
+    published = (
+        "sketched fits are within 8.5% of HOOI's on dense tensors, and 4.5 to 22% above Tucker-TS"
+    )
     family: int
 
     def load(self):
@@ -133,6 +136,7 @@ for _family, _kind in enumerate(["dense", "strong signal", "sparse", "coherent"]
 
 class PaperTuckerCP(Seeds):
     title = "Ma and Solomonik §7.2: CP at rank 10 of a sparse tensor of rank 12, on 1600 rows"
+    published = "Tucker then CP is usually more accurate than sampled CP, the more so when sparse"
     targets = (Target("median fit", "tucker", "product-leverage", at_least=1),)
     rank = 10
 

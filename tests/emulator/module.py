@@ -2,10 +2,13 @@
 
 import importlib.machinery
 import sys
+import time
 import types
 
+import numpy as np
+
 from . import sparse
-from .array import ndarray
+from .array import ndarray, unwrap
 from .kernels import RawKernel, RawModule
 from .routines import ROUTINES, solve_triangular
 from .state import Device, OutOfMemoryError, device
@@ -23,8 +26,22 @@ class MemoryPool:
     def used_bytes(self):
         return device.used
 
+    def total_bytes(self):
+        return device.used
+
+    def free_all_blocks(self):
+        """There is no pool, so nothing is held back."""
+
     def get_limit(self):
         return 0
+
+
+class Event:
+    def record(self):
+        self._time = time.perf_counter()
+
+    def synchronize(self):
+        device.counts["waits"] += 1
 
 
 def _properties(number):
@@ -38,6 +55,9 @@ OFFERED = {f"cupy.{name}": routine for name, routine in ROUTINES.items()} | {
     "cupyx.scipy.sparse.csr_matrix": sparse.csr_matrix,
     "cupyx.scipy.sparse.csc_matrix": sparse.csc_matrix,
     "cupyx.scipy.sparse.coo_matrix": sparse.coo_matrix,
+    "cupyx.scatter_add": lambda a, slices, value: np.add.at(*map(unwrap, (a, slices, value))),
+    "cupy.cuda.Event": Event,
+    "cupy.cuda.get_elapsed_time": lambda *events: 1000 * (events[1]._time - events[0]._time),
     "cupy.ndarray": ndarray,
     "cupy.RawKernel": RawKernel,
     "cupy.RawModule": RawModule,

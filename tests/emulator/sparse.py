@@ -1,5 +1,6 @@
 """CuPy's sparse matrices, as holders of device arrays."""
 
+from .array import unwrap, wrap
 from .routines import asarray
 
 
@@ -11,6 +12,14 @@ class _Matrix:
         indices = ("row", "col") if self.format == "coo" else ("indptr", "indices")
         for name in ("data", *indices):
             setattr(self, name, asarray(getattr(self._host, name)))
+
+    def __matmul__(self, other):
+        if issparse(other):
+            return csr_matrix(self._host @ other._host)
+        return wrap(self._host @ unwrap(other))
+
+    def toarray(self):
+        return wrap(self._host.toarray())
 
     def tocoo(self):
         return coo_matrix(self._host)

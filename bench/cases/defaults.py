@@ -1,0 +1,125 @@
+"""The default method against the named ones, small calls, import time, and growth with size."""
+
+import functools
+import os
+import subprocess
+import sys
+
+import numpy as np
+
+import tensorsketch_gpu as tsg
+from tensorsketch_gpu.decompositions import cp, ring, tucker
+
+from .. import generators
+from ..case import Case, Target, faster, ours, peer
+from .cp import Decomposition
+
+INPUTS = {
+    "dense": lambda: generators.decaying_dense((200, 150, 100)),
+    "sparse": lambda: generators.power_law_counts(200_000, (2000, 3000, 1000)),
+}
+
+
+def named(driver, rank, method, case, X):
+    return lambda: driver(X, rank, method=method, samples=4096, max_iter=40, rng=0)
+
+
+for _driver, _rank, _methods in [
+    (tsg.cp_als, 10, cp.METHODS),
+    (tsg.tucker_als, 8, tucker.METHODS),
+    (tsg.tensor_ring_als, 3, ring.METHODS),
+]:
+    for _kind, _load in INPUTS.items():
+        _members = {m: ours(m)(functools.partial(named, _driver, _rank, m)) for m in _methods}
+        _members |= {
+            "title": f"Every method of {_driver.__name__} at rank {_rank}, {_kind}",
+            "load": staticmethod(_load),
+            "sizes": ("full",),
+            "targets": (Target("seconds", "auto", "*", at_most=1.5),),
+        }
+        type(f"EveryMethod-{_driver.__name__}-{_kind}", (Decomposition,), _members)
+
+
+class SmallCall(Decomposition):
+    title = "CP of a 20×20×20 tensor at rank 5, both to tol 1e-4"
+    targets = (faster("default", "TensorLy", 1),)
+
+    def load(self):
+        return generators.decaying_dense((20, 20, 20))
+
+    default = ours("default")(lambda self, X: lambda: tsg.cp_als(X, 5, rng=0))
+
+    @peer("TensorLy", "tensorly")
+    def tensorly(self, X):
+        from tensorly.decomposition import parafac
+
+        return lambda: parafac(X, 5, tol=1e-4, random_state=0)
+
+
+class ImportTime(Case):
+    title = "Importing the package after NumPy and SciPy"
+    targets = (Target("import seconds", "import", at_most=0.1),)
+    program = (
+        "import numpy, scipy, time; started = time.perf_counter(); import tensorsketch_gpu; "
+        "print(time.perf_counter() - started)"
+    )
+
+    def load(self):
+        return None
+
+    def metrics(self, result):
+        return {"import seconds": result}
+
+    @ours("import")
+    def fresh_process(self, X):
+        command = [sys.executable, "-c", self.program]
+        # An installed package has its bytecode, whatever this shell says about writing it.
+        environment = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
+        return lambda: min(
+            float(subprocess.check_output(command, env=environment)) for _ in range(5)
+        )
+
+
+class Growth(Case):
+    """The cost model is linear in the entries, so ten times as many may cost a little over that."""
+
+    targets = (
+        Target("seconds", "10×", "1×", at_most=15),
+        Target("peak bytes", "10×", "1×", at_most=15),
+    )
+
+    def load(self):
+        return [self.make(scale * (4 if self.is_full else 1)) for scale in (1, 10)]
+
+    usual = ours("1×")(lambda self, X: lambda: self.run(X[0]))
+    tenfold = ours("10×")(lambda self, X: lambda: self.run(X[1]))
+
+
+class SparseGrowth(Growth):
+    title = "Growth with the nonzeros: five exact CP sweeps"
+
+    def make(self, scale):
+        return generators.power_law_counts(100_000 * scale, (2000, 3000, 1000))
+
+    def run(self, X):
+        return tsg.cp_als(X, 25, method="full", max_iter=5, tol=0, rng=0)
+
+
+class DenseGrowth(Growth):
+    title = "Growth with the entries: default Tucker"
+
+    def make(self, scale):
+        return generators.decaying_dense((100 * scale, 128, 128))
+
+    def run(self, X):
+        return tsg.tucker_als(X, 10, max_iter=4, tol=0, rng=0)
+
+
+class MatrixGrowth(Growth):
+    title = "Growth with the rows: default ID"
+
+    def make(self, scale):
+        return np.random.default_rng(0).standard_normal((10_000 * scale, 200))
+
+    def run(self, X):
+        return tsg.matrix_id(X, 20, rng=0)
