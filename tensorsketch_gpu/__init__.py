@@ -1,6 +1,9 @@
 """Sketching and sampling for fast matrix and tensor decompositions, on CUDA or the CPU."""
 
-from . import distributed, plot
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import distributed
 from ._version import __version__
 from .backends import BackendUnavailableError, use_backend
 from .decompositions.cp import cp_als
@@ -9,7 +12,6 @@ from .decompositions.rank_sweep import RankSweep, rank_sweep
 from .decompositions.ring import tensor_ring_als, tensor_train_als
 from .decompositions.tensor_id import tensor_id
 from .decompositions.tucker import tucker_als
-from .io import load, save
 from .sampling.khatri_rao import KhatriRaoSample, sample_khatri_rao
 from .sampling.leverage import leverage_scores
 from .sketches.dense import SRFT, GaussianSketch
@@ -25,6 +27,10 @@ from .tensors.report import Report
 from .tensors.ring import TensorRing
 from .tensors.sparse import SparseTensor
 from .tensors.tucker import TuckerTensor
+
+if TYPE_CHECKING:
+    from . import plot
+    from .io import load, save
 
 __all__ = [
     "SRFT",
@@ -65,3 +71,16 @@ __all__ = [
     "tucker_als",
     "use_backend",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The file readers and plots load on first use, which keeps the import quick."""
+    if name == "plot":
+        return importlib.import_module(".plot", __name__)
+    if name in ("load", "save"):
+        return getattr(importlib.import_module(".io", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -11,20 +11,20 @@ from ..case import Case, Target, faster, ours, peer
 
 
 class ReadText(Case):
-    title = "Read unsorted FROSTT text of order 3"
+    title = "Read FROSTT text of order 3, its lines in random order"
     stays_on_host = True
     targets = (faster("load", "numpy.loadtxt", 1), Target("peak over result", "load", at_most=3))
+    is_sorted = False
 
     def load(self):
         count, rng = 20_000_000 if self.is_full else 1_000_000, np.random.default_rng(0)
+        flat = rng.integers(30_000**3, size=count)
         self._folder = tempfile.TemporaryDirectory()
         path = Path(self._folder.name, "tensor.tns")
         with path.open("w") as file:
-            for _ in range(count // 10**5):
-                rows = zip(
-                    *rng.integers(1, 30_000, (3, 10**5)).tolist(),
-                    rng.random(10**5).round(6).tolist(),
-                )
+            for part in np.split(np.sort(flat) if self.is_sorted else flat, count // 10**5):
+                indices = np.add(np.unravel_index(part, (30_000,) * 3), 1).tolist()
+                rows = zip(*indices, rng.random(len(part)).round(6).tolist())
                 file.write("".join(f"{i} {j} {k} {value}\n" for i, j, k, value in rows))
         return path
 
@@ -43,3 +43,8 @@ class ReadText(Case):
     @peer("numpy.loadtxt")
     def loadtxt(self, X):
         return lambda: np.loadtxt(X)
+
+
+class ReadSortedText(ReadText):
+    title = "Read FROSTT text of order 3, its lines sorted"
+    is_sorted = True

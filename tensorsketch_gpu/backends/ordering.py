@@ -1,10 +1,13 @@
 """Sort and group rows of coordinates whose combined index may not fit in 64 bits."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from .protocol import Array, Backend
+
+_MOST_KEYS = 2**63 - 1
 
 
 def _groups(sizes: Sequence[int], limit: int) -> Iterator[range]:
@@ -18,12 +21,13 @@ def _groups(sizes: Sequence[int], limit: int) -> Iterator[range]:
     yield range(stop)
 
 
-def _combined(ops: Backend, columns: Sequence[Array], sizes: Sequence[int], group: range) -> Array:
+def _combined(columns: Sequence[Array], sizes: Sequence[int], group: range, order: Array) -> Array:
+    """Some columns as one key for each row, in `order` if that is not None."""
     keys = columns[group[0]].astype(np.int64)
     for column in group[1:]:
         keys *= sizes[column]
         keys += columns[column]
-    return keys
+    return keys if order is None else keys[order]
 
 
 def _sort_in_place(ops: Backend, keys: Array, position_bits: int) -> Array:
@@ -40,23 +44,29 @@ def _sort_in_place(ops: Backend, keys: Array, position_bits: int) -> Array:
     return order
 
 
+def _sorted_keys(ops: Backend, keys: Array, span: int) -> tuple[Array, Array]:
+    """The stable order of keys below `span`, and the keys in that order."""
+    position_bits = max(len(keys) - 1, 1).bit_length()
+    excess = (span - 1).bit_length() + position_bits - 63
+    if excess <= 0:
+        return _sort_in_place(ops, keys, position_bits), keys
+    # Sorted by their leading bits the keys are nearly in order, which argsort finishes quickly.
+    order = _sort_in_place(ops, keys >> excess, position_bits)
+    keys = keys[order]
+    rest = ops.xp.argsort(keys, kind="stable")
+    keys = keys[rest]
+    return order[rest], keys
+
+
 def sort_rows(ops: Backend, columns: Sequence[Array], sizes: Sequence[int]) -> tuple[Array, Array]:
     """Order rows lexicographically; column c holds integers below ``sizes[c]``.
 
     Returns the stable permutation, and the places in it where a new row starts.
     """
-    xp, count = ops.xp, len(columns[0])
-    position_bits = max(count - 1, 1).bit_length()
-    limit = 1 << (63 - position_bits)
-    order = None
-    for group in _groups(sizes, limit):
-        keys = _combined(ops, columns, sizes, group)
-        keys = keys if order is None else keys[order]
-        if sizes[group[0]] <= limit:
-            step = _sort_in_place(ops, keys, position_bits)
-        else:
-            step = xp.argsort(keys, kind="stable")
-            keys = keys[step]
+    xp, count, order = ops.xp, len(columns[0]), None
+    for group in _groups(sizes, _MOST_KEYS):
+        span = math.prod(sizes[column] for column in group)
+        step, keys = _sorted_keys(ops, _combined(columns, sizes, group, order), span)
         order = step if order is None else order[step]
     is_new = xp.ones(count, dtype=bool)
     is_new[1:] = keys[1:] != keys[:-1]
@@ -65,6 +75,19 @@ def sort_rows(ops: Backend, columns: Sequence[Array], sizes: Sequence[int]) -> t
         is_new[1:] |= keys[1:] != keys[:-1]
     del keys
     return order, xp.flatnonzero(is_new)
+
+
+def take_rows(ops: Backend, columns: Array, sizes: Sequence[int], order: Array) -> Array:
+    """``columns[:, order]``, with one scattered read of each row's key and not one per column."""
+    out = ops.xp.empty((len(sizes), len(order)), np.int64)
+    for group in _groups(sizes, _MOST_KEYS):
+        keys = _combined(columns, sizes, group, order)
+        for column in reversed(group[1:]):
+            out[column] = keys
+            keys //= sizes[column]
+            out[column] -= keys * sizes[column]
+        out[group[0]] = keys
+    return out
 
 
 def is_strictly_sorted(ops: Backend, columns: Sequence[Array]) -> bool:

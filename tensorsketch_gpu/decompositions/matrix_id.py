@@ -85,7 +85,8 @@ class _MatrixColumns:
                 lambda: self._whole,
                 derive(key, "pivots"),
             )
-            self.method_used = "full" if views.is_exact else "sparsestack+refit"
+            first = "full" if views.is_exact and views.for_pivots is self._whole else "sparsestack"
+            self.method_used = first + "+refit" * (views.for_pivots is not views.for_coefficients)
             return views
         size = size or rank + OVERSAMPLING
         if self._method == "full" or size >= matrix.shape[0]:

@@ -1,7 +1,6 @@
 """Put a request to every block, on the current Dask cluster or else in this process."""
 
 import collections
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -51,13 +50,21 @@ class Blocks:
         if client is None:
             self.items = list(import_dask().persist(*recipes) if keep else recipes)
             return
-        # Left to itself the scheduler crowds the blocks where their inputs were.
-        workers = itertools.cycle(sorted(client.nthreads()) or [None])
-        dask, placed = import_dask(), []
-        for recipe in recipes:
-            with dask.annotate(workers=next(workers), allow_other_workers=True):
-                placed.append(dask.delayed(_same, pure=False)(recipe))
-        self.items = client.compute(placed, optimize_graph=False)
+        self.items = client.compute(list(recipes))
+        self._even_out()
+
+    def _even_out(self) -> None:
+        """The scheduler leaves blocks near their inputs, but the fullest worker sets the pace."""
+        held, workers = self._holders() or {}, list(self._client.nthreads())
+        shares = {worker: held.get(worker, []) for worker in workers}
+        while workers:
+            fewest, most = (pick(workers, key=lambda w: len(shares[w])) for pick in (min, max))
+            if len(shares[most]) - len(shares[fewest]) <= 1:
+                break
+            block = shares[most].pop()
+            there = {"workers": [fewest], "allow_other_workers": True, "pure": False}
+            shares[fewest].append(moved := self._client.submit(_same, block, **there))
+            self.items[[item.key for item in self.items].index(block.key)] = moved
 
     def recipes(self) -> list[Any]:
         """To build further blocks from."""

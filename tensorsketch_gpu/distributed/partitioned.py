@@ -11,7 +11,6 @@ from typing import Any, Self
 import numpy as np
 
 from ..backends import Array, resolve
-from ..io import load
 from ..tensors import checks
 from ..tensors.intake import require_log_domain
 from ..tensors.labels import Labelled
@@ -37,6 +36,8 @@ def _from_partition(
 
 
 def _from_file(path: str, options: dict[str, Any]) -> SparseTensor:
+    from ..io import load  # only where files are read; see the package's __getattr__
+
     part = load(path, **options)
     if not isinstance(part, SparseTensor):
         raise ValueError(f"{path} holds a {type(part).__name__}, and not part of a sparse tensor")

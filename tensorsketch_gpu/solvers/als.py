@@ -56,7 +56,6 @@ class Stage(NamedTuple):
     method: Method[Any]
     most_sweeps: int | None = None
     reserve: int = 0  # sweeps of the run's budget that it leaves to later stages
-    tol_scale: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -135,7 +134,7 @@ class _Run:
 
     def stage(self, stage: Stage, bar: Progress) -> str:
         """Run a stage, and say why it ended."""
-        method, tol = stage.method, self.controls.tol * stage.tol_scale
+        method, tol = stage.method, self.controls.tol
         last = self.controls.max_iter - stage.reserve
         last = min(last, self.sweeps + (stage.most_sweeps or last))
         state = self._enter(method) if self.sweeps < last else None

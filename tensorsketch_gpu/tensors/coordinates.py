@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from ..backends import Array, Backend
-from ..backends.ordering import is_strictly_sorted, run_numbers, sort_rows
+from ..backends.ordering import is_strictly_sorted, run_numbers, sort_rows, take_rows
 from . import checks
 from .intake import first_false
 
@@ -53,7 +51,7 @@ def checked_shape(
 ) -> tuple[int, ...]:
     """Check `count` columns of coordinates against `shape`, or infer the shape from them."""
     given = None if shape is None else checks.sizes("shape", shape)
-    _require_layout(coords, count, (given and len(given)) or None)
+    _require_layout(coords, count, len(given) if given else None)
     if given is None and coords.size == 0:
         raise ValueError("a tensor without entries needs its shape: pass shape=")
     extents = [
@@ -80,4 +78,4 @@ def canonical(
     if len(starts) < len(values):
         values, order = _sum_runs(ops, values, starts), order[starts]
     del starts
-    return coords.take(order, axis=1).astype(np.int64, copy=False), values
+    return take_rows(ops, coords, shape, order), values

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tensorsketch_gpu.backends import resolve
-from tensorsketch_gpu.backends.ordering import is_strictly_sorted, sort_rows
+from tensorsketch_gpu.backends.ordering import is_strictly_sorted, sort_rows, take_rows
 
 
 @st.composite
@@ -21,3 +21,4 @@ def test_rows_sort_stably_however_large_their_product(table):
     assert order.tolist() == sorted(range(len(rows)), key=rows.__getitem__)
     assert [rows[i] for i in order[starts]] == sorted(set(rows))
     assert is_strictly_sorted(ops, columns) == (rows == sorted(set(rows)))
+    assert np.array_equal(take_rows(ops, columns, sizes, order), columns[:, order])

@@ -83,7 +83,8 @@ def test_any_partitioning_gives_the_single_process_result(client, parts, blocks)
     for driver, method in RUNS:
         model = assert_same_model(driver, X, WHOLE, method=method)
     assert model.labels[1].tolist() == WHOLE.labels[1].tolist()
-    assert all(client.has_what().values())  # both workers hold blocks
+    shares = [len(keys) for keys in X._blocks._holders().values()]
+    assert (len(shares), max(shares) - min(shares)) == (2, (blocks or 0) % 2)
 
 
 def test_a_dense_array_in_uneven_chunks(client):
