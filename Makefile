@@ -6,7 +6,7 @@ SIZE ?= quick
 # On a machine with a GPU: make test CUDA=cuda13, make bench CUDA=cuda12
 GPU := $(if $(CUDA),$(VENV)/.installed-$(CUDA))
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench papers check-wheel check-git
 
 demo: $(VENV)/.installed
 	$(BIN)/tensorsketch cp examples/data/flights.npz --rank 8 --backend numba
@@ -21,7 +21,13 @@ lint: $(VENV)/.installed-test
 	$(BIN)/lint-imports
 
 bench: $(VENV)/.installed-bench $(GPU)
-	$(BIN)/python -m bench --size $(SIZE)
+	$(BIN)/python -m bench --size $(SIZE) $(if $(FILE),--file=$(FILE))
+
+papers: $(VENV)/.installed-bench $(GPU)
+	$(BIN)/python -m bench --size $(SIZE) --papers
+
+check-wheel check-git:
+	PYTHON=$(PYTHON) .ci/check-install $(@:check-%=%)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

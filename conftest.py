@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -21,8 +22,11 @@ def _has_gpu():
 
 
 def pytest_configure(config):
-    is_benchmark = any("test_cases.py" in argument for argument in config.args)
-    if config.getoption("emulate") or not (is_benchmark or _has_gpu()):
+    # The emulator's times mean nothing, so it must never stand in for a GPU in a benchmark.
+    paths = (Path(argument.split("::")[0]).resolve() for argument in config.args)
+    if any(path.is_relative_to(Path(__file__).resolve().parent / "bench") for path in paths):
+        return
+    if config.getoption("emulate") or not _has_gpu():
         from tests import emulator
 
         emulator.install()
