@@ -12,7 +12,7 @@ from ..solvers.compression import compress, compressed_shape
 from ..solvers.factor_methods import CompressedALS, ExactALS, SampledALS
 from ..solvers.family import FactorState, Family
 from ..solvers.fit import StratifiedEstimate, exact_fit_would_dominate
-from ..solvers.range_finder import find_range, range_sample
+from ..solvers.range_finder import fibre_mixtures, find_range
 from ..tensors.data.base import TensorData
 from ..tensors.model import form_of
 from ..tensors.report import Report
@@ -76,7 +76,7 @@ class Planner:
             if init == "random" or mode == self.family.modes[0]:
                 matrices.append(normal_matrix(data.ops, key, shape, data.dtype))
             else:
-                finder = find_range if self.family.starts_orthonormal else range_sample
+                finder = find_range if self.family.starts_orthonormal else fibre_mixtures
                 matrices.append(finder(data, mode, shape[1], key))
         return self.family.state_from(matrices)
 

@@ -3,7 +3,7 @@
 import math
 
 from ..backends import Array
-from ..backends.algebra import normal_matrix, replaced, without
+from ..backends.algebra import normal_matrix, reciprocal, replaced, without
 from ..backends.keys import derive
 from ..sketches.structured import mode_hashes
 from ..tensors.data.base import TensorData
@@ -12,6 +12,7 @@ from .subspace import leading_subspace
 # The CountSketch stage is cut down when its result would have more entries than this.
 _MOST_SKETCH_ENTRIES = 2**22
 _TOO_SMALL_TO_SKETCH = 2**13
+_TILT = 0.5
 
 
 def whole_unfolding(data: TensorData, mode: int) -> Array:
@@ -35,6 +36,19 @@ def range_sample(data: TensorData, mode: int, width: int, key: int) -> Array:
     return ops.matmul(sketch, mixer / math.sqrt(width))
 
 
+def fibre_mixtures(data: TensorData, mode: int, count: int, key: int) -> Array:
+    """`range_sample` without the data's scale, whose power would overflow a product of starts."""
+    sample = range_sample(data, mode, count, key)
+    return sample * reciprocal(data.ops, abs(sample).max()).astype(sample.dtype)
+
+
+def _tilted_unfolding(data: TensorData, mode: int, key: int) -> Array:
+    """With one more, random, mixture of the fibres: exact singular vectors can be a saddle."""
+    fibres = whole_unfolding(data, mode)
+    mixer = normal_matrix(data.ops, derive(key, "tilt"), (fibres.shape[1], 1), data.dtype)
+    return data.ops.xp.concatenate([fibres, fibres @ (_TILT * mixer)], axis=1)
+
+
 def find_range(data: TensorData, mode: int, count: int, key: int, width: int = 0) -> Array:
     """`count` columns that span about the leading subspace along `mode`.
 
@@ -42,7 +56,7 @@ def find_range(data: TensorData, mode: int, count: int, key: int, width: int = 0
     """
     ops, rank = data.ops, min(count, data.shape[mode])
     if math.prod(data.shape) <= _TOO_SMALL_TO_SKETCH and max(data.shape) <= 256:
-        sample = whole_unfolding(data, mode)
+        sample = _tilted_unfolding(data, mode, key)
     else:
         sample = range_sample(data, mode, max(width, rank + max(rank // 2, 10)), key)
     basis = leading_subspace(ops, sample, rank)
