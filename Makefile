@@ -11,9 +11,11 @@ GPU := $(if $(CUDA),$(VENV)/.installed-$(CUDA))
 demo: $(VENV)/.installed
 	$(BIN)/tensorsketch cp examples/data/flights.npz --rank 8 --backend numba
 
-# The test processes already share out the cores, and idle BLAS threads spin.
+# The test processes already share out the cores, and idle BLAS threads spin. pip compiles no
+# bytecode here, so Python must be free to keep what it compiles on first import.
 test: lint $(GPU)
-	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 \
+		$(BIN)/pytest -q -n 2 --dist loadgroup
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
