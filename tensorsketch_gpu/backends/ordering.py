@@ -81,12 +81,13 @@ def take_rows(ops: Backend, columns: Array, sizes: Sequence[int], order: Array) 
     """``columns[:, order]``, with one scattered read of each row's key and not one per column."""
     out = ops.xp.empty((len(sizes), len(order)), np.int64)
     for group in _groups(sizes, _MOST_KEYS):
-        keys = _combined(columns, sizes, group, order)
+        # Taken apart within `out`, as this is the peak of memory in reading a file.
+        keys = out[group[0]]
+        keys[:] = _combined(columns, sizes, group, order)
         for column in reversed(group[1:]):
             out[column] = keys
+            out[column] %= sizes[column]
             keys //= sizes[column]
-            out[column] -= keys * sizes[column]
-        out[group[0]] = keys
     return out
 
 
