@@ -7,11 +7,11 @@ import scipy.sparse
 import tensorsketch_gpu as tsg
 
 from .case import real_data
+from .generators import log_counts
 
 
 def names_by_state() -> tsg.SparseTensor:
-    counts = tsg.load(real_data("sparse/names_by_state.npz"))
-    return tsg.SparseTensor(counts.coords, np.log1p(counts.values), counts.shape)
+    return log_counts(tsg.load(real_data("sparse/names_by_state.npz")))
 
 
 def coil20() -> np.ndarray:

@@ -8,20 +8,34 @@ import scipy.sparse
 import tensorsketch_gpu as tsg
 
 
+def topic_counts(
+    events: float, shape: tuple[int, ...], topics: int, seed: int
+) -> tuple[tsg.SparseTensor, tsg.CPTensor]:
+    """Counts of events from topics that are Zipf-distributed in every mode, and their mean."""
+    rng = np.random.default_rng(seed)
+    shares = 1 / np.arange(1, topics + 1) ** 0.5
+    sizes = (events * shares / shares.sum()).astype(int)
+    coords, factors = np.empty((len(shape), sizes.sum()), np.int64), []
+    for mode, size in enumerate(shape):
+        chances = np.arange(1.0, size + 1) ** -1.1
+        zipf = np.cumsum(chances)
+        draws = [np.searchsorted(zipf, rng.random(count) * zipf[-1]) for count in sizes]
+        orders = [rng.permutation(size) for _ in draws]
+        coords[mode] = np.concatenate([order[ranks] for order, ranks in zip(orders, draws)])
+        factors.append(chances[np.argsort(orders).T] / zipf[-1])
+    counts = tsg.SparseTensor(coords, np.ones(coords.shape[1]), shape)
+    return counts, tsg.CPTensor(sizes.astype(float), factors)
+
+
+def log_counts(counts: tsg.SparseTensor) -> tsg.SparseTensor:
+    return tsg.SparseTensor(counts.coords, np.log1p(counts.values), counts.shape)
+
+
 def power_law_counts(
     nnz: int, shape: tuple[int, ...] = (20_000, 30_000, 10_000), topics: int = 40, seed: int = 0
 ) -> tsg.SparseTensor:
-    """log(1 + count) of events from a mixture of topics, each Zipf-distributed in every mode."""
-    rng = np.random.default_rng(seed)
-    shares = 1 / np.arange(1, topics + 1) ** 0.5
-    events = (1.25 * nnz * shares / shares.sum()).astype(int)
-    coords = np.empty((len(shape), events.sum()), np.int64)
-    for mode, size in enumerate(shape):
-        zipf = np.cumsum(np.arange(1.0, size + 1) ** -1.1)
-        draws = [np.searchsorted(zipf, rng.random(count) * zipf[-1]) for count in events]
-        coords[mode] = np.concatenate([rng.permutation(size)[ranks] for ranks in draws])
-    counts = tsg.SparseTensor(coords, np.ones(coords.shape[1]), shape)
-    return tsg.SparseTensor(counts.coords, np.log1p(counts.values), shape)
+    """log(1 + count) of `topic_counts`, with about `nnz` nonzeros."""
+    return log_counts(topic_counts(1.25 * nnz, shape, topics, seed)[0])
 
 
 def decaying_dense(shape: tuple[int, ...], seed: int = 0) -> np.ndarray:

@@ -22,6 +22,7 @@ class FibreIndex(NamedTuple):
     starts: Array  # (F + 1,) int64: where each fibre begins in leaves and values
     leaves: Array  # (nnz,) int32: the coordinate along the mode
     values: Array  # (nnz,)
+    is_sorted: bool = False  # the leaves of each fibre ascend
 
 
 class SparseMatrix(NamedTuple):

@@ -20,7 +20,17 @@ from .files import add_file_options, add_run_options, check_outputs
 from .output import describe_model, describe_run
 from .results import deliver
 
-_SHARED = ("method", "samples", "sketch_size", "init", "max_iter", "tol", "rng", "backend")
+_SHARED = (
+    "method",
+    "samples",
+    "sketch_size",
+    "init",
+    "restarts",
+    "max_iter",
+    "tol",
+    "rng",
+    "backend",
+)
 
 
 def integers(text: str) -> list[int]:
@@ -149,6 +159,9 @@ def add_commands(commands: Any) -> None:
         add_run_options(parser, command.methods)
         parser.add_argument("--samples", type=int, help="rows for each sampled solve")
         parser.add_argument("--init", choices=INITS, default="auto")
+        parser.add_argument(
+            "--restarts", type=int, default=1, help="keep the best of this many starts"
+        )
         parser.add_argument("--max-iter", type=int, default=100, help="most sweeps (default: 100)")
         parser.add_argument("--tol", type=float, default=1e-4, help="least gain in fit (1e-4)")
         parser.add_argument(

@@ -14,6 +14,7 @@ from ..tensors.model import form_of
 from ..tensors.report import Report
 from ..tensors.source import take_tensor
 from .cp_constraints import Constraints
+from .cp_degeneracy import warn_if_degenerate
 from .cp_family import CPFamily
 from .options import Options, checked_init
 from .plan import Planner
@@ -30,6 +31,7 @@ def cp_als(
     samples: int | None = None,
     sketch_size: int | None = None,
     init: Any = "auto",
+    restarts: int = 1,
     max_iter: int = 100,
     tol: float = 1e-4,
     nonnegative: bool | Sequence[int] = False,
@@ -48,7 +50,8 @@ def cp_als(
         Of order 2 or more.
     rank : int
     method : str
-        ``"auto"`` takes the quickest way to the accuracy of ``"full"``, which is exact ALS.
+        ``"auto"`` takes the quickest way that we know, and before it stops looks in the residual
+        for components that it has missed. ``"full"`` is plain ALS.
         ``"product-leverage"`` and ``"hybrid-leverage"`` solve on fibres sampled by each
         factor's own leverage [1]_. ``"exact-leverage"`` and ``"sketched-leverage"`` sample by that
         of the whole design matrix, which holds up at high rank and order. ``"tucker"`` is ALS on
@@ -59,11 +62,15 @@ def cp_als(
         Rows of the sketch of ``"sketched-leverage"``.
     init : {"auto", "random", "range-finder"} or a CP model
         A model is continued from, and left unchanged.
+    restarts : int
+        Run from this many starts, which share their set-up, and keep the best model and its
+        report. A model given as `init` is the first of them.
     max_iter : int
-        The most sweeps over all modes.
+        The most sweeps over all modes, from each start.
     tol : float
         Stop when a sweep gains less fit than this; for sampled methods, when three epochs of
-        five sweeps each do. 0 runs all `max_iter` sweeps.
+        five sweeps each do. Where the error or the fit is below 0.1, `tol` shrinks in proportion
+        to it. 0 runs all `max_iter` sweeps.
     nonnegative : bool or sequence of int
         Keep every factor, or those of these modes, non-negative.
     ridge : float
@@ -86,6 +93,11 @@ def cp_als(
     CPTensor
         The best model seen, with unit columns, descending weights and a `report`.
 
+    Warns
+    -----
+    UserWarning
+        If components cancel each other, so that they mean nothing one by one.
+
     Raises
     ------
     Interrupted
@@ -105,7 +117,9 @@ def cp_als(
     """
     source = take_tensor(X)
     rank = checks.integer("rank", rank)
-    options = Options(method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend)
+    options = Options(
+        method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend, restarts
+    )
     options, init = options.checked(METHODS, rank), checked_init(init, as_cp, source.shape, rank)
     constraints = Constraints.checked(
         nonnegative, ridge, fixed_modes, len(source.shape), method, init
@@ -116,15 +130,15 @@ def cp_als(
         controls = options.controls(ops, "cp_als")
         needed = 8 * rank * (5 * sum(source.shape) + (len(source.shape) + 6) * rank)
         require_memory(ops, needed, f"rank {rank} on shape {source.shape}", "lower the rank")
-        family = CPFamily(ops, len(source.shape), rank, constraints)
-        planner = Planner(
-            source.open(ops), family, options.samples, options.sketch_size, options.key()
-        )
-
+        # The mode that is solved for first needs no start, and a long mode's is the dearest.
+        first_mode = source.shape.index(max(source.shape)) if method == "auto" else 0
+        family = CPFamily(ops, len(source.shape), rank, constraints, first_mode)
         given = form_of(init, ops, source.dtype) if constraints.fixed else None
 
         def export(state: FactorState, report: Report) -> CPTensor:
             form = family.result_of(state, given)
             return CPTensor._from_form(form, source.origin, source.labelling, report)
 
-        return planner.run(method, init, controls, export)
+        model = Planner(source.open(ops), family, options, init).run(controls, export)
+        warn_if_degenerate(ops, form_of(model, ops))
+        return model

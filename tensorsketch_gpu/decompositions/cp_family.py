@@ -6,18 +6,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..backends import Array, Backend
-from ..backends.algebra import hadamard, reciprocal, replaced, solve_normal
+from ..backends.algebra import hadamard, normal_matrix, reciprocal, replaced, solve_normal
 from ..sampling.designs import KhatriRaoDesign
 from ..sampling.rows import unit_columns
 from ..solvers.family import FactorState, Family
+from ..solvers.method import Search
+from ..solvers.residual import ResidualProbe
+from ..solvers.subspace import Directions
 from ..tensors.cp import CPForm
 from ..tensors.data.base import Form, TensorData
 from .cp_constraints import Constraints
+from .cp_search import ComponentSwap
 
 # Product sampling pays for its fibre indexes when each sample stands for this many nonzeros.
 _NONZEROS_PER_SAMPLE = 200
 # Of coordinate descent in each non-negative solve; they cost little beside the tensor's pass.
 _DESCENT_SWEEPS = 8
+_TILT = 0.1
 
 
 def _matrices(state: FactorState) -> list[Array]:
@@ -25,11 +30,12 @@ def _matrices(state: FactorState) -> list[Array]:
 
 
 class CPFamily(Family):
-    starts_orthonormal = True
-
-    def __init__(self, ops: Backend, order: int, rank: int, constraints: Constraints) -> None:
+    def __init__(
+        self, ops: Backend, order: int, rank: int, constraints: Constraints, first_mode: int = 0
+    ) -> None:
         self._ops, self.design, self._held = ops, KhatriRaoDesign(ops), constraints
-        self.widths, self.modes = [rank] * order, sorted(set(range(order)) - constraints.fixed)
+        turns = [(first_mode + step) % order for step in range(order)]
+        self.widths, self.modes = [rank] * order, [n for n in turns if n not in constraints.fixed]
         self.is_constrained = bool(constraints.nonnegative or constraints.fixed)
 
     def state_of(self, form: Form) -> FactorState:
@@ -43,6 +49,19 @@ class CPFamily(Family):
         matrices = [abs(m) if n in self._held.nonnegative else m for n, m in enumerate(matrices)]
         factors, norms = zip(*(unit_columns(self._ops, matrix) for matrix in matrices))
         return FactorState(factors, abs(weights).astype(np.float64) * hadamard(norms))
+
+    def start_from(self, directions: Directions, mode: int, key: int) -> Array:
+        """Exact singular vectors can be a saddle, so they are tilted; any more are mixtures."""
+        vectors, rank = directions.vectors, self.widths[0]
+        mixer = normal_matrix(self._ops, key, (vectors.shape[1], rank), vectors.dtype)
+        mixer[:, : len(mixer)] *= _TILT / math.sqrt(len(mixer))
+        return self._ops.matmul(vectors, mixer + self._ops.xp.eye(*mixer.shape, dtype=mixer.dtype))
+
+    def search(self, data: TensorData, squared_norm: float, key: int) -> Search | None:
+        if self._held.fixed:  # their columns say what each component is
+            return None
+        probe = ResidualProbe(data, squared_norm, key, self._held.nonnegative)
+        return ComponentSwap(probe, self.form_of, self.state_of)
 
     def state_from(self, matrices: Sequence[Array]) -> FactorState:
         return self.state_of(CPForm([self._ops.xp.zeros(self.widths[0]), *matrices]))
@@ -65,17 +84,22 @@ class CPFamily(Family):
         return data.mttkrp(_matrices(state), mode)
 
     def solved(
-        self, state: FactorState, mode: int, gram: Array, product: Array
+        self, state: FactorState, mode: int, gram: Array, product: Array, step: float = 0.0
     ) -> tuple[FactorState, Array]:
         ops, previous = self._ops, state.factors[mode].matrix
         if self._held.ridge:
             gram = gram + self._held.ridge * ops.xp.eye(len(gram))
         if mode not in self._held.nonnegative:
             solution = solve_normal(ops, gram, product)
+            if step:
+                solution *= 1 + step
+                solution -= previous * (step * state.weights).astype(previous.dtype, copy=False)
             factor, weights = unit_columns(ops, solution)
         else:
             start = previous * state.weights.astype(previous.dtype)
             solution = ops.nonnegative_solve(gram, product, start, _DESCENT_SWEEPS)
+            if step:
+                solution = ops.xp.maximum(solution + step * (solution - start), 0)
             # A column that the bound has emptied keeps its direction at weight 0, and may return.
             is_empty = solution.max(axis=0) == 0
             factor, weights = unit_columns(ops, solution + previous * is_empty)
@@ -84,9 +108,6 @@ class CPFamily(Family):
 
     def squared_norm(self, state: FactorState) -> Array:
         return state.weights @ hadamard(factor.gram for factor in state.factors) @ state.weights
-
-    def values(self, state: FactorState, coords: Array) -> Array:
-        return self._ops.cp_values(self.form_of(state).weights, _matrices(state), coords)
 
     def penalty(self, state: FactorState) -> float:
         return self._held.ridge and self._held.ridge * float(state.weights @ state.weights)

@@ -54,6 +54,7 @@ class Options(NamedTuple):
     progress: bool | None
     rng: Seed
     backend: str | None
+    restarts: int = 1
 
     def checked(self, methods: Sequence[str], unknowns: int) -> "Options":
         checks.choice("method", self.method, methods)
@@ -68,7 +69,12 @@ class Options(NamedTuple):
             sketch_size=_checked_rows("sketch_size", self.sketch_size, unknowns),
             max_iter=checks.integer("max_iter", self.max_iter, 0),
             tol=checks.non_negative("tol", self.tol),
+            restarts=checks.integer("restarts", self.restarts),
         )
+
+    @property
+    def attempts(self) -> int:
+        return self.restarts if self.max_iter else 1
 
     def key(self) -> int:
         return key_from(self.rng)

@@ -1,102 +1,117 @@
 """Turn the name of a CP or ring method into stages, and run them."""
 
+import functools
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, cast
 
-from ..backends.algebra import normal_matrix
 from ..backends.keys import derive
 from ..sampling.samplers import make_sampler
-from ..solvers.als import Controls, Stage, run_als
-from ..solvers.compression import compress, compressed_shape
+from ..solvers.als import Controls, run_als
+from ..solvers.compression import Compression, compress, compressed_shape
 from ..solvers.factor_methods import CompressedALS, ExactALS, SampledALS
 from ..solvers.family import FactorState, Family
 from ..solvers.fit import StratifiedEstimate, exact_fit_would_dominate
-from ..solvers.range_finder import fibre_mixtures, find_range
+from ..solvers.method import Attempt, Stage
+from ..solvers.starts import Starts
 from ..tensors.data.base import TensorData
 from ..tensors.model import form_of
 from ..tensors.report import Report
-from .options import default_samples
+from .options import Options, default_samples
 from .tucker_plan import tucker_compression
 
 _FINAL_SWEEPS = 2
 
 
-@dataclass(frozen=True)
 class Planner:
-    data: TensorData
-    family: Family
-    samples: int | None
-    sketch_size: int | None
-    key: int
+    """Whatever does not depend on the start is built once, and shared between restarts."""
 
-    def _sample_count(self) -> int:
-        return self.samples or default_samples(self.data, max(self.family.widths))
+    def __init__(self, data: TensorData, family: Family, options: Options, init: Any) -> None:
+        self._data, self._family, self._options, self._key = data, family, options, options.key()
+        self._samples = options.samples or default_samples(data, max(family.widths))
+        self._starts = Starts(derive(self._key, "start"), init)
+        self._given: FactorState | None = None
+        if not isinstance(init, str):
+            self._given = family.state_of(form_of(init, data.ops, data.dtype))
 
-    def _sampled(self, name: str) -> SampledALS:
-        data, family, samples = self.data, self.family, self._sample_count()
+    @functools.cached_property
+    def _estimate(self) -> StratifiedEstimate | None:
+        if not exact_fit_would_dominate(self._data, self._samples, SampledALS.sweeps_per_epoch):
+            return None
+        return StratifiedEstimate(self._data, derive(self._key, "fit"))
+
+    @functools.cached_property
+    def _compression(self) -> Compression | None:
+        wanted = [width + max(width // 4, 6) for width in self._family.widths]
+        shape = None if self._family.is_constrained else compressed_shape(self._data, wanted)
+        return compress(self._data, shape, derive(self._key, "compress")) if shape else None
+
+    @functools.cached_property
+    def _sampled_compression(self) -> Compression:
+        """Algorithm 6 of Ma and Solomonik, with room for the user's start."""
+        keep = [factor.matrix for factor in self._given.factors] if self._given else None
+        rank, key = max(self._family.widths), derive(self._key, "tucker")
+        return tucker_compression(self._data, rank, self._options.samples, key, keep)
+
+    def _sampled(self, name: str, key: int) -> SampledALS:
+        family, sketch_size = self._family, self._options.sketch_size
         sampler = make_sampler(
-            family.design, name, samples, max(family.widths), sketch_size=self.sketch_size
+            family.design, name, self._samples, max(family.widths), sketch_size=sketch_size
         )
-        estimate = None
-        if exact_fit_would_dominate(data, samples, SampledALS.sweeps_per_epoch):
-            estimate = StratifiedEstimate(data, derive(self.key, "fit"))
-        return SampledALS(data, family, name, sampler, estimate, derive(self.key, "rows"))
+        return SampledALS(self._data, family, name, sampler, self._estimate, derive(key, "rows"))
 
-    def _automatic(self, max_iter: int, is_fresh: bool) -> list[Stage]:
+    def _searching(self, method: ExactALS, key: int, reserve: int = 0) -> Stage:
+        search = self._family.search(method.data, self._data.squared_norm, derive(key, "search"))
+        return Stage(method, reserve=reserve, search=search)
+
+    def _automatic(self, is_fresh: bool, key: int) -> list[Stage]:
         """Cheap sweeps do most of the work, and exact ones have the last word."""
-        data, family = self.data, self.family
-        exact = ExactALS(data, family)
-        if max_iter <= 2 * _FINAL_SWEEPS:
-            return [Stage(exact)]
-        shape = compressed_shape(data, [width + max(width // 4, 6) for width in family.widths])
-        if shape and is_fresh and not family.is_constrained:
-            small = CompressedALS(data, family, compress(data, shape, derive(self.key, "compress")))
-            return [Stage(small, reserve=_FINAL_SWEEPS), Stage(exact)]
-        if data.is_sparse and (name := family.sampling_that_pays(data, self._sample_count())):
-            sampled = self._sampled(name)
+        data, family = self._data, self._family
+        exact = ExactALS(data, family, extrapolate=True)
+        if self._options.max_iter <= 2 * _FINAL_SWEEPS:
+            return [self._searching(exact, key)]
+        if is_fresh and self._compression:
+            small = CompressedALS(data, family, self._compression, extrapolate=True)
+            return [self._searching(small, key, _FINAL_SWEEPS), Stage(exact)]
+        if data.is_sparse and (name := family.sampling_that_pays(data, self._samples)):
+            sampled = self._sampled(name, key)
             sampled.sweeps_per_epoch, sampled.patience = 3, 1
             # From a rough start, sampling settles in worse optima than exact sweeps do.
-            return [Stage(exact, 2), Stage(sampled, reserve=_FINAL_SWEEPS), Stage(exact)]
-        return [Stage(exact)]
-
-    def _through_tucker(self, given: FactorState | None) -> tuple[Stage, FactorState | None]:
-        """Algorithm 6 of Ma and Solomonik, and the user's start as a model of its core."""
-        matrices = given and [factor.matrix for factor in given.factors]
-        rank, key = max(self.family.widths), derive(self.key, "tucker")
-        compression = tucker_compression(self.data, rank, self.samples, key, matrices or None)
-        method = CompressedALS(self.data, self.family, compression)
-        return Stage(method), given and method.reduce(given)
-
-    def _start(self, init: str, data: TensorData) -> FactorState:
-        matrices = []
-        for mode, shape in enumerate(zip(data.shape, self.family.widths)):
-            key = derive(self.key, "start", mode)
-            # The first factor to be solved for is never read.
-            if init == "random" or mode == self.family.modes[0]:
-                matrices.append(normal_matrix(data.ops, key, shape, data.dtype))
-            else:
-                finder = find_range if self.family.starts_orthonormal else fibre_mixtures
-                matrices.append(finder(data, mode, shape[1], key))
-        return self.family.state_from(matrices)
-
-    def run(
-        self,
-        method: str,
-        init: Any,
-        controls: Controls,
-        export: Callable[[FactorState, Report], Any],
-    ) -> Any:
-        data, is_fresh = self.data, isinstance(init, str)
-        given = None if is_fresh else self.family.state_of(form_of(init, data.ops, data.dtype))
-        if method == "auto":
-            stages = self._automatic(controls.max_iter, is_fresh)
-        elif method == "tucker":
-            stage, given = self._through_tucker(given)
-            stages = [stage]
-        else:
-            stages = [
-                Stage(ExactALS(data, self.family) if method == "full" else self._sampled(method))
+            return [
+                Stage(ExactALS(data, family), 2),
+                self._searching(sampled, key, _FINAL_SWEEPS),
+                self._searching(exact, derive(key, "last")),
             ]
-        start = given or self._start(init, cast(ExactALS, stages[0].method).data)
-        return run_als(stages, start, controls, export, start_competes=not is_fresh)
+        return [self._searching(exact, key)]
+
+    def _stages(self, is_fresh: bool, key: int) -> list[Stage]:
+        name, data, family = self._options.method, self._data, self._family
+        if name == "auto":
+            return self._automatic(is_fresh, key)
+        if name == "tucker":
+            return [Stage(CompressedALS(data, family, self._sampled_compression))]
+        return [Stage(ExactALS(data, family) if name == "full" else self._sampled(name, key))]
+
+    def _fresh_start(self, data: TensorData, restart: int) -> FactorState:
+        family, matrices = self._family, []
+        for mode, width in enumerate(family.widths):
+            if self._given and mode not in family.modes:
+                matrices.append(self._given.factors[mode].matrix)
+            elif self._starts.is_random or mode == family.modes[0]:  # solved for before it is read
+                matrices.append(self._starts.noise(data, mode, width, restart))
+            else:
+                directions = self._starts.directions(data, mode, width, restart)
+                key = derive(self._key, "factor", restart, mode)
+                matrices.append(family.start_from(directions, mode, key))
+        return family.state_from(matrices)
+
+    def _attempt(self, restart: int) -> Attempt:
+        given = self._given if restart == 0 else None
+        stages = self._stages(given is None, derive(self._key, restart))
+        first = cast(ExactALS, stages[0].method)
+        if given is None:
+            return Attempt(stages, self._fresh_start(first.data, restart))
+        start = first.reduce(given) if isinstance(first, CompressedALS) else given
+        return Attempt(stages, start, start_competes=True)
+
+    def run(self, controls: Controls, export: Callable[[FactorState, Report], Any]) -> Any:
+        return run_als(map(self._attempt, range(self._options.attempts)), controls, export)

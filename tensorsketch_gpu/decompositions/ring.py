@@ -45,16 +45,13 @@ def _decompose(
         )
         require_memory(ops, needed, f"ranks {ranks} on shape {source.shape}", "lower the rank")
         family = RingFamily(ops, ranks, ridge)
-        planner = Planner(
-            source.open(ops), family, options.samples, options.sketch_size, options.key()
-        )
 
         def export(state: FactorState, report: Report) -> TensorRing:
             return TensorRing._from_form(
                 family.form_of(state), source.origin, source.labelling, report
             )
 
-        return planner.run(options.method, init, controls, export)
+        return Planner(source.open(ops), family, options, init).run(controls, export)
 
 
 def tensor_ring_als(
@@ -65,6 +62,7 @@ def tensor_ring_als(
     samples: int | None = None,
     sketch_size: int | None = None,
     init: Any = "auto",
+    restarts: int = 1,
     max_iter: int = 100,
     tol: float = 1e-4,
     ridge: float = 0.0,
@@ -81,12 +79,13 @@ def tensor_ring_als(
     rank : int or sequence of int
         ``r[0]`` to ``r[N - 1]``; core n has shape ``(r[n], X.shape[n], r[n + 1])``.
     method : str
-        ``"auto"`` takes the quickest way to the accuracy of ``"full"``, which is exact ALS.
+        ``"auto"`` takes the quickest way that we know, and looks in the residual for what it has
+        missed. ``"full"`` is plain ALS.
         ``"product-leverage"`` is TR-ALS-Sampled, ``"sketched-leverage"`` is TR-ALS-ES [1]_, and
         ``"exact-leverage"`` is the latter with the exact Gram matrix.
     ridge : float
         Adds this times the squared norm of every core to the squared residual.
-    samples, sketch_size, init, max_iter, tol, callback, progress, rng, backend
+    samples, sketch_size, init, restarts, max_iter, tol, callback, progress, rng, backend
         As for `cp_als`.
 
     Returns
@@ -106,7 +105,9 @@ def tensor_ring_als(
     ([(2, 2, 2), (2, 3, 2), (2, 4, 2)], True)
     """
     source = take_tensor(X)
-    options = Options(method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend)
+    options = Options(
+        method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend, restarts
+    )
     ranks = _ranks(rank, len(source.shape), is_train=False)
     return _decompose("tensor_ring_als", source, ranks, ridge, init, options)
 
@@ -119,6 +120,7 @@ def tensor_train_als(
     samples: int | None = None,
     sketch_size: int | None = None,
     init: Any = "auto",
+    restarts: int = 1,
     max_iter: int = 100,
     tol: float = 1e-4,
     ridge: float = 0.0,
@@ -137,7 +139,7 @@ def tensor_train_als(
     X : array_like or SparseTensor
     rank : int or sequence of int
         The N - 1 inner ranks.
-    method, samples, sketch_size, init, max_iter, tol, ridge, callback, progress, rng, backend
+    method, samples, sketch_size, init, restarts, max_iter, tol, ridge, callback, progress, rng, backend
         As for `tensor_ring_als`.
 
     Returns
@@ -150,6 +152,8 @@ def tensor_train_als(
     TensorRing(shape=(2, 3, 4), rank=(1, 2, 2), fit=1.0000)
     """
     source = take_tensor(X)
-    options = Options(method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend)
+    options = Options(
+        method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend, restarts
+    )
     ranks = _ranks(rank, len(source.shape), is_train=True)
     return _decompose("tensor_train_als", source, ranks, ridge, init, options)

@@ -4,30 +4,24 @@ import math
 from collections.abc import Sequence
 from typing import cast
 
-import numpy as np
-
 from ..backends import Array, Backend
 from ..backends.algebra import reciprocal, replaced, solve_normal
 from ..sampling.designs import SubchainDesign
 from ..sampling.rows import Factor
 from ..solvers.family import FactorState, Family
+from ..solvers.method import Search
+from ..solvers.range_finder import mixtures
+from ..solvers.residual import ResidualProbe
+from ..solvers.subspace import Directions
 from ..tensors.data.base import Form, TensorData
 from ..tensors.ring import RingForm, as_slices, closed_gram
+from .ring_gauge import left_orthogonal, right_orthogonal
+from .ring_search import Enrichment
+
+POWER, COMMON = 0.5, 1.5
 
 # An exact sweep forms a row of the subchain for every fibre, so sampling pays early.
 _NONZEROS_PER_SAMPLE = 64
-
-
-def _qr(ops: Backend, matrix: Array) -> tuple[Array, Array]:
-    """Q of the matrix's own shape, padded with zeros if that is wide, and a square R."""
-    xp, (rows, columns) = ops.xp, matrix.shape
-    basis, triangle = xp.linalg.qr(matrix)
-    signs = xp.where(xp.diag(triangle) < 0, -1, 1).astype(matrix.dtype)
-    basis, triangle = basis * signs, triangle * signs[:, None]
-    if rows < columns:
-        basis = xp.concatenate([basis, xp.zeros((rows, columns - rows), matrix.dtype)], axis=1)
-        triangle = xp.concatenate([triangle, xp.zeros((columns - rows, columns), matrix.dtype)])
-    return basis, triangle
 
 
 class RingFamily(Family):
@@ -38,8 +32,6 @@ class RingFamily(Family):
     """
 
     design: SubchainDesign
-    # Leverage in a subchain depends on the scale of the cores' columns, so that scale must be kept.
-    starts_orthonormal = False
 
     def __init__(self, ops: Backend, ranks: Sequence[int], ridge: float) -> None:
         self._ops, self.design, self._ridge = ops, SubchainDesign(ops, ranks), ridge
@@ -53,6 +45,22 @@ class RingFamily(Family):
 
     def state_of(self, form: Form) -> FactorState:
         return FactorState(tuple(map(self._factor, cast(RingForm, form).slices)))
+
+    def start_from(self, directions: Directions, mode: int, key: int) -> Array:
+        """Mixtures about the leading direction, which ties every index of a bond to every other.
+
+        Cores with no such common part settle on unrelated loops, if the data has a large mean.
+        """
+        spread = mixtures(
+            self._ops,
+            directions._replace(energies=directions.energies**POWER),
+            self.widths[mode],
+            key,
+        )
+        return directions.vectors[:, :1] * COMMON + spread
+
+    def search(self, data: TensorData, squared_norm: float, key: int) -> Search:
+        return Enrichment(ResidualProbe(data, squared_norm, key), self.form_of, self.state_from)
 
     def state_from(self, matrices: Sequence[Array]) -> FactorState:
         return FactorState(tuple(map(self._factor, matrices)))
@@ -71,46 +79,34 @@ class RingFamily(Family):
         )
         return FactorState(tuple(factors))
 
-    def _right_orthogonal(self, state: FactorState) -> FactorState:
-        cores = self._cores(state)
-        for mode in range(len(cores) - 1, 0, -1):
-            size, a, b = cores[mode].shape
-            basis, triangle = _qr(self._ops, cores[mode].transpose(0, 2, 1).reshape(-1, a))
-            cores[mode] = basis.reshape(size, b, a).transpose(0, 2, 1)
-            cores[mode - 1] = cores[mode - 1] @ triangle.T
-        return self.state_from(cores)
-
     def prepared(self, state: FactorState, mode: int) -> FactorState:
         if self._ridge:
             return self._balanced(state) if mode == 0 else state
+        cores = self._cores(state)
         if mode == 0:
-            return self._right_orthogonal(state)
-        previous = self._cores(state)[mode - 1]
-        basis, _ = _qr(self._ops, previous.reshape(-1, previous.shape[2]))
-        # R would move into the core that is about to be replaced.
-        return FactorState(
-            replaced(state.factors, mode - 1, self._factor(basis.reshape(previous.shape)))
-        )
+            return self.state_from(right_orthogonal(self._ops, cores))
+        previous, core = left_orthogonal(self._ops, cores[mode - 1], cores[mode])
+        factors = replaced(state.factors, mode - 1, self._factor(previous))
+        # The core is about to be replaced, so nothing will read its Gram matrix.
+        return FactorState(replaced(factors, mode, Factor(core.reshape(len(core), -1), None)))
 
     def product(self, data: TensorData, state: FactorState, mode: int) -> Array:
         return data.ring_product(self._cores(state), mode)
 
     def solved(
-        self, state: FactorState, mode: int, gram: Array, product: Array
+        self, state: FactorState, mode: int, gram: Array, product: Array, step: float = 0.0
     ) -> tuple[FactorState, Array]:
         solution = solve_normal(
             self._ops, gram + self._ridge * self._ops.xp.eye(len(gram)), product
         )
+        if step:
+            before = self._cores(state)[mode].transpose(0, 2, 1).reshape(solution.shape)
+            solution = solution + step * (solution - before)
         core = as_slices(solution, *self.design.shapes[mode][::-1])
         return FactorState(replaced(state.factors, mode, self._factor(core))), solution
 
     def squared_norm(self, state: FactorState) -> Array:
         return closed_gram(self.design.gram(dict(enumerate(state.factors))))
-
-    def values(self, state: FactorState, coords: Array) -> Array:
-        weights = self._ops.xp.ones(coords.shape[1])
-        products = self.design.rows(dict(enumerate(state.factors)), coords.T, weights)
-        return products[:, :: self.design.shapes[0][0] + 1].sum(axis=1, dtype=np.float64)
 
     def penalty(self, state: FactorState) -> float:
         if not self._ridge:

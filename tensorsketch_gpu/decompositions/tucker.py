@@ -1,10 +1,14 @@
 """Tucker decomposition by alternating least squares."""
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, cast
+from typing import Any
+
+import numpy as np
 
 from ..backends.keys import Seed, derive
-from ..solvers.als import Stage, run_als
+from ..solvers.als import run_als
+from ..solvers.fit import least_measurable_error
 from ..tensors import checks
 from ..tensors.data.base import TensorData
 from ..tensors.intake import computing
@@ -13,8 +17,8 @@ from ..tensors.report import Report
 from ..tensors.source import take_tensor
 from ..tensors.tucker import TuckerTensor, as_tucker
 from .options import Options, checked_init
-from .tucker_methods import HOOI, TuckerState
-from .tucker_plan import automatic_stages, require_room, sketched_method, unknowns
+from .tucker_methods import TuckerState
+from .tucker_plan import TuckerPlanner, require_room, unknowns
 from .tucker_ranks import model_within
 
 METHODS = ("auto", "full", "exact-leverage", "top-leverage", "tensorsketch")
@@ -42,18 +46,15 @@ def _checked_max_error(rank: Any, max_error: Any, init: Any) -> float | None:
     return max_error
 
 
-def _stages(
-    data: TensorData, ranks: Sequence[int], options: Options, is_fresh: bool, key: int
-) -> list[Stage]:
-    if options.method == "auto" and is_fresh and options.max_iter > 2:
-        return automatic_stages(data, ranks, key)
-    if options.method in ("auto", "full"):
-        return [Stage(HOOI(data))]
-    sizes = options.samples, options.sketch_size
-    first, second = sizes[::-1] if options.method == "tensorsketch" else sizes
-    return [
-        Stage(sketched_method(data, ranks, options.method, first or second, derive(key, "rows")))
-    ]
+def _warn_if_missed(report: Report, max_error: float, data: TensorData) -> None:
+    dtype = data.dtype
+    if report.error > max_error or max_error < least_measurable_error(data):
+        cure = "Pass float64, or allow" if dtype == np.float32 else "Allow"
+        warnings.warn(
+            f"max_error={max_error:g} is within the rounding of {dtype} on this tensor, and may "
+            f"not be met: the error is about {report.error:.2g}. {cure} a larger max_error",
+            stacklevel=3,
+        )
 
 
 def tucker_als(
@@ -65,6 +66,7 @@ def tucker_als(
     samples: int | None = None,
     sketch_size: int | None = None,
     init: Any = "auto",
+    restarts: int = 1,
     max_iter: int = 100,
     tol: float = 1e-4,
     callback: Callable[[TuckerTensor], object] | None = None,
@@ -80,15 +82,17 @@ def tucker_als(
     rank : int or sequence of int, optional
         The shape of the core; each at most the size of its mode.
     max_error : float, optional
-        In place of `rank`: choose small ranks whose relative error is at most this.
+        In place of `rank`: choose small ranks whose relative error is at most this. If
+        rounding stands in the way, a warning says so.
     method : str
-        ``"auto"`` takes the quickest way to the accuracy of ``"full"``, which is HOOI.
+        ``"auto"`` takes the quickest way that we know, and looks in the residual for what it has
+        missed. ``"full"`` is HOOI.
         ``"exact-leverage"``, ``"top-leverage"`` and ``"tensorsketch"`` solve on fibres drawn by
         leverage, on those of highest leverage, and on a TensorSketch [1]_.
     samples, sketch_size : int, optional
         The rows of each sketched solve, of a leverage method and of ``"tensorsketch"``; either
         stands in for the other.
-    init, max_iter, tol, callback, progress, rng, backend
+    init, restarts, max_iter, tol, callback, progress, rng, backend
         As for `cp_als`.
 
     Returns
@@ -109,31 +113,31 @@ def tucker_als(
     """
     source, max_error = take_tensor(X), _checked_max_error(rank, max_error, init)
     ranks = (1,) if max_error else _ranks(rank, source.shape)
-    options = Options(method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend)
+    options = Options(
+        method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend, restarts
+    )
     options, init = (
         options.checked(METHODS, unknowns(ranks)),
         checked_init(init, as_tucker, source.shape, ranks),
     )
-    key, start = options.key(), None
+    key = options.key()
     with computing(backend, source.origin) as ops, ops.own_threads():
         controls = options.controls(ops, "tucker_als")
         require_room(ops, source.shape, ranks, "lower the rank")
         data = source.open(ops)
         if max_error:
-            start = model_within(data, max_error, derive(key, "ranks"))
-            ranks = start.core.shape
+            init = model_within(data, max_error, derive(key, "ranks"))
+            ranks = init.core.shape
             options = options.checked(METHODS, unknowns(ranks))
         elif not isinstance(init, str):
-            start = TuckerState.of(ops, form_of(init, ops, source.dtype))
-        is_fresh = start is None
-        stages = _stages(data, ranks, options, is_fresh, key)
-        if start is None:
-            start = TuckerState.start(
-                cast(HOOI, stages[0].method).data, ranks, init, derive(key, "start")
-            )
+            init = TuckerState.of(ops, form_of(init, ops, source.dtype))
 
         def export(state: TuckerState, report: Report) -> TuckerTensor:
             form = state.rotated(ops).form
             return TuckerTensor._from_form(form, source.origin, source.labelling, report)
 
-        return run_als(stages, start, controls, export, start_competes=not is_fresh)
+        planner = TuckerPlanner(data, ranks, options, init, key)
+        model = run_als(map(planner.attempt, range(options.attempts)), controls, export)
+        if max_error:
+            _warn_if_missed(model.report, max_error, data)
+        return model

@@ -7,14 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends import Array, Backend
-from ..backends.algebra import gram, normal_matrix, replaced, solve_normal, without
+from ..backends.algebra import gram, replaced, solve_normal, without
 from ..backends.keys import derive
 from ..sampling.rows import Factor, RowSampler
 from ..sketches.convolution import convolve_rows
 from ..sketches.structured import countsketch, mode_hashes
-from ..solvers.als import Method, Quality
 from ..solvers.compression import Compression
-from ..solvers.range_finder import find_range
+from ..solvers.fit import Meter
+from ..solvers.method import Method
+from ..solvers.quality import Quality
+from ..solvers.starts import Starts
 from ..solvers.subspace import approximate_subspace, leading_subspace
 from ..tensors.data.base import TensorData
 from ..tensors.data.contractions import mode_products, unfolding
@@ -33,14 +35,16 @@ class TuckerState(NamedTuple):
         return cls(mode_products(ops, form.core, [triangle.T for triangle in triangles]), bases)
 
     @classmethod
-    def start(cls, data: TensorData, ranks: Sequence[int], init: str, key: int) -> "TuckerState":
+    def start(
+        cls, data: TensorData, ranks: Sequence[int], starts: Starts, restart: int = 0
+    ) -> "TuckerState":
         ops, factors = data.ops, []
-        for mode, (size, rank) in enumerate(zip(data.shape, ranks)):
-            if init == "random" or mode == 0:  # the first factor is solved for before it is read
-                noise = normal_matrix(ops, derive(key, mode), (size, rank), data.dtype)
+        for mode, rank in enumerate(ranks):
+            if starts.is_random or mode == 0:  # the first factor is solved for before it is read
+                noise = starts.noise(data, mode, rank, restart)
                 factors.append(leading_subspace(ops, noise, rank))
             else:
-                factors.append(find_range(data, mode, rank, derive(key, mode), 2 * rank + 10))
+                factors.append(starts.directions(data, mode, rank, restart).vectors)
         return cls(ops.xp.zeros(tuple(ranks), data.dtype), tuple(factors))
 
     @property
@@ -57,15 +61,16 @@ class TuckerState(NamedTuple):
 
     def rotated(self, ops: Backend) -> "TuckerState":
         """The same tensor, with each mode's columns in descending order of importance."""
+        dtype, (core, *factors) = self.core.dtype, self.form.widened().arrays
         turns = [
-            leading_subspace(ops, unfolding(ops, self.core, n), r)
-            for n, r in enumerate(self.core.shape)
+            leading_subspace(ops, unfolding(ops, core, n), r) for n, r in enumerate(core.shape)
         ]
-        factors = [ops.matmul(factor, turn) for factor, turn in zip(self.factors, turns)]
+        factors = [ops.matmul(factor, turn) for factor, turn in zip(factors, turns)]
         # As for CP, large entries are made positive.
-        signs = [ops.xp.where((f * f * f).sum(axis=0) < 0, -1, 1).astype(f.dtype) for f in factors]
-        core = mode_products(ops, self.core, [turn * sign for turn, sign in zip(turns, signs)])
-        return self._replace(core=core, factors=tuple(f * sign for f, sign in zip(factors, signs)))
+        signs = [ops.xp.where((f * f * f).sum(axis=0) < 0, -1.0, 1.0) for f in factors]
+        core = mode_products(ops, core, [turn * sign for turn, sign in zip(turns, signs)])
+        factors = [(f * sign).astype(dtype, copy=False) for f, sign in zip(factors, signs)]
+        return self._replace(core=core.astype(dtype, copy=False), factors=tuple(factors))
 
 
 class HOOI(Method[TuckerState]):
@@ -75,7 +80,7 @@ class HOOI(Method[TuckerState]):
 
     def __init__(self, data: TensorData) -> None:
         self.data, self.ops, self.modes = data, data.ops, range(len(data.shape))
-        self.squared_norm = data.squared_norm
+        self._meter = Meter(data)
 
     def _subspace(self, matrix: Array, rank: int, sweep: int, mode: int) -> Array:
         return leading_subspace(self.ops, matrix, rank)
@@ -86,9 +91,14 @@ class HOOI(Method[TuckerState]):
         return state.with_mode(self.ops, mode, factor, target)._replace(is_projection=True)
 
     def measure(self, state: TuckerState) -> Quality:
-        squares = (state.core.astype(np.float64) ** 2).sum()
-        inner = squares if state.is_projection else state.form.inner(self.data)
-        return Quality.of(self.squared_norm + float(squares - 2 * inner), self.squared_norm)
+        def explained() -> Array:
+            squares = (state.core.astype(np.float64) ** 2).sum()
+            return squares if state.is_projection else 2 * state.form.inner(self.data) - squares
+
+        return self._meter.quality(explained, lambda: state.form)
+
+    def sharpen(self) -> bool:
+        return self._meter.sharpen()
 
 
 class CompressedHOOI(HOOI):
@@ -98,7 +108,7 @@ class CompressedHOOI(HOOI):
 
     def __init__(self, data: TensorData, compression: Compression) -> None:
         super().__init__(compression.core)
-        self.squared_norm, self._compression = data.squared_norm, compression
+        self._meter, self._compression = Meter(compression.core, data.squared_norm), compression
 
     def expand(self, state: TuckerState) -> TuckerState:
         factors = (self._compression.expand(f, mode) for mode, f in enumerate(state.factors))

@@ -8,16 +8,20 @@ import numpy as np
 from ..backends import Array
 from ..backends.algebra import replaced
 from ..backends.keys import derive
+from ..solvers.fit import least_measurable_error, sharp_squared_residual
+from ..solvers.starts import Starts
 from ..tensors.data.base import TensorData
 from .tucker_methods import RandomisedHOOI, TuckerState
 from .tucker_plan import require_room
 
 _FIRST_RANK, _SWEEPS = 8, 2
+# A squared residual this close to the least measurable, if higher ranks do not cut it, is rounding.
+_ROUNDING_SPAN = 256
 
 
 def _fitted(data: TensorData, ranks: Sequence[int], key: int) -> TuckerState:
     require_room(data.ops, data.shape, ranks, "allow a larger max_error")
-    method, state = RandomisedHOOI(data, key), TuckerState.start(data, ranks, "auto", key)
+    method, state = RandomisedHOOI(data, key), TuckerState.start(data, ranks, Starts(key, "auto"))
     for sweep in range(_SWEEPS):
         for mode in method.modes:
             state = method.update(state, mode, sweep)
@@ -61,13 +65,15 @@ def model_within(data: TensorData, max_error: float, key: int) -> TuckerState:
     limits = [min(size, math.prod(data.shape) // size) for size in data.shape]
     # Fewer starting columns at high order, where the core grows as their power.
     ranks = [min(_FIRST_RANK if len(limits) <= 4 else 2, limit) for limit in limits]
-    eps = float(np.finfo(data.dtype).eps)
-    allowed = max(max_error**2, 32 * eps if data.is_sparse else (32 * eps) ** 2) * data.squared_norm
+    floor = least_measurable_error(data) ** 2 * data.squared_norm
+    # With room for the rounding of the result, which comes after the last measurement.
+    allowed, residual = max(max_error**2 * data.squared_norm - floor, floor), math.inf
     while True:
         state = _fitted(data, ranks, derive(key, *ranks))
-        residual = data.squared_residual(state.form)
+        before, residual = residual, sharp_squared_residual(data, state.form)
         squares = data.ops.to_host(state.core).astype(np.float64) ** 2
-        if residual <= allowed or ranks == limits:
+        is_rounding = before / 4 < residual < _ROUNDING_SPAN * floor
+        if residual <= allowed or ranks == limits or is_rounding:
             break
         ranks = _grown(squares, limits)
         if data.is_sparse and math.prod(ranks) > max(8 * data.stored, 2**20):
@@ -76,6 +82,7 @@ def model_within(data: TensorData, max_error: float, key: int) -> TuckerState:
                 f"rank {squares.shape} leaves an error of {error:.3f}, and a higher one would be "
                 "far larger than the tensor; allow a larger max_error"
             )
-    kept = tuple(map(slice, _trimmed(squares, data.shape, (allowed - residual) * (1 - 1e-6))))
+    spare = (allowed - residual) * (1 - 1e-4) if residual <= allowed else residual / 8
+    kept = tuple(map(slice, _trimmed(squares, data.shape, spare)))
     factors = tuple(factor[:, columns].copy() for factor, columns in zip(state.factors, kept))
     return TuckerState(state.core[kept].copy(), factors, is_projection=True)

@@ -17,6 +17,8 @@ from .blocks import DenseBlock, Request
 from .cluster import Blocks, import_dask, worker_backend
 from .partitioned import PartitionedTensor, blocks_of
 
+_SMALL_CHUNK_BYTES = 2**22
+
 
 class ClusterData(SummedData):
     def __init__(
@@ -57,6 +59,15 @@ class DaskArrayData(ClusterData):
         ]
         super().__init__(ops, Blocks(recipes, keep=False), array.shape, dtype, None)
         self._array = array
+
+    def unfolding_gram(self, mode: int, right: Array | None, dtype: DType) -> Array:
+        """Chunks add up to it only if each holds whole fibres."""
+        if len(self._array.chunks[mode]) == 1:
+            return self._ask("unfolding_gram", mode, right, dtype)
+        chunks = {n: -1 if n == mode else "auto" for n in range(len(self.shape))}
+        limit = max(math.prod(self._array.chunksize) * self._array.itemsize, _SMALL_CHUNK_BYTES)
+        regrouped = self._array.rechunk(chunks, block_size_limit=limit)
+        return DaskArrayData(self.ops, regrouped, self.dtype).unfolding_gram(mode, right, dtype)
 
     def projected(self, basis: Array, mode: int) -> TensorData:
         """The result stays on the workers, as it may still be large."""

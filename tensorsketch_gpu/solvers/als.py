@@ -1,61 +1,24 @@
-"""The one alternating least squares loop: epochs, stopping, history, callback and progress."""
+"""The one alternating least squares loop: epochs, stopping, trials, restarts and callbacks."""
 
-import math
 import time
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any
 
-from ..tensors.metrics import error_ratio
 from ..tensors.report import Report
 from .interruption import interruption
+from .method import Attempt, Method, Stage
 from .progress import Progress
+from .quality import Quality
+from .record import Candidate, Record
 
-State = TypeVar("State")
-
-
-class Quality(NamedTuple):
-    fit: float
-    score: float  # what the method maximises: the fit, less any penalty
-
-    @classmethod
-    def of(cls, squared_residual: float, squared_norm: float, penalty: float = 0.0) -> "Quality":
-        if squared_norm == 0:  # a model of zeros is exact, and any other is as bad as can be
-            fit = float(squared_residual <= 0)
-            return cls(fit, fit)
-        fit = 1 - error_ratio(squared_residual, squared_norm)
-        return cls(fit, 1 - error_ratio(max(squared_residual, 0) + penalty, squared_norm))
-
-
-class Method(ABC, Generic[State]):
-    """A way to solve one subproblem. States are immutable, so keeping the best costs nothing."""
-
-    name: str
-    modes: Sequence[int]  # those that a sweep updates, in order
-    sweeps_per_epoch = 1  # between measurements
-    patience = 1  # epochs without gain before the run stops
-    fit_is_estimate = False
-
-    @abstractmethod
-    def update(self, state: State, mode: int, sweep: int) -> State:
-        """Solve for one mode, with the others fixed."""
-
-    @abstractmethod
-    def measure(self, state: State) -> Quality:
-        """How well the state fits the tensor."""
-
-    def expand(self, state: State) -> State:
-        """The state as a model of the user's tensor, for a method that works on a smaller one."""
-        return state
-
-
-class Stage(NamedTuple):
-    """A method, run until it stops gaining. Stages follow each other from the best state."""
-
-    method: Method[Any]
-    most_sweeps: int | None = None
-    reserve: int = 0  # sweeps of the run's budget that it leaves to later stages
+# A search is made when gains fall below each of these, and not only below a finer `tol`: sweeps
+# that polish a model with a component missing are wasted.
+_STALLS = (1e-3, 1e-4)
+# A trial is given up when, at its present pace, it would need more epochs than this to catch up.
+_HORIZON = 6
+# Searches that may fail in a row before the last, once as many have shown the ground to be rough.
+_MOST_MISSES = 2
 
 
 @dataclass(frozen=True)
@@ -71,113 +34,130 @@ class Controls:
     started: float
 
 
-class _Candidate(NamedTuple):
-    state: Any
-    method: Method[Any]
-    quality: Quality | None = None
+class _Stopped(Exception):
+    """The callback has asked for the end."""
 
 
 class _Run:
-    def __init__(
-        self, start: _Candidate, controls: Controls, export: Callable[[Any, Report], Any]
-    ) -> None:
-        self.best, self.controls, self._export = start, controls, export
-        self.sweeps = 0
-        self._history: list[float] = []
-        self._measured_after: list[int] = []
-        self._names: list[str] = []
+    """One attempt. `observe` is called after every epoch."""
 
-    def model(self, stop_reason: str) -> Any:
-        state, method, quality = self.best
-        report = Report(
-            fit=quality.fit if quality else math.nan,
-            fit_is_estimate=method.fit_is_estimate,
-            history=tuple(self._history),
-            measured_after=tuple(self._measured_after),
-            iterations=self.sweeps,
-            stop_reason=stop_reason,
-            method="+".join(self._names) or method.name,
-            backend=self.controls.backend,
-            seconds=time.perf_counter() - self.controls.started,
-        )
-        return self._export(method.expand(state), report)
+    def __init__(self, attempt: Attempt, controls: Controls, observe: Callable[[], None]) -> None:
+        self.record = Record(Candidate(attempt.start, attempt.stages[0].method))
+        self.stop_reason, self._stages, self._finds = "running", attempt.stages, 0
+        self._controls, self._observe, self._last_sweep = controls, observe, 0
+        self._bar = Progress(controls.progress, controls.title, controls.max_iter, unit="sweep")
+        if attempt.start_competes or controls.max_iter == 0:
+            quality = self._measured(attempt.start, None)
+            self.record.best = self.record.best._replace(quality=quality)
 
-    def _callback_stops(self) -> bool:
-        if self.controls.callback is None:
-            return False
-        try:
-            return bool(self.controls.callback(self.model("running")))
-        except StopIteration:
-            return True
+    def _measured(self, state: Any, earlier: Quality | None) -> Quality:
+        method = self.record.best.method
+        quality = method.measure(state)
+        if quality.is_too_blurred(earlier, self._controls.tol) and method.sharpen():
+            self.record.measure_again()
+            return method.measure(state)
+        return quality
 
-    def _enter(self, method: Method[Any]) -> Any:
-        """Hand the best state to `method`; an estimate compares only with its own kind."""
-        state, previous, quality = self.best
-        if previous is not method:
-            state = previous.expand(state)
-            if quality and (previous.fit_is_estimate or method.fit_is_estimate):
-                quality = method.measure(state)
-            self.best = _Candidate(state, method, quality)
-        if self._names[-1:] != [method.name]:
-            self._names.append(method.name)
+    def _epoch(self, method: Method[Any], state: Any) -> Any:
+        record = self.record
+        for _ in range(min(method.sweeps_per_epoch, self._last_sweep - record.sweeps)):
+            for mode in method.modes:
+                state = method.update(state, mode, record.sweeps)
+            record.count_sweep(state)
+            self._bar.show(record.sweeps, record.note())
         return state
 
-    def _keep_if_better(self, state: Any, method: Method[Any]) -> float:
-        """Measure a state, and return its gain over the best before it."""
-        quality = method.measure(state)
-        self._history.append(quality.fit)
-        self._measured_after.append(self.sweeps)
-        gain = quality.score - self.best.quality.score if self.best.quality else math.inf
-        if gain >= 0:
-            self.best = _Candidate(state, method, quality)
-        return gain
+    def _descend(self, stage: Stage, tol: float, trial: Any = None) -> bool:
+        """Sweep on from the best state, or from `trial`. False if the sweeps ran out first."""
+        method, record, idle_epochs = stage.method, self.record, 0
+        state, _, peak = record.best if trial is None else Candidate(trial, method)
+        while record.sweeps < self._last_sweep:
+            state = self._epoch(method, state)
+            quality = self._measured(state, peak)
+            gain = quality.gain_over(peak if trial is not None else record.best.quality)
+            peak = quality if gain >= 0 else peak
+            record.offer(state, quality, hide_setback=stage.search is not None)
+            self._observe()
+            is_idle = not method.learn(quality) and not gain > quality.least_gain(tol)
+            idle_epochs = idle_epochs + 1 if is_idle else 0
+            if tol > 0 and (idle_epochs >= method.patience or quality.is_exact):
+                return True
+            if trial is not None and record.score - quality.score > _HORIZON * abs(gain):
+                return True
+        return False
 
-    def stage(self, stage: Stage, bar: Progress) -> str:
-        """Run a stage, and say why it ended."""
-        method, tol = stage.method, self.controls.tol
-        last = self.controls.max_iter - stage.reserve
-        last = min(last, self.sweeps + (stage.most_sweeps or last))
-        state = self._enter(method) if self.sweeps < last else None
-        idle_epochs = 0
-        while self.sweeps < last:
-            for _ in range(min(method.sweeps_per_epoch, last - self.sweeps)):
-                for mode in method.modes:
-                    state = method.update(state, mode, self.sweeps)
-                self.sweeps += 1
-                if self.best.quality is None:  # unmeasured, but better than the start
-                    self.best = _Candidate(state, method)
-                bar.show(self.sweeps, f"fit {self._history[-1]:.4f}" if self._history else "")
-            gain = self._keep_if_better(state, method)
-            idle_epochs = idle_epochs + 1 if tol > 0 and not gain >= tol else 0
-            if self._callback_stops():
-                return "callback"
-            if idle_epochs >= method.patience:
-                return "converged"
-        return "max_iter"
+    def _escape(self, stage: Stage, tol: float, is_last: bool) -> bool:
+        """Try what the search proposes. False if the sweeps ran out while a trial was gaining."""
+        record, misses = self.record, 0
+        while stage.search and (before := record.best.quality) and not before.is_exact:
+            if (
+                misses > is_last * min(self._finds, _MOST_MISSES)
+                or record.sweeps >= self._last_sweep
+            ):
+                break
+            if trial := stage.search(record.best.state, before):
+                stage.method.forget()
+                if not self._descend(stage, tol, trial) and record.score > before.score:
+                    return False
+            is_find = record.score - before.score > before.least_gain(tol)
+            self._finds, misses = self._finds + is_find, 0 if is_find else misses + 1
+        return True
+
+    def _stage(self, stage: Stage) -> bool:
+        """Run a stage, and say whether it converged."""
+        tol, record = self._controls.tol, self.record
+        last = self._controls.max_iter - stage.reserve
+        self._last_sweep = min(last, record.sweeps + (stage.most_sweeps or last))
+        if record.sweeps >= self._last_sweep:
+            return False
+        record.hand_to(stage.method)
+        stalls = [stall for stall in _STALLS if stall > tol and stage.search]
+        for level in (*stalls, tol):
+            if not (
+                self._descend(stage, level) and self._escape(stage, level, level <= _STALLS[-1])
+            ):
+                return False
+            if tol > 0 and record.best.quality and record.best.quality.is_exact:
+                break
+        return True
+
+    def finish(self) -> None:
+        with self._bar:
+            outcomes = [self._stage(stage) for stage in self._stages]
+        self.stop_reason = "converged" if outcomes[-1] else "max_iter"
 
 
 def run_als(
-    stages: Sequence[Stage],
-    start: State,
-    controls: Controls,
-    export: Callable[[State, Report], Any],
-    *,
-    start_competes: bool,
+    attempts: Iterable[Attempt], controls: Controls, export: Callable[[Any, Report], Any]
 ) -> Any:
-    """Run the stages from `start`, and export the best state seen.
+    """Run each attempt, and export the best state seen, with the report of its own attempt."""
+    runs: list[_Run] = []
 
-    If `start_competes`, the start is measured too, so that a run never ends worse than it began.
-    """
-    first = stages[0].method
-    quality = first.measure(start) if start_competes or controls.max_iter == 0 else None
-    run = _Run(_Candidate(start, first, quality), controls, export)
-    del start
+    def best_run() -> _Run:
+        return max(runs, key=lambda run: run.record.score)
+
+    def model(stop_reason: str) -> Any:
+        record, seconds = best_run().record, time.perf_counter() - controls.started
+        state, method, _ = record.best
+        return export(method.expand(state), record.report(stop_reason, controls.backend, seconds))
+
+    def observe() -> None:
+        try:
+            if controls.callback is not None and controls.callback(model("running")):
+                raise _Stopped
+        except StopIteration:
+            raise _Stopped from None
+
     try:
-        with Progress(controls.progress, controls.title, controls.max_iter, unit="sweep") as bar:
-            for stage in stages:
-                reason = run.stage(stage, bar)
-                if reason == "callback":
-                    break
-        return run.model(reason)
+        for attempt in attempts:
+            runs.append(_Run(attempt, controls, observe))
+            del attempt  # or its start would stay in memory
+            runs[-1].finish()
+            runs[:] = [best_run()]
+        return model(runs[0].stop_reason)
+    except _Stopped:
+        return model("callback")
     except KeyboardInterrupt:
-        raise interruption(run.model("interrupted")) from None
+        if not runs:
+            raise
+        raise interruption(model("interrupted")) from None

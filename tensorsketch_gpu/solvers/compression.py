@@ -1,19 +1,15 @@
-"""Shrink a dense tensor by a sketched, sequentially truncated HOSVD."""
+"""Shrink a dense tensor by a sequentially truncated HOSVD."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..backends import Array
-from ..backends.algebra import replaced, without
+from ..backends.algebra import replaced
 from ..backends.keys import derive
-from ..sketches.structured import mode_hashes
 from ..tensors.data.base import TensorData
-from .range_finder import whole_unfolding
-from .subspace import approximate_subspace
+from .range_finder import leading_directions
 
-# Columns of the sketch for each direction wanted from it.
-_OVERSAMPLING = 24
 # Below this, sweeps over the tensor itself take less time than setting up.
 _WORTHWHILE_ENTRIES = 2**19
 
@@ -50,19 +46,10 @@ def _order(full: Sequence[int], shape: Sequence[int]) -> list[int]:
     return sorted(shrinking, key=lambda n: (shape[n], full[n], -n))
 
 
-def _basis(data: TensorData, mode: int, size: int, key: int) -> Array:
-    ops, width = data.ops, _OVERSAMPLING * size
-    if math.prod(without(data.shape, mode)) > 2 * width:
-        columns = data.sketch_unfolding(mode_hashes(ops, data.shape, width, key), width, mode)
-    else:
-        columns = whole_unfolding(data, mode)
-    return approximate_subspace(ops, columns, size, key)
-
-
 def compress(data: TensorData, shape: Sequence[int], key: int) -> Compression:
-    """Two passes over `data`: one to sketch its first mode, and one to project it."""
+    """Only the first mode's directions, and the projection on them, read the whole of `data`."""
     bases: Sequence[Array | None] = [None] * len(shape)
     for mode in _order(data.shape, shape):
-        basis = _basis(data, mode, shape[mode], derive(key, mode))
+        basis = leading_directions(data, mode, shape[mode], derive(key, mode)).vectors
         data, bases = data.projected(basis, mode), replaced(bases, mode, basis)
     return Compression(data.gathered(), bases)

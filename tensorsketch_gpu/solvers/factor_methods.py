@@ -9,10 +9,12 @@ from ..backends.algebra import gram
 from ..backends.keys import derive
 from ..sampling.rows import Factor, RowSampler
 from ..tensors.data.base import TensorData
-from .als import Method, Quality
 from .compression import Compression
+from .extrapolation import Extrapolation
 from .family import FactorState, Family
-from .fit import StratifiedEstimate
+from .fit import Meter, StratifiedEstimate
+from .method import Method
+from .quality import Quality
 
 
 class ExactALS(Method[FactorState]):
@@ -20,29 +22,39 @@ class ExactALS(Method[FactorState]):
 
     name = "full"
 
-    def __init__(self, data: TensorData, family: Family) -> None:
+    def __init__(self, data: TensorData, family: Family, *, extrapolate: bool = False) -> None:
         self.data, self.ops, self.family, self.modes = data, data.ops, family, family.modes
-        self.squared_norm = data.squared_norm
+        self._meter, self._extrapolation = Meter(data), Extrapolation() if extrapolate else None
 
     def update(self, state: FactorState, mode: int, sweep: int) -> FactorState:
         family, design = self.family, self.family.design
         state = family.prepared(state, mode)
         product = family.product(self.data, state, mode)
-        state, solution = family.solved(
-            state, mode, design.gram(design.others(state.factors, mode)), product
-        )
+        gram_matrix = design.gram(design.others(state.factors, mode))
+        step = self._extrapolation.step if self._extrapolation else 0.0
+        state, solution = family.solved(state, mode, gram_matrix, product, step)
         if mode != self.modes[-1]:
             return state
         left, right = (m.astype(np.float64, copy=False).reshape(-1) for m in (product, solution))
         return state._replace(inner=left @ right)
 
-    def _squared_residual(self, state: FactorState) -> float:
-        inner = self.family.form_of(state).inner(self.data) if state.inner is None else state.inner
-        return self.squared_norm + float(self.family.squared_norm(state) - 2 * inner)
-
     def measure(self, state: FactorState) -> Quality:
-        residual = self._squared_residual(state)
-        return Quality.of(residual, self.squared_norm, self.family.penalty(state))
+        family = self.family
+
+        def explained() -> Array:
+            inner = family.form_of(state).inner(self.data) if state.inner is None else state.inner
+            return 2 * inner - family.squared_norm(state)
+
+        return self._meter.quality(explained, lambda: family.form_of(state), family.penalty(state))
+
+    def sharpen(self) -> bool:
+        return self._meter.sharpen()
+
+    def learn(self, quality: Quality) -> bool:
+        return self._extrapolation is not None and self._extrapolation.learn(quality)
+
+    def forget(self) -> None:
+        self._extrapolation = self._extrapolation and Extrapolation()
 
 
 class CompressedALS(ExactALS):
@@ -50,9 +62,16 @@ class CompressedALS(ExactALS):
 
     name = "tucker"
 
-    def __init__(self, data: TensorData, family: Family, compression: Compression) -> None:
-        super().__init__(compression.core, family)
-        self.squared_norm, self._compression = data.squared_norm, compression
+    def __init__(
+        self,
+        data: TensorData,
+        family: Family,
+        compression: Compression,
+        *,
+        extrapolate: bool = False,
+    ) -> None:
+        super().__init__(compression.core, family, extrapolate=extrapolate)
+        self._meter, self._compression = Meter(compression.core, data.squared_norm), compression
 
     def _mapped(self, state: FactorState, change: Callable[[Array, int], Array]) -> FactorState:
         factors = (Factor(change(f.matrix, n), f.gram) for n, f in enumerate(state.factors))
@@ -82,7 +101,7 @@ class SampledALS(ExactALS):
         key: int,
     ) -> None:
         super().__init__(data, family)
-        self.name, self.fit_is_estimate = name, estimate is not None
+        self.name, self.is_estimating = name, estimate is not None
         self._sampler, self._estimate, self._key = sampler, estimate, key
 
     def update(self, state: FactorState, mode: int, sweep: int) -> FactorState:
@@ -98,8 +117,11 @@ class SampledALS(ExactALS):
         product = self.data.sampled_product(mode, indices, rows)
         return family.solved(state, mode, gram_matrix, product)[0]
 
-    def _squared_residual(self, state: FactorState) -> float:
+    def measure(self, state: FactorState) -> Quality:
         if self._estimate is None:
-            return super()._squared_residual(state)
-        values = self.family.values(state, self._estimate.coords)
-        return self._estimate.squared_residual(values, self.family.squared_norm(state))
+            return super().measure(state)
+        family = self.family
+        values = family.form_of(state).values(self.ops, self._estimate.coords)
+        residual = self._estimate.squared_residual(values, family.squared_norm(state))
+        quality = Quality.of(residual, self.data.squared_norm, family.penalty(state))
+        return quality._replace(is_estimate=True)

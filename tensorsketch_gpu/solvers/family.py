@@ -8,6 +8,8 @@ from ..backends import Array
 from ..sampling.designs import Design
 from ..sampling.rows import Factor
 from ..tensors.data.base import Form, TensorData
+from .method import Search
+from .subspace import Directions
 
 
 class FactorState(NamedTuple):
@@ -22,12 +24,19 @@ class Family(ABC):
     design: Design
     widths: Sequence[int]  # the unknowns in each row of each factor
     modes: Sequence[int]  # those that are solved for
-    starts_orthonormal: bool  # or else from plain mixtures of fibres, which favour what is large
     is_constrained = False  # in a way that a change of basis would not keep
 
     @abstractmethod
     def state_of(self, form: Form) -> FactorState:
         """A user's model as a state."""
+
+    @abstractmethod
+    def start_from(self, directions: Directions, mode: int, key: int) -> Array:
+        """A fresh factor, from the leading directions along its mode."""
+
+    @abstractmethod
+    def search(self, data: TensorData, squared_norm: float, key: int) -> Search | None:
+        """A way out of bad optima on `data`, which stands for a tensor of that squared norm."""
 
     @abstractmethod
     def state_from(self, matrices: Sequence[Array]) -> FactorState:
@@ -46,16 +55,15 @@ class Family(ABC):
 
     @abstractmethod
     def solved(
-        self, state: FactorState, mode: int, gram: Array, product: Array
+        self, state: FactorState, mode: int, gram: Array, product: Array, step: float = 0.0
     ) -> tuple[FactorState, Array]:
-        """The state after solving the normal equations, and their solution."""
+        """The state after solving the normal equations, and the solution that it holds.
+
+        That goes `step` times as far again as it is from the factor that it replaces.
+        """
 
     @abstractmethod
     def squared_norm(self, state: FactorState) -> Array: ...
-
-    @abstractmethod
-    def values(self, state: FactorState, coords: Array) -> Array:
-        """The model's entries at `coords`, as float64."""
 
     @abstractmethod
     def penalty(self, state: FactorState) -> float:

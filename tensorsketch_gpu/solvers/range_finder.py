@@ -1,66 +1,142 @@
-"""Find the leading subspace of an unfolding from a sketch (Ma and Solomonik, Algorithm 3)."""
+"""Find the leading directions of an unfolding.
+
+A one-pass sketch (Ma and Solomonik, Algorithm 3) spreads whatever it does not resolve over all
+of its columns, where that drowns weak directions. So it is used only where the Gram matrix would
+be dear, and is refined unless its directions stand clear.
+"""
 
 import math
+from collections.abc import Callable
 
-from ..backends import Array
-from ..backends.algebra import normal_matrix, reciprocal, replaced, without
+import numpy as np
+
+from ..backends import Array, Backend, DType, Hashes, SparseMatrix
+from ..backends.algebra import normal_matrix, reciprocal
 from ..backends.keys import derive
 from ..sketches.structured import mode_hashes
 from ..tensors.data.base import TensorData
-from .subspace import leading_subspace
+from ..tensors.data.matrix import SparseMatrixData
+from ..tensors.data.sparse import build_index
+from .subspace import Directions, directions_of, eigendirections, krylov_directions
 
-# The CountSketch stage is cut down when its result would have more entries than this.
-_MOST_SKETCH_ENTRIES = 2**22
-_TOO_SMALL_TO_SKETCH = 2**13
-_TILT = 0.5
+# The most entries of a sketch, and of a sparse tensor's unfolding that is written out in full.
+_MOST_SKETCH_ENTRIES, _MOST_UNFOLDED_ENTRIES = 2**22, 2**24
+# The Gram matrix of a mode this long costs no more than a few passes over the tensor.
+_SHORT_MODE = 256
+_CHEAP_GRAM = 2**29  # multiply-adds
+# How many times the sketch's noise a direction's energy must be to stand clear.
+_CLEARANCE = 1.5
+_REFINING_NONZEROS = 2**17
+# Below this ratio of eigenvalues, a float32 Gram matrix says little.
+_SINGLE_RESOLUTION = 1e-4
 
 
 def whole_unfolding(data: TensorData, mode: int) -> Array:
-    """Of a tensor of any kind that has few fibres along `mode`."""
-    sizes = replaced(data.shape, mode, 1)
-    identities = [data.ops.xp.eye(size, dtype=data.dtype) for size in sizes]
-    return data.ttm_chain(
-        replaced(identities, mode, data.ops.xp.zeros((data.shape[mode], 1), data.dtype)), mode
+    """Of a tensor of any kind: it is the sketch in which no two fibres collide."""
+    xp, tables, stride = data.ops.xp, [], 1
+    for other, size in reversed(list(enumerate(data.shape))):
+        tables.append(Hashes(xp.arange(size) * (stride * (other != mode)), xp.ones(size, np.int8)))
+        stride *= size if other != mode else 1
+    return data.sketch_unfolding(tables[::-1], stride, mode)
+
+
+def _sketched(
+    data: TensorData, mode: int, count: int, width: int, key: int
+) -> tuple[Directions, bool]:
+    """`width` directions from a CountSketch, and whether the first `count` stand clear.
+
+    They do if they are well above Marchenko and Pastur's edge for the rest, taken as noise.
+    """
+    ops, length = data.ops, data.shape[mode]
+    room = min(_MOST_SKETCH_ENTRIES, max(data.stored // 8, 2**16)) // length
+    size = max(min(max(24 * width, 16 * length), room), width)
+    sketch = data.sketch_unfolding(mode_hashes(ops, data.shape, size, key), size, mode)
+    found = directions_of(ops, sketch, width, key)
+    if size < 4 * width or length == count:
+        return found, length == count
+    rest = ops.squared_norm(ops.xp.ascontiguousarray(sketch)) - float(found.energies[:count].sum())
+    # The sample that would refine a sparse tensor's is itself too noisy to see through a floor.
+    spread = (size - count) ** -0.5 + (0 if data.is_sparse else (length - count) ** -0.5)
+    return found, float(found.energies[count - 1]) >= _CLEARANCE * rest * spread**2
+
+
+def _thinned_gram(data: TensorData, mode: int, key: int) -> Callable[[Array], Array]:
+    """Products with the Gram matrix of a sample of a sparse tensor that favours large entries."""
+    ops, xp = data.ops, data.ops.xp
+    if data.stored <= _REFINING_NONZEROS:
+        coords, values = data.large_entries(0.0)
+    else:
+        scale = _REFINING_NONZEROS / data.squared_norm
+        coords, values = data.sample_fibres(mode, scale, key)
+        values = xp.maximum(abs(values), scale**-0.5) * xp.where(values < 0, -1.0, 1.0)
+    index = build_index(ops, coords, values.astype(np.float64), data.shape, mode, is_sorted=False)
+    arrays = index.starts, index.leaves, index.values
+    fibres = SparseMatrixData(ops, SparseMatrix("csr", (len(index.fibres), index.length), *arrays))
+    return lambda right: fibres.transposed().product(fibres.product(right))
+
+
+def _in_enough_precision(data: TensorData, find: Callable[[DType], Directions]) -> Directions:
+    """A Gram matrix squares the range of the data, which an offset takes beyond float32's."""
+    if data.dtype == np.float64 or not 1e-20 < data.squared_norm < 1e30:
+        return find(np.dtype(np.float64))
+    found = find(data.dtype)
+    is_resolved = bool(found.energies[-1] > _SINGLE_RESOLUTION * found.energies[0])
+    return found if is_resolved else find(np.dtype(np.float64))
+
+
+def _refined(data: TensorData, mode: int, start: Array, count: int, key: int) -> Directions:
+    ops = data.ops
+    if data.is_sparse:
+        return krylov_directions(ops, _thinned_gram(data, mode, key), start, count)
+
+    def find(dtype: DType) -> Directions:
+        def times_gram(right: Array) -> Array:
+            return data.unfolding_gram(mode, right.astype(dtype, copy=False), dtype)
+
+        return krylov_directions(ops, times_gram, start, count)
+
+    return _in_enough_precision(data, find)
+
+
+def _is_cheap_to_unfold(data: TensorData, mode: int, width: int) -> bool:
+    entries = math.prod(data.shape)
+    if entries <= max(2 * width * data.shape[mode], 2**16):
+        return True
+    return data.is_sparse and entries <= min(2 * data.stored, _MOST_UNFOLDED_ENTRIES)
+
+
+def _exact(data: TensorData, mode: int, count: int) -> Directions:
+    return _in_enough_precision(
+        data, lambda dtype: eigendirections(data.ops, data.unfolding_gram(mode, None, dtype), count)
     )
 
 
-def range_sample(data: TensorData, mode: int, width: int, key: int) -> Array:
-    """`width` random combinations of the fibres along `mode`: CountSketch, then Gaussian."""
-    ops, length = data.ops, data.shape[mode]
-    room = min(_MOST_SKETCH_ENTRIES, max(data.stored // 8, 2**12)) // length
-    size = max(min(width**2 + width, room), 2 * width)
-    if math.prod(without(data.shape, mode)) < 4 * size:
-        size = min(4 * size, max(room, size))  # among few fibres, every collision loses rank
-    sketch = data.sketch_unfolding(mode_hashes(ops, data.shape, size, key), size, mode)
-    mixer = normal_matrix(ops, derive(key, "mix"), (size, width), data.dtype)
-    return ops.matmul(sketch, mixer / math.sqrt(width))
+def _directions(data: TensorData, mode: int, count: int, key: int) -> Directions:
+    length = data.shape[mode]
+    width = min(count + max(count // 4, 6), length)
+    if _is_cheap_to_unfold(data, mode, width):
+        return directions_of(data.ops, whole_unfolding(data, mode), count, key)
+    is_short = not data.is_sparse and length <= max(_SHORT_MODE, 8 * width)
+    if is_short and data.stored * length <= _CHEAP_GRAM:
+        return _exact(data, mode, count)
+    found, is_clear = _sketched(data, mode, count, width, key)
+    if is_clear:
+        return found.first(count)
+    if is_short:
+        return _exact(data, mode, count)
+    return _refined(data, mode, found.vectors, count, derive(key, "refine"))
 
 
-def fibre_mixtures(data: TensorData, mode: int, count: int, key: int) -> Array:
-    """`range_sample` without the data's scale, whose power would overflow a product of starts."""
-    sample = range_sample(data, mode, count, key)
-    return sample * reciprocal(data.ops, abs(sample).max()).astype(sample.dtype)
+def leading_directions(data: TensorData, mode: int, count: int, key: int) -> Directions:
+    """About the first `count` left singular vectors of the unfolding, or as many as it has rows."""
+    vectors, energies = _directions(data, mode, min(count, data.shape[mode]), key)
+    return Directions(data.ops.xp.ascontiguousarray(vectors, dtype=data.dtype), energies)
 
 
-def _tilted_unfolding(data: TensorData, mode: int, key: int) -> Array:
-    """With one more, random, mixture of the fibres: exact singular vectors can be a saddle."""
-    fibres = whole_unfolding(data, mode)
-    mixer = normal_matrix(data.ops, derive(key, "tilt"), (fibres.shape[1], 1), data.dtype)
-    return data.ops.xp.concatenate([fibres, fibres @ (_TILT * mixer)], axis=1)
-
-
-def find_range(data: TensorData, mode: int, count: int, key: int, width: int = 0) -> Array:
-    """`count` columns that span about the leading subspace along `mode`.
-
-    They are orthonormal as far as the mode's size allows; any more are mixtures of those.
-    """
-    ops, rank = data.ops, min(count, data.shape[mode])
-    if math.prod(data.shape) <= _TOO_SMALL_TO_SKETCH and max(data.shape) <= 256:
-        sample = _tilted_unfolding(data, mode, key)
-    else:
-        sample = range_sample(data, mode, max(width, rank + max(rank // 2, 10)), key)
-    basis = leading_subspace(ops, sample, rank)
-    if rank == count:
-        return basis
-    mixer = normal_matrix(ops, derive(key, "fill"), (rank, count - rank), data.dtype)
-    return ops.xp.concatenate([basis, basis @ mixer], axis=1)
+def mixtures(ops: Backend, directions: Directions, count: int, key: int) -> Array:
+    """Random combinations of about unit length that favour what is large, as fibres do."""
+    vectors, energies = directions
+    # Without the data's scale, whose power would overflow a product of starts.
+    shares = ops.xp.sqrt(energies * reciprocal(ops, energies.sum()))
+    mixer = normal_matrix(ops, key, (len(shares), count), np.float64) * shares[:, None]
+    return ops.matmul(vectors, mixer.astype(vectors.dtype))

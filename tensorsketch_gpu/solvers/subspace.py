@@ -1,16 +1,29 @@
 """Leading singular subspaces of tall or wide matrices."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from ..backends import Array, Backend
-from ..backends.algebra import gram, normal_matrix, whitener
+from ..backends.algebra import gram, normal_matrix, reciprocal, whitener
 from ..backends.keys import derive
 
 # An eigendecomposition up to this size takes a few milliseconds.
 _DIRECT_LIMIT = 256
-_POWER_STEPS = 2
+_POWER_STEPS, _KRYLOV_STEPS = 2, 4
 # Below this ratio of eigenvalues a Gram matrix has lost half its digits.
 _GRAM_RESOLUTION = 1e-8
+
+
+class Directions(NamedTuple):
+    """Orthonormal columns, and the sum of squares of a matrix along each, in descending order."""
+
+    vectors: Array
+    energies: Array  # float64
+
+    def first(self, count: int) -> "Directions":
+        return Directions(self.vectors[:, :count], self.energies[:count])
 
 
 def _top_eigenvectors(ops: Backend, gram_matrix: Array, count: int) -> tuple[Array, Array]:
@@ -68,3 +81,50 @@ def approximate_subspace(ops: Backend, matrix: Array, count: int, key: int) -> A
         right = ops.matmul(matrix.T, left)
         right = ops.matmul(right, whitener(ops, gram(ops, right)).astype(matrix.dtype))
     return leading_subspace(ops, ops.matmul(matrix, right), count)
+
+
+def eigendirections(ops: Backend, gram_matrix: Array, count: int) -> Directions:
+    """The leading directions of a matrix, from the Gram matrix of its rows."""
+    values, vectors = _top_eigenvectors(ops, gram_matrix.astype(np.float64, copy=False), count)
+    return Directions(with_fixed_signs(ops, vectors), ops.xp.maximum(values, 0))
+
+
+def directions_of(ops: Backend, matrix: Array, count: int, key: int) -> Directions:
+    """The leading directions of a matrix that is at hand."""
+    wide = matrix.astype(np.float64, copy=False)
+    if min(matrix.shape) > max(_DIRECT_LIMIT, 8 * count):
+        mixer = normal_matrix(ops, key, (wide.shape[1], count + 8), np.float64)
+
+        def times_gram(right: Array) -> Array:
+            return ops.matmul(wide, ops.matmul(wide.T, right))
+
+        return krylov_directions(ops, times_gram, ops.matmul(wide, mixer), count)
+    vectors = leading_subspace(ops, wide, count)
+    along = ops.matmul(vectors.T, wide)
+    return Directions(vectors, ops.xp.einsum("ri,ri->r", along, along))
+
+
+def _whitened(ops: Backend, block: Array) -> Array:
+    """Orthonormal columns that span the same space, with zeros where its rank is lower."""
+    inner = gram(ops, block)
+    scale = reciprocal(ops, ops.xp.sqrt(ops.xp.diag(inner)))
+    return ops.matmul(block, scale[:, None] * whitener(ops, inner * scale[:, None] * scale))
+
+
+def krylov_directions(
+    ops: Backend, times_gram: Callable[[Array], Array], start: Array, count: int
+) -> Directions:
+    """Block Lanczos. Unlike the power method, it is not slowed by a high floor of noise."""
+    xp, basis, images = ops.xp, _whitened(ops, start.astype(np.float64, copy=False)), []
+    block = basis
+    for step in range(_KRYLOV_STEPS):
+        images.append(times_gram(block).astype(np.float64, copy=False))
+        if step == _KRYLOV_STEPS - 1 or basis.shape[1] + block.shape[1] > len(basis):
+            break
+        block = images[-1] * reciprocal(ops, abs(images[-1]).max())
+        for _ in range(2):  # the first time leaves rounding errors that may be all there is
+            block = _whitened(ops, block - ops.matmul(basis, ops.matmul(basis.T, block)))
+        basis = xp.concatenate([basis, block], axis=1)
+    projected = xp.concatenate([ops.matmul(basis.T, image) for image in images], axis=1)
+    turn, energies = eigendirections(ops, projected, count)
+    return Directions(with_fixed_signs(ops, orthonormal(ops, ops.matmul(basis, turn))), energies)

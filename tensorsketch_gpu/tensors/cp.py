@@ -56,6 +56,14 @@ class CPForm(Form):
     def inner(self, data: TensorData) -> Array:
         return data.cp_inner(self.weights, self.factors)
 
+    def values(self, ops: Backend, coords: Array) -> Array:
+        return ops.cp_values(self.weights, self.factors, coords)
+
+    def mttkrp(self, ops: Backend, factors: Sequence[Array], mode: int) -> Array:
+        pairs = without(list(zip(self.factors, factors)), mode)
+        overlaps = hadamard(ops.matmul(own.T, other) for own, other in pairs)
+        return ops.matmul(self.factors[mode], overlaps * self.weights[:, None])
+
     def features(self, data: TensorData, mode: int) -> Array:
         ops, blank = data.ops, data.ops.xp.zeros((data.shape[mode], len(self.weights)), data.dtype)
         design_gram = hadamard(gram(ops, factor) for factor in without(self.factors, mode))

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -57,6 +58,25 @@ class RingForm(Form):
             return data.cp_inner(data.ops.xp.ones(1, data.dtype), [self.dense(data.ops)[:, None]])
         product = data.ring_product(self.slices, 0)
         return (product * _flat(self.slices[0].transpose(0, 2, 1))).sum(dtype=np.float64)
+
+    def values(self, ops: Backend, coords: Array) -> Array:
+        out, rank = ops.xp.empty(coords.shape[1]), self.slices[0].shape[1]
+
+        def fill(piece: slice) -> None:
+            indices = coords[:, piece].T
+            products = ops.subchain_rows(self.slices, indices, ops.xp.ones(len(indices)))
+            out[piece] = products[:, :: rank + 1].sum(axis=1, dtype=np.float64)
+
+        ops.for_each(fill, len(out), max(core.size // len(core) for core in self.slices))
+        return out
+
+    def mttkrp(self, ops: Backend, factors: Sequence[Array], mode: int) -> Array:
+        links = [
+            ops.matmul(factor.T, _flat(core)).reshape(-1, *core.shape[1:])
+            for core, factor in after(list(zip(self.slices, factors)), mode)
+        ]
+        chains = functools.reduce(operator.matmul, links)
+        return ops.matmul(_flat(self.slices[mode]), _flat(chains.transpose(0, 2, 1)).T)
 
     def features(self, data: TensorData, mode: int) -> Array:
         ops, (_, z, a) = data.ops, self.slices[mode].shape

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array, Backend
-from ..backends.algebra import gram, replaced, solve_normal
+from ..backends.algebra import gram, khatri_rao, replaced, solve_normal, without
 from . import checks
 from .data.base import Form, TensorData, Window
 from .data.contractions import mode_products, unfolding
@@ -47,6 +47,24 @@ class TuckerForm(Form):
             return data.cp_inner(self.core, self.factors)
         projected = data.ops.matmul(self.factors[0].T, data.ttm_chain(self.factors, 0))
         return (projected * unfolding(data.ops, self.core, 0)).sum(dtype=np.float64)
+
+    def values(self, ops: Backend, coords: Array) -> Array:
+        out, core = ops.xp.empty(coords.shape[1]), self.core.reshape(len(self.core), -1)
+
+        def fill(piece: slice) -> None:
+            rows = [f.take(index[piece], axis=0) for f, index in zip(self.factors, coords)]
+            partial = rows[0] @ core
+            for row in rows[1:]:
+                partial = (row[:, None, :] @ partial.reshape(*row.shape, -1))[:, 0]
+            out[piece] = partial[:, 0]
+
+        ops.for_each(fill, len(out), core.shape[1] + len(core))
+        return out
+
+    def mttkrp(self, ops: Backend, factors: Sequence[Array], mode: int) -> Array:
+        pairs = without(list(zip(self.factors, factors)), mode)
+        design = khatri_rao([ops.matmul(own.T, other) for own, other in pairs])
+        return ops.matmul(self.factors[mode], unfolding(ops, self.core, mode) @ design)
 
     def features(self, data: TensorData, mode: int) -> Array:
         ops, core = data.ops, unfolding(data.ops, self.core, mode)

@@ -48,6 +48,18 @@ class Form(ABC):
         """The inner product with a tensor, as a 0-d array."""
 
     @abstractmethod
+    def values(self, ops: Backend, coords: Array) -> Array:
+        """The entries at `coords` (order, count), as float64."""
+
+    @abstractmethod
+    def mttkrp(self, ops: Backend, factors: Sequence[Array], mode: int) -> Array:
+        """`TensorData.mttkrp` of the tensor that the model stands for."""
+
+    def widened(self) -> "Form":
+        """The model in float64."""
+        return type(self)([array.astype(np.float64, copy=False) for array in self.arrays])
+
+    @abstractmethod
     def features(self, data: "TensorData", mode: int) -> Array:
         """The factor of `mode` that best fits a tensor, given the model's other arrays."""
 
@@ -101,6 +113,14 @@ class TensorData(ABC):
     def sketch_unfolding(self, hashes: Sequence[Hashes], size: int, mode: int) -> Array:
         """The unfolding along `mode` with its columns TensorSketched: (length, size)."""
 
+    def sample_fibres(self, mode: int, scale: float, key: int) -> tuple[Array, Array]:
+        """Each nonzero x with probability ``scale * x**2``; those of one fibre share their lot."""
+        raise TypeError("only a sparse tensor is thinned by its fibres")
+
+    def unfolding_gram(self, mode: int, right: Array | None, dtype: DType) -> Array:
+        """The Gram matrix of the slices along `mode`, times `right` if given, in `dtype`."""
+        raise TypeError("only a dense tensor holds its fibres whole")
+
     def projected(self, basis: Array, mode: int) -> "TensorData":
         """The dense tensor with `mode` contracted with the rows of `basis`."""
         raise TypeError("only a dense tensor can be multiplied along one of its modes")
@@ -118,8 +138,13 @@ class TensorData(ABC):
         return (self.mttkrp(factors, 0) * factors[0]).sum(axis=0, dtype=np.float64) @ weights
 
     def squared_residual(self, form: Form) -> float:
-        """The squared distance to a model."""
-        return self.squared_norm + float(form.squared_norm(self.ops) - 2 * form.inner(self))
+        """The squared distance to a model. Its terms cancel, so they are summed in float64."""
+        form = form.widened()
+        return self.squared_norm + float(form.squared_norm(self.ops) - 2 * self.wide_inner(form))
+
+    def wide_inner(self, form: Form) -> Array:
+        """The inner product with a float64 model, whatever this tensor's dtype."""
+        return form.inner(self)
 
     @functools.cached_property
     def squared_norm(self) -> float:

@@ -15,6 +15,7 @@ from . import contractions
 from .base import Form, TensorData, Window, balanced_split
 from .cache import LastResult
 from .contractions import around, restricted, windows
+from .matrix import total as added_up
 
 _SMALLEST_BLOCK, _BLOCK_ENTRIES = 2**17, 2**21
 _WHOLE = slice(None)
@@ -49,13 +50,12 @@ class DenseData(TensorData):
         )
         self._partial, self._split = LastResult(), balanced_split(self.shape)
 
+    def _block_entries(self) -> int:
+        return min(max(self.stored // 32, _SMALLEST_BLOCK), _BLOCK_ENTRIES)
+
     def blocks(self, entries: int | None = None) -> Iterator[tuple[Window, Array]]:
         """The tensor in blocks that operators take, of at most `entries` if that is given."""
-        most = (
-            self.stored
-            if self._is_usable
-            else min(max(self.stored // 32, _SMALLEST_BLOCK), _BLOCK_ENTRIES)
-        )
+        most = self.stored if self._is_usable else self._block_entries()
         entries = min(entries or most, most)
         for window in windows(self.shape, entries):
             yield window, contiguous(self.ops, self.array[window], self.dtype)
@@ -185,6 +185,25 @@ class DenseData(TensorData):
         # The table has an entry for each fibre, so short fibres call for small blocks.
         return self._sum_over_blocks((self.shape[mode], size), part, 2**18 * self.shape[mode])
 
+    def _whole_fibres(self, mode: int, dtype: DType) -> Iterator[Array]:
+        """The columns of the unfolding, in groups."""
+        ops, length, is_last = self.ops, self.shape[mode], mode == len(self.shape) - 1
+        is_view = self._is_usable and dtype == self.dtype and (mode == 0 or is_last)
+        entries = self.stored if is_view else self._block_entries()
+        for window in windows(replaced(self.shape, mode, 1), max(entries // length, 1)):
+            block = ops.asarray(self.array[replaced(window, mode, _WHOLE)])
+            if is_last:
+                yield contiguous(ops, block, dtype).reshape(-1, length).T
+            else:
+                yield contiguous(ops, ops.xp.moveaxis(block, mode, 0), dtype).reshape(length, -1)
+
+    def unfolding_gram(self, mode: int, right: Array | None, dtype: DType) -> Array:
+        matmul = self.ops.matmul
+        return added_up(
+            matmul(fibres, fibres.T if right is None else matmul(right.T, fibres).T)
+            for fibres in self._whole_fibres(mode, dtype)
+        )
+
     def mode_products(self, matrices: Sequence[Array | None]) -> Array:
         """Each mode contracted with the rows of its matrix, if it has one."""
 
@@ -201,14 +220,12 @@ class DenseData(TensorData):
 
     def squared_residual(self, form: Form) -> float:
         """Entry by entry, which keeps its digits when the model is nearly exact."""
-        total = 0.0
-        for window, block in self.blocks(
-            min(max(self.stored // 16, _SMALLEST_BLOCK), _BLOCK_ENTRIES)
-        ):
+        squares = 0.0
+        for window, block in self.blocks(self._block_entries()):
             difference = form.restricted(window).dense(self.ops)
             difference -= block
-            total += self.ops.squared_norm(self.ops.xp.ascontiguousarray(difference))
-        return total
+            squares += self.ops.squared_norm(self.ops.xp.ascontiguousarray(difference))
+        return squares
 
 
 def uniform_coords(ops: Backend, shape: Sequence[int], count: int, key: int) -> Array:

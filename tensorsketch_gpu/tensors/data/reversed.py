@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ...backends import Array, Hashes
+from ...backends import Array, DType, Hashes
 from .base import Form, TensorData
 from .contractions import unfolding
 from .dense import DenseData, uniform_coords
@@ -51,6 +51,9 @@ class ReversedData(TensorData):
 
     def sketch_unfolding(self, hashes: Sequence[Hashes], size: int, mode: int) -> Array:
         return self.transpose.sketch_unfolding(hashes[::-1], size, self._mirror(mode))
+
+    def unfolding_gram(self, mode: int, right: Array | None, dtype: DType) -> Array:
+        return self.transpose.unfolding_gram(self._mirror(mode), right, dtype)
 
     def projected(self, basis: Array, mode: int) -> "ReversedData":
         return ReversedData(self.transpose.projected(basis, self._mirror(mode)))

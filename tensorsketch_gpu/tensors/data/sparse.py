@@ -10,20 +10,27 @@ from ...backends.algebra import replaced, without
 from ...backends.chains import after
 from ...backends.keys import derive
 from ...backends.ordering import sort_rows
-from .base import TensorData
+from .base import Form, TensorData
 from .cache import LastResult
 
 # About this many nonzeros are enough to tell which mode has the fewest fibres.
 _SURVEY_ENTRIES = 2**16
 _PIECE = 2**22
+# The factor of a mode this long outgrows the cache, which a product with a matrix can make up for.
+_LONG_MODE = 2**12
 
 
 def build_index(
-    ops: Backend, coords: Array, values: Array, shape: Sequence[int], mode: int
+    ops: Backend,
+    coords: Array,
+    values: Array,
+    shape: Sequence[int],
+    mode: int,
+    is_sorted: bool = True,
 ) -> FibreIndex:
-    """Group nonzeros, which are in C order, by their fibres along `mode`."""
+    """Group nonzeros by their fibres along `mode`; `is_sorted` says that they are in C order."""
     xp, others = ops.xp, without(coords, mode)
-    if mode == len(shape) - 1:  # already grouped
+    if is_sorted and mode == len(shape) - 1:  # already grouped
         is_new = xp.zeros(len(values), dtype=bool)
         is_new[:1] = True
         for column in others:
@@ -39,7 +46,7 @@ def build_index(
         fibres[:, number] = column[firsts]
     del firsts
     starts = xp.concatenate([starts, xp.full(1, len(values), np.int64)])
-    return FibreIndex(mode, shape[mode], fibres, starts, leaves, values)
+    return FibreIndex(mode, shape[mode], fibres, starts, leaves, values, is_sorted)
 
 
 class SparseData(TensorData):
@@ -93,21 +100,54 @@ class SparseData(TensorData):
     def large_entries(self, floor: float) -> tuple[Array, Array]:
         return self._entries(~(abs(self.values) <= floor))
 
-    def sample_entries(self, count: int, key: int, squared_norm: float) -> tuple[Array, Array]:
+    def _thinned(self, modes: Sequence[int], scale: float, key: int) -> tuple[Array, Array]:
         """A nonzero's lot is the fractional part of a sum of one uniform number per index."""
-        xp, scale = self.ops.xp, (count / squared_norm) ** 0.5
-        tables = [self.ops.uniform(derive(key, n), 0, size) for n, size in enumerate(self.shape)]
-        is_chosen = xp.empty(self.stored, dtype=bool)
-        for start in range(0, self.stored, _PIECE):
-            piece = slice(start, start + _PIECE)
-            lots: Array = sum(table[index] for table, index in zip(tables, self.coords[:, piece]))
-            chances = (self.values[piece].astype(np.float64) * scale) ** 2
-            is_chosen[piece] = lots - xp.floor(lots) < chances
+        ops, coords, values = self.ops, self.coords, self.values
+        tables = {n: ops.uniform(derive(key, n), 0, self.shape[n]) for n in modes}
+        is_chosen = ops.xp.empty(self.stored, dtype=bool)
+
+        def choose(piece: slice) -> None:
+            lots: Array = sum(table.take(coords[n, piece]) for n, table in tables.items())
+            chances = (values[piece].astype(np.float64, copy=False) * scale**0.5) ** 2
+            is_chosen[piece] = lots - ops.xp.floor(lots) < chances
+
+        ops.for_each(choose, self.stored, 2)
         return self._entries(is_chosen)
 
+    def sample_entries(self, count: int, key: int, squared_norm: float) -> tuple[Array, Array]:
+        return self._thinned(range(len(self.shape)), count / squared_norm, key)
+
+    def sample_fibres(self, mode: int, scale: float, key: int) -> tuple[Array, Array]:
+        return self._thinned(without(range(len(self.shape)), mode), scale, key)
+
+    def widened(self) -> "SparseData":
+        return self if self.dtype == np.float64 else self._wide_copy
+
+    @functools.cached_property
+    def _wide_copy(self) -> "SparseData":
+        return SparseData(self.ops, self.coords, self.values.astype(np.float64), self.shape)
+
+    def wide_inner(self, form: Form) -> Array:
+        return form.inner(self.widened())
+
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        index, factors = self._reduced(factors, mode)
-        return self.ops.sparse_mttkrp(index, factors, mode)
+        """A dimension tree where fibres are long: the modes but the leaves' share one pass over
+        the nonzeros, whose result has a row per fibre."""
+        ops, index = self.ops, self.index(self.leaf_modes[0])
+        leaf_factor, count = factors[index.mode], len(index.fibres)
+        if len(self.shape) == 2 or not 0 < count * max(leaf_factor.shape[1], 16) <= self.stored:
+            return ops.sparse_mttkrp(index, factors, mode)
+        matrix, reduced = self._tree
+        per_fibre = ops.xp.empty((count, leaf_factor.shape[1]), self.dtype)
+        if mode == index.mode and len(leaf_factor) < _LONG_MODE:
+            return ops.sparse_mttkrp(index, factors, mode)
+        if mode == index.mode:
+            rows = ops.sparse_mttkrp(reduced, replaced(factors, mode, per_fibre), mode)
+            return ops.sparse_mttkrp(matrix, [rows, leaf_factor], 1)
+        partial = self._partial.get(
+            "leaves", [leaf_factor], lambda: ops.sparse_mttkrp(matrix, [per_fibre, leaf_factor], 0)
+        )
+        return ops.sparse_mttkrp(reduced, replaced(factors, index.mode, partial), mode)
 
     @functools.cached_property
     def _tree(self) -> tuple[FibreIndex, FibreIndex]:
@@ -120,28 +160,6 @@ class SparseData(TensorData):
         return matrix, FibreIndex(
             index.mode, count, index.fibres, xp.arange(count + 1), numbers, ones
         )
-
-    def _reduced(self, factors: Sequence[Array], mode: int) -> tuple[FibreIndex, Sequence[Array]]:
-        """An index and factors for a product along `mode`, with the leaves contracted if it pays.
-
-        This is a dimension tree: where fibres are long, all the other modes share one pass over
-        the nonzeros, whose result has a row per fibre.
-        """
-        index = self.index(self.leaf_modes[0])
-        leaf_factor, count = factors[index.mode], len(index.fibres)
-        is_worthwhile = (
-            len(self.shape) > 2 and 0 < count * max(leaf_factor.shape[1], 16) <= self.stored
-        )
-        if mode == index.mode or not is_worthwhile:
-            return index, factors
-        matrix, reduced = self._tree
-        result_like = self.ops.xp.empty((count, leaf_factor.shape[1]), self.dtype)
-        partial = self._partial.get(
-            "leaves",
-            [leaf_factor],
-            lambda: self.ops.sparse_mttkrp(matrix, [result_like, leaf_factor], 0),
-        )
-        return reduced, replaced(factors, index.mode, partial)
 
     def ring_product(self, cores: Sequence[Array], mode: int) -> Array:
         ops, xp, index = self.ops, self.ops.xp, self.index(mode)

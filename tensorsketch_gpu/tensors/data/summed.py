@@ -21,7 +21,8 @@ def map_arrays(function: Callable[[Array], Array], value: Any) -> Any:
     if isinstance(value, tuple | list):
         items = [map_arrays(function, item) for item in value]
         return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
-    return function(value) if hasattr(value, "ndim") and not np.isscalar(value) else value
+    is_array = hasattr(value, "astype") and not np.isscalar(value)
+    return function(value) if is_array else value
 
 
 def combine(answers: Iterable[Any]) -> Any:
@@ -53,6 +54,12 @@ class SummedData(TensorData):
             return self._ask("sample_entries", count, key, squared_norm)
         coords = uniform_coords(self.ops, self.shape, count, key)
         return coords, self._ask("entries_at", coords)
+
+    def sample_fibres(self, mode: int, scale: float, key: int) -> tuple[Array, Array]:
+        return self._ask("sample_fibres", mode, scale, key)
+
+    def wide_inner(self, form: Form) -> Array:
+        return self._ask("wide_inner", form)
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         return self._ask("mttkrp", factors, mode)
@@ -130,6 +137,10 @@ class DensePiece:
     def squared_residual(self, form: Form) -> float:
         return self._block.squared_residual(form.restricted(self._window))
 
+    def unfolding_gram(self, mode: int, right: Array | None, dtype: DType) -> Array:
+        """Of a block that spans the whole of `mode`."""
+        return self._block.unfolding_gram(mode, right, dtype)
+
 
 class _HostPiece(SparseData):
     """Nonzeros that visit the device for each request. Their indexes wait on the host too."""
@@ -147,6 +158,9 @@ class _HostPiece(SparseData):
     @property
     def values(self) -> Array:
         return self.ops.asarray(self._host[1]).astype(self.dtype, copy=False)
+
+    def widened(self) -> SparseData:
+        return _HostPiece(self.ops, *self._host, self.shape, np.dtype(np.float64))
 
     def index(self, mode: int) -> FibreIndex:
         if mode not in self._indexes:

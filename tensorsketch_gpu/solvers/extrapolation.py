@@ -1,0 +1,40 @@
+"""How far past each least-squares solution to step."""
+
+import math
+
+from .quality import Quality
+
+_USUAL, _MOST, _GROWTH, _RECOVERY, _DECAY = 0.5, 0.9, 1.05, 0.2, 1.5
+
+
+class Extrapolation:
+    """After HER (Ang, Cohen, Gillis and Hien): each factor goes on past its solution, by `step`
+    times the way that it came.
+
+    The way is measured from the factor in use, which makes this over-relaxation. Without bounds
+    no step below 1 can then raise the error, and no second set of factors is kept. Errors cannot
+    shrink by more than the factor `step` in a sweep, so it is cut whenever they come close.
+    """
+
+    def __init__(self) -> None:
+        self.step = 0.0
+        self._squares: list[float] = []
+
+    def _is_holding_back(self) -> bool:
+        earlier, last, now = self._squares
+        rate = self.step + (1 - self.step) / 10
+        return now < math.sqrt(self.step) * last or last - now < rate**2 * (earlier - last)
+
+    def learn(self, quality: Quality) -> bool:
+        """Adjust the step after a sweep. True if that overshot, which restarts with a plain one."""
+        self._squares = [*self._squares[-2:], (1 - quality.score) ** 2]
+        if len(self._squares) > 1 and self._squares[-1] > self._squares[-2]:
+            overshot, self.step = self.step > 0, 0.0
+            return overshot
+        if len(self._squares) == 1:
+            self.step = _USUAL
+        elif len(self._squares) == 3 and self._is_holding_back():
+            self.step /= _DECAY
+        else:
+            self.step = min(max(self.step * _GROWTH, min(self.step + _RECOVERY, _USUAL)), _MOST)
+        return False
