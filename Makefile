@@ -9,7 +9,7 @@ GPU := $(if $(CUDA),$(VENV)/.installed-$(CUDA))
 .PHONY: demo test lint bench papers check-wheel check-git
 
 demo: $(VENV)/.installed
-	$(BIN)/tensorsketch cp examples/data/flights.npz --rank 8 --backend numba
+	$(BIN)/tensorsketch cp examples/data/flights.npz --rank 8 --log1p --nonnegative --backend numba
 
 # The test processes already share out the cores, and idle BLAS threads spin. pip compiles no
 # bytecode here, so Python must be free to keep what it compiles on first import.

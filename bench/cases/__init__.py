@@ -1,3 +1,14 @@
 """Importing a module here registers its cases."""
 
-from . import cluster, cp, defaults, files, higher_order, interpolative, leverage, sketches, tucker  # noqa: F401
+from . import (  # noqa: F401
+    cluster,
+    cp,
+    defaults,
+    files,
+    higher_order,
+    interpolative,
+    leverage,
+    recovery,
+    sketches,
+    tucker,
+)

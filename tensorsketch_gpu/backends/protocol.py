@@ -22,7 +22,6 @@ class FibreIndex(NamedTuple):
     starts: Array  # (F + 1,) int64: where each fibre begins in leaves and values
     leaves: Array  # (nnz,) int32: the coordinate along the mode
     values: Array  # (nnz,)
-    is_sorted: bool = False  # the leaves of each fibre ascend
 
 
 class SparseMatrix(NamedTuple):
@@ -154,6 +153,20 @@ class Backend(Protocol):
 
     def draw(self, cumulative: Array, key: int, count: int) -> Array:
         """Draw `count` indices, given the running sum of their float64 masses."""
+
+    def draw_entries(
+        self,
+        coords: Array,
+        values: Array,
+        lots: Sequence[Array],
+        emphasis: Sequence[Array],
+        power: int,
+    ) -> Array:
+        """Which nonzeros are drawn, as booleans. Both tables have a float64 for each index.
+
+        A nonzero's lot is the fractional part of the sum of its indices' `lots`. That must be
+        below its magnitude times their `emphasis`, to the `power` 1 or 2.
+        """
 
     # fibres
 

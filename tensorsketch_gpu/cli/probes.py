@@ -99,6 +99,12 @@ OPERATORS: dict[str, Probe] = {
         ops.leverage_scores(x.random(99, _RANK), x.random(_RANK, _RANK, dtype=np.float64))
     ],
     "draw": lambda ops, x: [ops.draw(ops.xp.arange(1.0, 500.0) ** 2, _KEY, 999)],
+    "draw_entries": lambda ops, x: [
+        ops.draw_entries(
+            x.coords, x.values, *[[ops.uniform(_KEY, n, n) for n in _SHAPE]] * 2, power
+        ).astype(np.int64)
+        for power in (1, 2)
+    ],
     "find_fibres": lambda ops, x: [ops.find_fibres(x.index(0), x.indices(400, 12))],
     "scatter_fibres": _sampled_fibres,
     "rfft": lambda ops, x: [ops.rfft(x.random(3, 6, _SIZE), axes) for axes in (1, 2)],

@@ -137,8 +137,8 @@ def cp_als(
 
         def export(state: FactorState, report: Report) -> CPTensor:
             form = family.result_of(state, given)
+            if report.stop_reason in ("converged", "max_iter"):
+                warn_if_degenerate(ops, form)
             return CPTensor._from_form(form, source.origin, source.labelling, report)
 
-        model = Planner(source.open(ops), family, options, init).run(controls, export)
-        warn_if_degenerate(ops, form_of(model, ops))
-        return model
+        return Planner(source.open(ops), family, options, init).run(controls, export)

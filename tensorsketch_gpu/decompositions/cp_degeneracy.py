@@ -1,12 +1,11 @@
 """Tell the user when components of a CP model cancel each other."""
 
-import warnings
-
 import numpy as np
 
 from ..backends import Array, Backend
 from ..backends.algebra import gram, hadamard, reciprocal
 from ..tensors.cp import CPForm
+from ..tensors.warning import warn
 
 # Components cancel if their sum has less than this share of the squares that they have apart.
 _SHARE = 0.15
@@ -32,9 +31,8 @@ def warn_if_degenerate(ops: Backend, form: CPForm) -> None:
     weights = form.weights.astype(np.float64)
     inner = hadamard(gram(ops, factor) for factor in form.factors) * weights[:, None] * weights
     if group := _cancelling(ops, inner):
-        warnings.warn(
+        warn(
             f"the model is degenerate: components {', '.join(map(str, group))} largely cancel "
             "each other, so they mean nothing one by one, though the fit holds. Pass a small "
-            "ridge such as 1e-3, or nonnegative=True, or try another rank",
-            stacklevel=3,
+            "ridge such as 1e-3, or nonnegative=True, or try another rank"
         )

@@ -6,13 +6,17 @@ import numpy as np
 
 from ..backends.algebra import hadamard, without
 from ..solvers.family import FactorState
+from ..solvers.fit import sharp_squared_residual
 from ..solvers.quality import Quality
 from ..solvers.residual import ResidualProbe, Terms
 from ..tensors.cp import CPForm
+from .cp_pencil import by_pencil, has_pencil
 
 # A term is tried if it gains this share of what a removal costs. Sweeps then raise the one and
 # lower the other, as the remaining components adapt.
 _PROMISE = 0.5
+# The pencil has no tolerance of noise, so it is tried only above this fit.
+_NEARLY_EXACT = 0.95
 
 
 def _removal_costs(weights: np.ndarray, grams: Sequence[np.ndarray]) -> np.ndarray:
@@ -53,8 +57,18 @@ class ComponentSwap:
         joined = (ops.xp.concatenate(pair, axis=-1) for pair in zip(form.arrays, extra))
         return self._state_of(CPForm([array.take(columns, axis=-1) for array in joined]))
 
+    def _shortcut(self, form: CPForm, quality: Quality) -> FactorState | None:
+        probe, data = self._probe, self._probe.data
+        if quality.fit < _NEARLY_EXACT or not has_pencil(data.shape, len(form.weights)):
+            return None
+        state = self._state_of(by_pencil(data, form.factors, probe.next_key()))
+        residual = sharp_squared_residual(data, self._form_of(state))
+        return state if residual < probe.most_to_gain(quality) else None
+
     def __call__(self, state: FactorState, quality: Quality) -> FactorState | None:
         ops, form = self._ops, self._form_of(state)
+        if shortcut := self._shortcut(form, quality):
+            return shortcut
         weights, grams = ops.to_host(state.weights), [ops.to_host(f.gram) for f in state.factors]
         if not _cheapest(weights, grams, np.array([self._probe.most_to_gain(quality)])):
             return None  # the whole residual is worth less than any component

@@ -10,9 +10,10 @@ from ..solvers.als import Controls, run_als
 from ..solvers.compression import Compression, compress, compressed_shape
 from ..solvers.factor_methods import CompressedALS, ExactALS, SampledALS
 from ..solvers.family import FactorState, Family
-from ..solvers.fit import StratifiedEstimate, exact_fit_would_dominate
+from ..solvers.fit import FIT_SAMPLES, EntrySample, StratifiedEstimate, exact_fit_would_dominate
 from ..solvers.method import Attempt, Stage
 from ..solvers.starts import Starts
+from ..solvers.subset import importance_subset
 from ..tensors.data.base import TensorData
 from ..tensors.model import form_of
 from ..tensors.report import Report
@@ -20,6 +21,8 @@ from .options import Options, default_samples
 from .tucker_plan import tucker_compression
 
 _FINAL_SWEEPS = 2
+# A sparse tensor of several times as many nonzeros is searched through a subset of this size.
+_SUBSET = 2**20
 
 
 class Planner:
@@ -59,8 +62,16 @@ class Planner:
         )
         return SampledALS(self._data, family, name, sampler, self._estimate, derive(key, "rows"))
 
+    @functools.cached_property
+    def _subset(self) -> TensorData | None:
+        data, key = self._data, derive(self._key, "subset")
+        if not data.is_sparse or data.stored < 4 * _SUBSET:
+            return None
+        return importance_subset(data, EntrySample.of(data, FIT_SAMPLES, key), _SUBSET, key)
+
     def _searching(self, method: ExactALS, key: int, reserve: int = 0) -> Stage:
-        search = self._family.search(method.data, self._data.squared_norm, derive(key, "search"))
+        data = self._subset or method.data
+        search = self._family.search(data, self._data.squared_norm, derive(key, "search"))
         return Stage(method, reserve=reserve, search=search)
 
     def _automatic(self, is_fresh: bool, key: int) -> list[Stage]:
@@ -79,7 +90,7 @@ class Planner:
             return [
                 Stage(ExactALS(data, family), 2),
                 self._searching(sampled, key, _FINAL_SWEEPS),
-                self._searching(exact, derive(key, "last")),
+                Stage(exact),
             ]
         return [self._searching(exact, key)]
 

@@ -139,7 +139,9 @@ def tensor_train_als(
     X : array_like or SparseTensor
     rank : int or sequence of int
         The N - 1 inner ranks.
-    method, samples, sketch_size, init, restarts, max_iter, tol, ridge, callback, progress, rng, backend
+    method, samples, sketch_size, init, restarts, max_iter, tol, ridge
+        As for `tensor_ring_als`.
+    callback, progress, rng, backend
         As for `tensor_ring_als`.
 
     Returns

@@ -18,8 +18,8 @@ from ..tensors.ring import RingForm, as_slices, closed_gram
 from .ring_gauge import left_orthogonal, right_orthogonal
 from .ring_search import Enrichment
 
-POWER, COMMON = 0.5, 1.5
-
+# The length of the part that all columns of a start share, where the rest has about length 1.
+_COMMON = 2.5
 # An exact sweep forms a row of the subchain for every fibre, so sampling pays early.
 _NONZEROS_PER_SAMPLE = 64
 
@@ -51,13 +51,9 @@ class RingFamily(Family):
 
         Cores with no such common part settle on unrelated loops, if the data has a large mean.
         """
-        spread = mixtures(
-            self._ops,
-            directions._replace(energies=directions.energies**POWER),
-            self.widths[mode],
-            key,
-        )
-        return directions.vectors[:, :1] * COMMON + spread
+        flattened = directions._replace(energies=directions.energies**0.25)
+        spread = mixtures(self._ops, flattened, self.widths[mode], key)
+        return directions.vectors[:, :1] * _COMMON + spread
 
     def search(self, data: TensorData, squared_norm: float, key: int) -> Search:
         return Enrichment(ResidualProbe(data, squared_norm, key), self.form_of, self.state_from)

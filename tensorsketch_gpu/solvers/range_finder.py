@@ -48,7 +48,8 @@ def _sketched(
     They do if they are well above Marchenko and Pastur's edge for the rest, taken as noise.
     """
     ops, length = data.ops, data.shape[mode]
-    room = min(_MOST_SKETCH_ENTRIES, max(data.stored // 8, 2**16)) // length
+    room = min(_MOST_SKETCH_ENTRIES, max(data.stored // (8 if data.is_sparse else 64), 2**16))
+    room = (room if data.can_hold(4 * room) else room // 16) // length
     size = max(min(max(24 * width, 16 * length), room), width)
     sketch = data.sketch_unfolding(mode_hashes(ops, data.shape, size, key), size, mode)
     found = directions_of(ops, sketch, width, key)
@@ -100,9 +101,10 @@ def _refined(data: TensorData, mode: int, start: Array, count: int, key: int) ->
 
 def _is_cheap_to_unfold(data: TensorData, mode: int, width: int) -> bool:
     entries = math.prod(data.shape)
-    if entries <= max(2 * width * data.shape[mode], 2**16):
+    if entries <= 2 * width * data.shape[mode]:
         return True
-    return data.is_sparse and entries <= min(2 * data.stored, _MOST_UNFOLDED_ENTRIES)
+    most = min(2 * data.stored, _MOST_UNFOLDED_ENTRIES) if data.is_sparse else 0
+    return entries <= max(most, 2**16) and data.can_hold(2 * entries)
 
 
 def _exact(data: TensorData, mode: int, count: int) -> Directions:

@@ -31,25 +31,25 @@ class Terms(NamedTuple):
 class ResidualProbe:
     """Several rank-1 power iterations at once. A step is one narrow MTTKRP for each mode.
 
-    `data` may be a projection of the tensor, whose squared norm is `squared_norm`.
+    `data` may be a projection or a scaled subset of a tensor of squared norm `squared_norm`.
     """
 
     def __init__(
         self, data: TensorData, squared_norm: float, key: int, nonnegative: Collection[int] = ()
     ) -> None:
-        self.ops, self._data, self._squared_norm = data.ops, data, squared_norm
+        self.ops, self.data, self._squared_norm = data.ops, data, squared_norm
         self._key, self._nonnegative, self._calls = key, nonnegative, 0
 
     def most_to_gain(self, quality: Quality) -> float:
         """The squared residual within `data`."""
-        outside = self._squared_norm - self._data.squared_norm
+        outside = max(self._squared_norm - self.data.squared_norm, 0)
         return (1 - quality.fit) ** 2 * self._squared_norm - (0 if quality.is_estimate else outside)
 
     @functools.cached_property
     def _entries(self) -> EntrySample:
         """In C order, so that draws from them do not depend on how the tensor is stored."""
-        coords, values, weights = EntrySample.of(self._data, _SAMPLED_ENTRIES, self._key)
-        order, _ = sort_rows(self.ops, coords, self._data.shape)
+        coords, values, weights = EntrySample.of(self.data, _SAMPLED_ENTRIES, self._key)
+        order, _ = sort_rows(self.ops, coords, self.data.shape)
         return EntrySample(coords.take(order, axis=1), values[order], weights[order])
 
     def _worst_entries(self, form: Form, key: int) -> Array:
@@ -66,8 +66,8 @@ class ResidualProbe:
         return coords.take(xp.concatenate(draws), axis=1)
 
     def _starts(self, form: Form, key: int) -> list[Array]:
-        ops, dtype, starts = self.ops, self._data.dtype, []
-        for mode, (size, picks) in enumerate(zip(self._data.shape, self._worst_entries(form, key))):
+        ops, dtype, starts = self.ops, self.data.dtype, []
+        for mode, (size, picks) in enumerate(zip(self.data.shape, self._worst_entries(form, key))):
             spikes = (ops.xp.arange(size)[:, None] == picks[None, :]).astype(dtype)
             noise = normal_matrix(ops, derive(key, "noise", mode), (size, _RANDOM_PROBES), dtype)
             starts.append(ops.xp.concatenate([spikes, noise * size**-0.5], axis=1))
@@ -83,15 +83,18 @@ class ResidualProbe:
         columns = ops.asarray(np.array(kept, np.int64))
         return Terms(weights[kept], [factor.take(columns, axis=1) for factor in factors])
 
+    def next_key(self) -> int:
+        self._calls += 1
+        return derive(self._key, self._calls)
+
     def __call__(self, form: Form) -> Terms:
-        ops, xp, self._calls = self.ops, self.ops.xp, self._calls + 1
-        factors = self._starts(form, derive(self._key, self._calls))
+        ops, xp, factors = self.ops, self.ops.xp, self._starts(form, self.next_key())
         for mode in [*range(len(factors))] * _STEPS:
-            image = self._data.mttkrp(factors, mode) - form.mttkrp(ops, factors, mode)
+            image = self.data.mttkrp(factors, mode) - form.mttkrp(ops, factors, mode)
             image = image.astype(np.float64, copy=False)
             image = xp.maximum(image, 0) if mode in self._nonnegative else image
             weights = xp.sqrt(xp.einsum("ir,ir->r", image, image))
-            factors[mode] = (image * reciprocal(ops, weights)).astype(self._data.dtype, copy=False)
+            factors[mode] = (image * reciprocal(ops, weights)).astype(self.data.dtype, copy=False)
         return self._distinct(weights, factors)
 
 

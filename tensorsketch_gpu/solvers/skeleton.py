@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends import Array, Backend
+from .column_exchange import exchanged
 from .column_selection import Pivots, Selection, interpolate, pivot
 
 _FIRST_GUESS = 32
+_FAST_DECAY = 0.1
 
 
 class Views(NamedTuple):
@@ -71,7 +73,24 @@ class Skeleton:
         )
 
     def of_rank(self, rank: int) -> Selection:
-        return self.select(self.prepare(rank))
+        self.prepare(rank)
+        if self._is_worth_exchanging(rank):
+            for_pivots, target, *_ = self._views
+            order = exchanged(self._ops, target, for_pivots, self.pivots.order)
+            self.pivots = self.pivots._replace(order=order)
+        return self.select(rank)
+
+    def _is_worth_exchanging(self, rank: int) -> bool:
+        """Whether the pivots are a sketch's, and the last explains a fair share of the error."""
+        for_pivots, target, _, is_gram = self._views
+        if is_gram or target is for_pivots or target.dtype.kind == "c":
+            return False
+        if self.pivots.independent < rank or rank == target.shape[1]:
+            return False
+        scale, rows = self.pivots.magnitudes[0], self.pivots.rows
+        basis = self._ops.xp.linalg.qr(for_pivots.take(self.pivots.order, axis=1))[0]
+        residual = (for_pivots - basis @ (basis.T @ for_pivots)) / scale
+        return bool(((rows[rank - 1] / scale) ** 2).sum() > _FAST_DECAY * (residual**2).sum())
 
     def grow_until(self, is_enough: Callable[[int], bool]) -> int:
         """Double the prepared rank until it is enough, or can grow no more."""

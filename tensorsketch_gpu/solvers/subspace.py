@@ -11,7 +11,7 @@ from ..backends.keys import derive
 
 # An eigendecomposition up to this size takes a few milliseconds.
 _DIRECT_LIMIT = 256
-_POWER_STEPS, _KRYLOV_STEPS = 2, 4
+_POWER_STEPS, _KRYLOV_STEPS = 2, 3
 # Below this ratio of eigenvalues a Gram matrix has lost half its digits.
 _GRAM_RESOLUTION = 1e-8
 

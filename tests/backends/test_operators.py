@@ -135,6 +135,18 @@ def test_draw(ops, masses):
         assert_drawn_from(np.bincount(drawn, minlength=len(masses)), masses / cumulative[-1])
 
 
+@pytest.mark.parametrize("power", [1, 2])
+def test_draw_entries(ops, dtype, power):
+    dense, rng = skewed((9, 40, 7), dtype=dtype), np.random.default_rng(0)
+    lots, emphasis = ([scale * rng.random(size) for size in dense.shape] for scale in (1, 2))
+    chances = (abs(dense) * functools.reduce(np.multiply.outer, emphasis)) ** power
+    expected = (functools.reduce(np.add.outer, lots) % 1 < chances)[dense != 0]
+    entries = put(ops, [np.array(np.nonzero(dense)), dense[dense != 0]])
+    drawn = host(ops.draw_entries(*entries, put(ops, lots), put(ops, emphasis), power))
+    assert np.array_equal(drawn, expected)
+    assert 0 < drawn.sum() < len(drawn)
+
+
 @pytest.mark.parametrize("rank", [3, 37])
 @pytest.mark.parametrize(
     ("shape", "density"), [((20, 900), 0.3), ((6, 70, 4, 5), 0.1), ((4, 3, 5), 0)]

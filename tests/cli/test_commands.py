@@ -124,7 +124,7 @@ main(sys.argv[1:])
 
 
 def test_a_killed_run_resumes_from_its_checkpoint(run, file):
-    plain = ["cp", file, "--rank", 3, "--tol", 0, "--max-iter", 9, "--json"]
+    plain = ["cp", file, "--rank", 3, "--method", "full", "--tol", 0, "--max-iter", 9, "--json"]
     command = [*plain, "--checkpoint", file.with_name("state.npz")]
     assert run_python(KILLED_AT_THE_FOURTH_SWEEP, *command) == ""
     _, out, err = run(*command)

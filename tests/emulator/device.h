@@ -13,7 +13,7 @@ void emu_sync_block(int line);
 void emu_sync_warp(int line, unsigned mask);
 unsigned long long emu_shuffle(int line, unsigned mask, unsigned long long bits, int source_lane);
 void emu_atomic(void* address, unsigned long size);
-double sqrt(double), log(double), cos(double), sin(double), fabs(double), fmax(double, double), copysign(double, double);
+double floor(double), sqrt(double), log(double), cos(double), sin(double), fabs(double), fmax(double, double), copysign(double, double);
 }
 
 #define threadIdx (emu_now.thread)
@@ -50,7 +50,7 @@ template <class T> struct emu_type { static constexpr int kind = 'V'; };
 template <class T> struct emu_type<const T> : emu_type<T> {};
 #define EMU_TYPE(type, letter) template <> struct emu_type<type> { static constexpr int kind = letter; }
 EMU_TYPE(float, 'f'); EMU_TYPE(double, 'f'); EMU_TYPE(signed char, 'i'); EMU_TYPE(int, 'i');
-EMU_TYPE(long long, 'i'); EMU_TYPE(unsigned, 'u'); EMU_TYPE(unsigned long long, 'u');
+EMU_TYPE(bool, 'b'); EMU_TYPE(long long, 'i'); EMU_TYPE(unsigned, 'u'); EMU_TYPE(unsigned long long, 'u');
 
 template <class T> struct emu_parameter {
   static constexpr long code = 'v' | emu_type<T>::kind << 8 | sizeof(T) << 16;

@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 import tensorsketch_gpu as tsg
-from tensorsketch_gpu.solvers.als import Controls, Method, Quality, Stage, run_als
+from tensorsketch_gpu.solvers.als import Controls, run_als
+from tensorsketch_gpu.solvers.method import Attempt, Method, Stage
+from tensorsketch_gpu.solvers.quality import Quality
 from tests.oracles import low_rank
 
 X = low_rank((8, 9, 10), 4, noise=0.3)
@@ -21,12 +23,12 @@ class Scripted(Method):
         return sweep + 1
 
     def measure(self, state):
-        return Quality(self.fits[state], self.fits[state])
+        return Quality(self.fits[state], self.fits[state], is_estimate=self.is_estimating)
 
 
 def run(*stages, max_iter=99, competes=False):
     controls = Controls("test", "none", max_iter, 0.01, None, False, 0)
-    return run_als(stages, 0, controls, lambda *pair: pair, start_competes=competes)
+    return run_als([Attempt(stages, 0, competes)], controls, lambda *pair: pair)
 
 
 def test_patience_outlasts_setbacks_and_the_best_state_wins():
@@ -45,10 +47,25 @@ def test_a_start_that_is_never_beaten_is_returned():
 
 
 def test_an_optimistic_estimate_does_not_beat_exact_fits():
-    guess = Scripted([0, 0.8, 0.9, 1], fit_is_estimate=True, name="guess")
+    guess = Scripted([0, 0.8, 0.9, 1], is_estimating=True, name="guess")
     best, report = run(Stage(guess, reserve=1), Stage(Scripted([0, 0.1, 0.2, 0.3])), max_iter=3)
     assert (best, report.fit, report.fit_is_estimate) == (3, 0.3, False)
     assert report.method == "guess+scripted"
+
+
+def test_a_trial_is_kept_only_if_it_ends_better():
+    def search(state, quality):
+        return "trial" if quality.fit < 0.6 else None
+
+    best, report = run(Stage(Scripted([0, 0.5, 0.5, 0.45, 0.7, 0.7]), search=search))
+    assert (best, report.history) == (5, (0.5, 0.5, 0.5, 0.7, 0.7))
+    best, report = run(Stage(Scripted([0, 0.5, 0.5, 0.3, 0.301, 0.9]), search=search))
+    assert (best, report.iterations, report.stop_reason) == (2, 4, "converged")
+
+
+def test_a_run_whose_small_error_is_falling_fast_goes_on():
+    fits = [0, *(1 - 1e-3 / 2 ** np.arange(5)), 1 - 1e-3 / 16]
+    assert run(Stage(Scripted(fits)))[1].iterations == 6
 
 
 def test_the_callback_sees_models_and_can_stop():

@@ -5,8 +5,10 @@ import functools
 import numpy as np
 import pytest
 
+import tensorsketch_gpu as tsg
 from tensorsketch_gpu.sketches.structured import mode_hashes
 from tensorsketch_gpu.tensors.data import dense
+from tensorsketch_gpu.tensors.model import form_of
 from tensorsketch_gpu.tensors.source import take_tensor
 from tests.oracles import (
     assert_close,
@@ -94,3 +96,34 @@ def test_ttm_chain_follows_the_factors_as_they_change(ops, tensor):
         expected = unfold(array, mode) @ functools.reduce(np.kron, others(factors, mode))
         assert_close(data.ttm_chain(on_backend, mode), expected)
         factors[mode], on_backend[mode] = factors[mode] + 1, on_backend[mode] + 1
+
+
+@pytest.mark.parametrize("layout", ["c", "fortran", "strided"])
+def test_unfolding_gram(ops, tensor):
+    array, data = tensor
+    for mode, size in enumerate(array.shape):
+        expected, (right,) = unfold(array, mode) @ unfold(array, mode).T, random_factors([size], 2)
+        assert_close(data.unfolding_gram(mode, None, data.dtype), expected)
+        assert_close(data.unfolding_gram(mode, ops.asarray(right), data.dtype), expected @ right)
+
+
+def test_a_thinned_tensor_is_unbiased(ops):
+    array, mean = skewed((4, 5, 6), 1), np.zeros((4, 5, 6))
+    data = take_tensor(LAYOUTS["sparse"](array)).open(ops)
+    emphasis = [ops.asarray(np.linspace(0.6, 1, size)) for size in array.shape]
+    for key in range(300):
+        coords, values = map(host, data.thinned(emphasis, key))
+        mean[tuple(coords)] += values / 300
+    assert len(values) < 0.6 * data.stored
+    assert abs(mean - array).max() < 0.4
+
+
+@pytest.mark.parametrize("driver", [tsg.cp_als, tsg.tucker_als, tsg.tensor_ring_als])
+def test_models_answer_as_their_dense_tensors(ops, driver):
+    model = driver(skewed((4, 5, 6, 3), 3), 2, max_iter=1, rng=0)
+    array, form, factors = model.to_dense(), form_of(model, ops), random_factors(model.shape, 3)
+    coords = np.indices(array.shape).reshape(4, -1)[:, ::7].copy()
+    assert_close(form.values(ops, ops.asarray(coords)), array[tuple(coords)])
+    for mode in range(4):
+        expected = unfold(array, mode) @ khatri_rao(others(factors, mode))
+        assert_close(form.mttkrp(ops, list(map(ops.asarray, factors)), mode), expected)

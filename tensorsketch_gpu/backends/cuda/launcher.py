@@ -27,6 +27,7 @@ _DTYPES: dict[str, np.dtype[Any]] = {
         "i64": "i8",
         "u64": "u8",
         "i8": "i1",
+        "bool": "?",
     }.items()
 }
 

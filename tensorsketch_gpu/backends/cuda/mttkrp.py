@@ -13,7 +13,7 @@ from .launcher import chunk_threads, launch_summing, team_for
 
 def index_arguments(index: FibreIndex) -> tuple[Any, ...]:
     """An index as kernels take it."""
-    fibres, starts, leaves, values = in_c_order(index[2:6])
+    fibres, starts, leaves, values = in_c_order(index[2:])
     return fibres, starts, *fibres.shape, leaves, values, len(values)
 
 

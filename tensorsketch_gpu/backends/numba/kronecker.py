@@ -79,6 +79,6 @@ def sparse_ttm(index: FibreIndex, factors: Sequence[Array], mode: int) -> Array:
     tables = frozen(factors[index.mode]), flat, offsets, np.array([f.shape[1] for f in factors])
     out = np.zeros((len(factors[mode]), size), index.values.dtype)
     parts = len(split(len(out), 4 * work)) - 1
-    loop = functools.partial(_ttm, tuple(map(frozen, index[2:6])), tables, index.mode, mode, out)
+    loop = functools.partial(_ttm, tuple(map(frozen, index[2:])), tables, index.mode, mode, out)
     run(lambda part, _: loop(part, parts), range(parts + 1))
     return out

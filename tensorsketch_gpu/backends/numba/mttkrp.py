@@ -27,8 +27,6 @@ from .lanes import (
 )
 from .threads import is_small, jit, split_by
 
-_TILE_BYTES = 2**19
-
 
 @jit
 def _along_fibres(
@@ -79,48 +77,6 @@ def _across_fibres(
         add_to(out, fibres[f, uint64(target)], row)
 
 
-@jit
-def _in_tiles(
-    gathers: bool,
-    arrays: Array,
-    table: Array,
-    offsets: Array,
-    width: Width,
-    out: Array,
-    first: int,
-    last: int,
-) -> None:
-    """A matrix's long rows, a range of columns at a time, so that the leaves' rows stay in cache.
-
-    If it `gathers`, `table` has a row for each leaf and `out` for each fibre; or else the reverse.
-    """
-    fibres, starts, leaves, values = arrays
-    cursors, step = starts[first:last].copy(), _TILE_BYTES // (len(width) * out.itemsize)
-    for limit in range(step, len(table if gathers else out) + step, step):
-        for f in range(first, last):
-            if f + 2 < last:
-                prefetch(leaves, cursors[f + 2 - first], (0,))
-                prefetch(values, cursors[f + 2 - first], (0,))
-            entry, stop = uint64(cursors[f - first]), uint64(starts[f + 1])
-            row = splat(0, out, width) if gathers else load(table, fibres[f, 0], width)
-            while entry < stop and leaves[entry] < limit:
-                value = splat(values[entry], out, width)
-                if gathers:
-                    row = row + value * load(table, leaves[entry], width)
-                else:
-                    add_to(out, leaves[entry], value * row)
-                entry += uint64(1)
-            if gathers:
-                add_to(out, fibres[f, 0], row)
-            cursors[f - first] = entry
-
-
-def _tiles_pay(index: FibreIndex, rank: int) -> bool:
-    tiles = index.length * min(rank, 32) * index.values.itemsize / _TILE_BYTES
-    is_matrix = index.fibres.shape[1] == 1
-    return is_matrix and index.is_sorted and 2 < tiles < len(index.values) / len(index.fibres) / 16
-
-
 def sparse_mttkrp(index: FibreIndex, factors: Sequence[Array], mode: int) -> Array:
     out = np.empty(factors[mode].shape, index.values.dtype)
     row_count = len(index.values) + index.fibres.size
@@ -131,8 +87,6 @@ def sparse_mttkrp(index: FibreIndex, factors: Sequence[Array], mode: int) -> Arr
         target = mode - (mode > index.mode)
         inputs = [factors[index.mode], *without(inputs, target)]
         loop = functools.partial(_across_fibres, target)
-    if _tiles_pay(index, out.shape[1]):
-        loop = functools.partial(_in_tiles, mode != index.mode)
     for columns, width in panels(out.shape[1]):
         work, private = row_count * len(width), len(out) * len(width)
         bounds = split_by(index.starts, work, private, overhead=2 * len(factors))

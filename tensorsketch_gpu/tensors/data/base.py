@@ -117,6 +117,10 @@ class TensorData(ABC):
         """Each nonzero x with probability ``scale * x**2``; those of one fibre share their lot."""
         raise TypeError("only a sparse tensor is thinned by its fibres")
 
+    def thinned(self, emphasis: Sequence[Array], key: int) -> tuple[Array, Array]:
+        """Each nonzero x, divided by its chance: ``abs(x)`` times its indices' emphasis."""
+        raise TypeError("only a sparse tensor is thinned")
+
     def unfolding_gram(self, mode: int, right: Array | None, dtype: DType) -> Array:
         """The Gram matrix of the slices along `mode`, times `right` if given, in `dtype`."""
         raise TypeError("only a dense tensor holds its fibres whole")

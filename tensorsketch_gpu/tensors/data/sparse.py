@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...backends import Array, Backend, FibreIndex, Hashes
-from ...backends.algebra import replaced, without
+from ...backends.algebra import hadamard, replaced, without
 from ...backends.chains import after
 from ...backends.keys import derive
 from ...backends.ordering import sort_rows
@@ -16,8 +16,6 @@ from .cache import LastResult
 # About this many nonzeros are enough to tell which mode has the fewest fibres.
 _SURVEY_ENTRIES = 2**16
 _PIECE = 2**22
-# The factor of a mode this long outgrows the cache, which a product with a matrix can make up for.
-_LONG_MODE = 2**12
 
 
 def build_index(
@@ -46,7 +44,7 @@ def build_index(
         fibres[:, number] = column[firsts]
     del firsts
     starts = xp.concatenate([starts, xp.full(1, len(values), np.int64)])
-    return FibreIndex(mode, shape[mode], fibres, starts, leaves, values, is_sorted)
+    return FibreIndex(mode, shape[mode], fibres, starts, leaves, values)
 
 
 class SparseData(TensorData):
@@ -59,6 +57,14 @@ class SparseData(TensorData):
         self.coords, self.values = coords, values
         self._indexes: dict[int, FibreIndex] = {}
         self._partial = LastResult()
+
+    @classmethod
+    def unordered(
+        cls, ops: Backend, coords: Array, values: Array, shape: Sequence[int]
+    ) -> "SparseData":
+        """From distinct nonzeros in any order."""
+        order, _ = sort_rows(ops, coords, shape)
+        return cls(ops, coords.take(order, axis=1), values[order], shape)
 
     def index(self, mode: int) -> FibreIndex:
         if mode not in self._indexes:
@@ -100,25 +106,30 @@ class SparseData(TensorData):
     def large_entries(self, floor: float) -> tuple[Array, Array]:
         return self._entries(~(abs(self.values) <= floor))
 
-    def _thinned(self, modes: Sequence[int], scale: float, key: int) -> tuple[Array, Array]:
-        """A nonzero's lot is the fractional part of a sum of one uniform number per index."""
-        ops, coords, values = self.ops, self.coords, self.values
-        tables = {n: ops.uniform(derive(key, n), 0, self.shape[n]) for n in modes}
-        is_chosen = ops.xp.empty(self.stored, dtype=bool)
+    def _drawn(
+        self, modes: Sequence[int], emphasis: Sequence[Array], power: int, key: int
+    ) -> tuple[Array, Array]:
+        """Only the indices of `modes` decide a nonzero's lot."""
+        ops = self.ops
+        lots = [
+            ops.uniform(derive(key, n), 0, size) * (n in modes) for n, size in enumerate(self.shape)
+        ]
+        return self._entries(ops.draw_entries(self.coords, self.values, lots, emphasis, power))
 
-        def choose(piece: slice) -> None:
-            lots: Array = sum(table.take(coords[n, piece]) for n, table in tables.items())
-            chances = (values[piece].astype(np.float64, copy=False) * scale**0.5) ** 2
-            is_chosen[piece] = lots - ops.xp.floor(lots) < chances
-
-        ops.for_each(choose, self.stored, 2)
-        return self._entries(is_chosen)
+    def _even(self, scale: float) -> list[Array]:
+        return [self.ops.xp.full(size, 1.0 if n else scale) for n, size in enumerate(self.shape)]
 
     def sample_entries(self, count: int, key: int, squared_norm: float) -> tuple[Array, Array]:
-        return self._thinned(range(len(self.shape)), count / squared_norm, key)
+        emphasis = self._even((count / squared_norm) ** 0.5)
+        return self._drawn(range(len(self.shape)), emphasis, 2, key)
 
     def sample_fibres(self, mode: int, scale: float, key: int) -> tuple[Array, Array]:
-        return self._thinned(without(range(len(self.shape)), mode), scale, key)
+        return self._drawn(without(range(len(self.shape)), mode), self._even(scale**0.5), 2, key)
+
+    def thinned(self, emphasis: Sequence[Array], key: int) -> tuple[Array, Array]:
+        coords, values = self._drawn(range(len(self.shape)), emphasis, 1, key)
+        chances = abs(values) * hadamard(table[row] for table, row in zip(emphasis, coords))
+        return coords, (values / self.ops.xp.minimum(chances, 1)).astype(self.dtype)
 
     def widened(self) -> "SparseData":
         return self if self.dtype == np.float64 else self._wide_copy
@@ -135,15 +146,11 @@ class SparseData(TensorData):
         the nonzeros, whose result has a row per fibre."""
         ops, index = self.ops, self.index(self.leaf_modes[0])
         leaf_factor, count = factors[index.mode], len(index.fibres)
-        if len(self.shape) == 2 or not 0 < count * max(leaf_factor.shape[1], 16) <= self.stored:
+        has_long_fibres = 0 < count * max(leaf_factor.shape[1], 16) <= self.stored
+        if mode == index.mode or len(self.shape) == 2 or not has_long_fibres:
             return ops.sparse_mttkrp(index, factors, mode)
         matrix, reduced = self._tree
         per_fibre = ops.xp.empty((count, leaf_factor.shape[1]), self.dtype)
-        if mode == index.mode and len(leaf_factor) < _LONG_MODE:
-            return ops.sparse_mttkrp(index, factors, mode)
-        if mode == index.mode:
-            rows = ops.sparse_mttkrp(reduced, replaced(factors, mode, per_fibre), mode)
-            return ops.sparse_mttkrp(matrix, [rows, leaf_factor], 1)
         partial = self._partial.get(
             "leaves", [leaf_factor], lambda: ops.sparse_mttkrp(matrix, [per_fibre, leaf_factor], 0)
         )

@@ -58,6 +58,9 @@ class SummedData(TensorData):
     def sample_fibres(self, mode: int, scale: float, key: int) -> tuple[Array, Array]:
         return self._ask("sample_fibres", mode, scale, key)
 
+    def thinned(self, emphasis: Sequence[Array], key: int) -> tuple[Array, Array]:
+        return self._ask("thinned", emphasis, key)
+
     def wide_inner(self, form: Form) -> Array:
         return self._ask("wide_inner", form)
 

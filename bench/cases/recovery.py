@@ -1,0 +1,91 @@
+"""How often each library's default call finds every planted component."""
+
+import contextlib
+import io
+
+import numpy as np
+
+import tensorsketch_gpu as tsg
+
+from .. import generators, peers, planted
+from ..case import Case, Target, ours, peer
+
+SEEDS = 20
+
+
+class Recovery(Case):
+    sizes = ("full",)
+    stays_on_host = True
+    targets = tuple(
+        Target("recovered", "default", name, at_least=1) for name in ("TensorLy", "pyttb")
+    )
+
+    def load(self):
+        return [self.family(seed) for seed in range(SEEDS)]
+
+    def metrics(self, result):
+        return {"recovered": sum(case.is_recovered(found) for case, found in zip(self.X, result))}
+
+    @ours("default")
+    def default(self, X):
+        return lambda: [tsg.cp_als(c.X, c.truth.rank, rng=n).factors for n, c in enumerate(X)]
+
+    @peer("TensorLy", "tensorly")
+    def tensorly(self, X):
+        from tensorly.decomposition import parafac
+
+        def run(seed, case):
+            dense = case.X if isinstance(case.X, np.ndarray) else case.X.to_dense()
+            return parafac(dense, case.truth.rank, random_state=seed).factors
+
+        return lambda: [_unless_singular(run, *pair) for pair in enumerate(X)]
+
+    @peer("pyttb", "pyttb")
+    def pyttb(self, X):
+        import pyttb
+
+        def run(seed, case):
+            np.random.seed(seed)  # noqa: NPY002  (pyttb draws its start from there)
+            with contextlib.redirect_stdout(io.StringIO()):
+                return pyttb.cp_als(peers.as_pyttb(case.X), case.truth.rank)[0].factor_matrices
+
+        return lambda: [_unless_singular(run, *pair) for pair in enumerate(X)]
+
+
+def _unless_singular(run, seed, case):
+    """A run that raises has found nothing."""
+    try:
+        return run(seed, case)
+    except np.linalg.LinAlgError:
+        return [np.zeros_like(factor) for factor in case.truth.factors]
+
+
+for _name, _family in planted.FAMILIES.items():
+    _members = {"title": f"Recovery of {SEEDS} planted tensors: {_name}"}
+    type(
+        f"Recovery-{_name}".replace(" ", ""),
+        (Recovery,),
+        _members | {"family": staticmethod(_family)},
+    )
+
+
+class PlantedCounts(Case):
+    title = "CP at rank 25 of 2e7 nonzeros from 30 topics, the worst of three seeds"
+    sizes = ("full",)
+    targets = (Target("fit", "default", "from the 25 largest topics", at_least=0.98),)
+
+    def load(self):
+        counts, self.truth = generators.topic_counts(2.5e7, (20_000, 30_000, 10_000), 30, 0)
+        return generators.log_counts(counts)
+
+    def metrics(self, result):
+        return {"fit": min(model.report.fit for model in result)}
+
+    @ours("default")
+    def default(self, X):
+        return lambda: [tsg.cp_als(X, 25, rng=seed) for seed in range(3)]
+
+    @ours("from the 25 largest topics")
+    def from_truth(self, X):
+        start = np.ones(25), [factor[:, :25] for factor in self.truth.factors]
+        return lambda: [tsg.cp_als(X, 25, method="full", init=start)]

@@ -1,0 +1,167 @@
+"""The defaults find what was planted, and say truly how well they did."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import tensorsketch_gpu as tsg
+from bench import generators, planted
+from tensorsketch_gpu.decompositions import plan
+from tests.oracles import as_sparse, host, low_rank, ring_dense
+from tests.tensors.layouts import LAYOUTS
+
+
+def signal_error(model, case):
+    return tsg.relative_error(model, case.truth.to_dense())
+
+
+@pytest.mark.parametrize("family", planted.FAMILIES)
+def test_cp_recovers_every_family(family):
+    for seed in range(4):
+        case = planted.FAMILIES[family](seed)
+        assert case.is_recovered(tsg.cp_als(case.X, case.truth.rank, rng=seed).factors), seed
+
+
+@pytest.mark.parametrize("layout", ["c", "fortran", "sparse"])
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_no_block_is_lost(layout, dtype, nonnegative):
+    for seed in range(4):
+        X = LAYOUTS[layout](planted.blocks(seed).X.astype(dtype))
+        model = tsg.cp_als(X, 8, nonnegative=nonnegative, rng=seed)
+        assert tsg.relative_error(model, X) < 1e-5
+        assert model.report.stop_reason == "converged"
+
+
+def test_blocks_on_every_backend_and_in_chunks(backend):
+    import dask.array
+
+    X = planted.blocks(0, count=5, side=2).X
+    for tensor in (as_sparse(X), dask.array.from_array(X, chunks=(5, 5, 10))):
+        model = tsg.cp_als(tensor, 5, init="random", rng=0, backend=backend)
+        assert np.linalg.norm(host(model.to_dense()) - X) < 1e-5 * np.linalg.norm(X)
+
+
+def test_large_non_negative_blocks():
+    for seed in range(3):
+        X = planted.blocks(seed, count=10, side=9).X
+        assert tsg.relative_error(tsg.cp_als(X, 10, nonnegative=True, rng=seed), X) < 1e-6
+
+
+@pytest.mark.parametrize("driver", [tsg.tucker_als, tsg.tensor_train_als])
+@pytest.mark.parametrize("layout", ["c", "sparse"])
+def test_other_models_lose_no_block(driver, layout):
+    for seed in range(4):
+        X = LAYOUTS[layout](planted.blocks(seed).X)
+        assert tsg.relative_error(driver(X, 8, rng=seed), X) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("driver", "size", "noise", "bound"),
+    [(tsg.cp_als, 60, 4, 0.26), (tsg.tucker_als, 80, 6, 0.3), (tsg.tucker_als, 100, 7, 0.29)],
+)
+def test_weak_components_are_found_under_noise(driver, size, noise, bound):
+    for seed in range(5):
+        case = planted.noisy(seed, size, noise=noise)
+        assert signal_error(driver(case.X, 4, rng=seed), case) < bound
+
+
+@pytest.mark.parametrize("size", [60, 90])
+@pytest.mark.parametrize("driver", [tsg.cp_als, tsg.tucker_als])
+def test_an_offset_does_not_hide_the_signal(driver, size, dtype):
+    for seed in range(3):
+        X = planted.offset(seed, size).X
+        model = driver(X.astype(dtype), 6, rng=seed)
+        assert np.linalg.norm(model.to_dense() - X) < 0.01 * np.linalg.norm(X - 1e4)
+
+
+def test_a_large_sparse_tensor_is_searched_through_a_subset(monkeypatch):
+    monkeypatch.setattr(plan, "_SUBSET", 2**14)
+    counts, truth = generators.topic_counts(3e5, (200, 300, 100), 12, 0)
+    X, largest = generators.log_counts(counts), [factor[:, :10] for factor in truth.factors]
+    assert X.nnz > 4 * plan._SUBSET
+    best = tsg.cp_als(X, 10, method="full", init=(np.ones(10), largest)).report.fit
+    assert min(tsg.cp_als(X, 10, rng=seed).report.fit for seed in range(3)) > 0.98 * best
+
+
+def test_a_sampled_ring_recovers_positive_cores():
+    shape, ranks, errors = (10, 11, 12, 13, 14), (2, 3, 4, 5, 3), []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        X = ring_dense([rng.random(dims) for dims in zip(ranks, shape, np.roll(ranks, -1))])
+        options = {"method": "product-leverage", "samples": 2000, "max_iter": 75, "rng": seed}
+        errors.append(tsg.relative_error(tsg.tensor_ring_als(X, ranks, **options), X))
+    assert np.median(errors) < 1e-3
+
+
+HILBERT = (1 / (np.indices((16,) * 4).sum(axis=0) + 4)).astype(np.float32)
+
+
+def true_error(model):
+    wide = tsg.TuckerTensor(model.core.astype(float), [f.astype(float) for f in model.factors])
+    return tsg.relative_error(wide, HILBERT.astype(float))
+
+
+@pytest.mark.parametrize("max_error", [1e-2, 1e-3, 1e-4, 1e-5, 1e-6])
+def test_max_error_is_met_and_truly_reported_in_float32(max_error):
+    model = tsg.tucker_als(HILBERT, max_error=max_error, rng=0)
+    assert true_error(model) <= max_error
+    if not model.report.fit_is_estimate:
+        assert 1 - model.report.fit == pytest.approx(true_error(model), rel=0.2)
+
+
+def test_a_max_error_below_rounding_is_warned_of():
+    with pytest.warns(UserWarning, match="max_error"):
+        tsg.tucker_als(HILBERT, max_error=1e-9, rng=0)
+
+
+@pytest.mark.parametrize("driver", [tsg.cp_als, tsg.tucker_als, tsg.tensor_train_als])
+@pytest.mark.parametrize("layout", ["c", "sparse"])
+def test_a_small_float32_error_is_reported_truly(driver, layout):
+    X = low_rank((20, 21, 22), 3, noise=3e-4).astype(np.float32)
+    model = driver(LAYOUTS[layout](X), 3, rng=0)
+    error = np.linalg.norm(model.to_dense() - X) / np.linalg.norm(X)
+    assert 1 - model.report.fit == pytest.approx(error, rel=0.2)
+    assert not model.report.fit_is_estimate
+
+
+def test_components_that_cancel_are_warned_of_and_a_ridge_parts_them():
+    (a, b, c), (x, y, z) = np.random.default_rng(0).standard_normal((2, 3, 10))
+    X = sum(np.einsum("i,j,k->ijk", *term) for term in [(a, b, z), (a, y, c), (x, b, c)])
+    with pytest.warns(UserWarning, match="cancel.*ridge"):
+        tsg.cp_als(X, 2, tol=1e-7, rng=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        tsg.cp_als(X, 2, tol=1e-7, ridge=1e-2, rng=0)
+
+
+@pytest.mark.parametrize(
+    "driver", [tsg.cp_als, tsg.tucker_als, tsg.tensor_ring_als, tsg.tensor_train_als]
+)
+def test_restarts_keep_the_best_of_several_starts(driver):
+    X, options = np.random.default_rng(0).standard_normal((9, 10, 11)), {"method": "full"}
+    one, many = (
+        np.array([driver(X, 2, restarts=n, rng=seed, **options).report.fit for seed in range(4)])
+        for n in (1, 6)
+    )
+    assert (many >= one).all()
+    assert (many > one + 1e-6).any()
+    with pytest.raises(ValueError, match="restarts"):
+        driver(X, 2, restarts=0)
+
+
+def test_extrapolation_saves_sweeps():
+    X = planted.collinear(0).X + 0.002 * np.random.default_rng(0).standard_normal((30,) * 3)
+    start = tsg.cp_als(X, 5, method="full", max_iter=2, rng=0)
+    plain = tsg.cp_als(X, 5, method="full", init=start, max_iter=60, tol=0)
+    assert tsg.cp_als(X, 5, init=start, max_iter=30, tol=0).report.fit > plain.report.fit
+
+
+def test_matrix_id_is_no_worse_than_pivoted_qr_where_the_spectrum_falls_fast():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        left, right = (np.linalg.qr(rng.standard_normal((rows, 60)))[0] for rows in (2000, 60))
+        A = left * 0.8 ** np.arange(60) @ right
+        ours, exact = (tsg.matrix_id(A, 15, method=method, rng=seed) for method in ("auto", "full"))
+        errors = [np.linalg.norm(A - A[:, chosen] @ weights) for chosen, weights in (ours, exact)]
+        assert errors[0] < 1.05 * errors[1]
