@@ -3,15 +3,15 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import distributed
+from . import distributed, pickles
 from ._version import __version__
 from .backends import BackendUnavailableError, use_backend
-from .decompositions.cp import cp_als
-from .decompositions.matrix_id import estimate_spectral_norm, matrix_id
-from .decompositions.rank_sweep import RankSweep, rank_sweep
-from .decompositions.ring import tensor_ring_als, tensor_train_als
-from .decompositions.tensor_id import tensor_id
-from .decompositions.tucker import tucker_als
+from .decompositions.cp.driver import cp_als
+from .decompositions.cp.rank_sweep import RankSweep, rank_sweep
+from .decompositions.matrix.matrix_id import estimate_spectral_norm, matrix_id
+from .decompositions.matrix.tensor_id import tensor_id
+from .decompositions.ring.driver import tensor_ring_als, tensor_train_als
+from .decompositions.tucker.driver import tucker_als
 from .sampling.khatri_rao import KhatriRaoSample, sample_khatri_rao
 from .sampling.leverage import leverage_scores
 from .sketches.dense import SRFT, GaussianSketch
@@ -71,6 +71,8 @@ __all__ = [
     "tucker_als",
     "use_backend",
 ]
+
+pickles.install()
 
 
 def __getattr__(name: str) -> Any:

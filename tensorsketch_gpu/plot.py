@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from .backends import Array
-from .decompositions.rank_sweep import RankSweep
-from .tensors import checks
+from .decompositions.cp.rank_sweep import RankSweep
+from .intake import checks
+from .intake.arrays import on_host
+from .intake.labels import Labelling, labelling_of
 from .tensors.components import host_factors, leaders, shortened
 from .tensors.cp import CPTensor
-from .tensors.intake import on_host
 from .tensors.interpolative import InterpolativeDecomposition
-from .tensors.labels import Labelling, labelling_of
 from .tensors.models import as_model
 
 __all__ = ["coefficients", "components", "convergence", "rank_sweep"]

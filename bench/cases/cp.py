@@ -5,7 +5,7 @@ import statistics
 import numpy as np
 
 import tensorsketch_gpu as tsg
-from tensorsketch_gpu.tensors.foreign import as_sparse_tensor
+from tensorsketch_gpu.tensors.sparse import as_sparse_tensor
 
 from .. import data, generators, peers
 from ..case import Case, Target, faster, gpu_peer, ours, peer

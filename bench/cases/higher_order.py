@@ -5,8 +5,8 @@ import scipy.fft
 
 import tensorsketch_gpu as tsg
 from tensorsketch_gpu.backends import resolve
-from tensorsketch_gpu.tensors.intake import on_host
-from tensorsketch_gpu.tensors.matrix_source import take_matrix
+from tensorsketch_gpu.data.matrix_source import take_matrix
+from tensorsketch_gpu.intake.arrays import on_host
 
 from ..case import Case, Target, faster, ours, peer
 from .sketches import one_read

@@ -7,7 +7,7 @@ import scipy.linalg.interpolative as scipy_id
 import scipy.sparse
 
 import tensorsketch_gpu as tsg
-from tensorsketch_gpu.tensors.intake import on_host
+from tensorsketch_gpu.intake.arrays import on_host
 
 from .. import data, generators
 from ..case import Case, Target, faster, ours, peer

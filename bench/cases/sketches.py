@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 import tensorsketch_gpu as tsg
-from tensorsketch_gpu.tensors.intake import on_host
+from tensorsketch_gpu.intake.arrays import on_host
 
 from .. import generators
 from ..case import Case, Target, faster, gpu_peer, ours, peer

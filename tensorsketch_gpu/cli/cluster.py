@@ -14,9 +14,9 @@ import scipy
 
 from ..distributed import PartitionedTensor
 from ..distributed.cluster import import_dask
+from ..intake import checks
 from ..io import load
-from ..tensors import checks
-from ..tensors.foreign import as_sparse_tensor
+from ..tensors.sparse import as_sparse_tensor
 from .files import damped, load_options, read_input
 
 _READ_BY_WORKERS = {".tns", ".parquet", ".csv"}

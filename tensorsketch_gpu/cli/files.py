@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..backends.dispatch import NAMES
+from ..intake import checks
+from ..intake.arrays import require_log_domain, working_dtype
 from ..io import load
 from ..io.atomic import require_writable
 from ..io.options import LoadOptions
 from ..io.save import format_of
-from ..tensors import checks
-from ..tensors.foreign import as_sparse_tensor
-from ..tensors.intake import require_log_domain, working_dtype
+from ..tensors.sparse import as_sparse_tensor
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg")
 

@@ -4,8 +4,8 @@ import argparse
 import textwrap
 from typing import Any
 
-from ..decompositions.matrix_id import METHODS, matrix_id
-from ..tensors.labels import Labelled, Labelling, labelling_of
+from ..decompositions.matrix.matrix_id import METHODS, matrix_id
+from ..intake.labels import Labelled, Labelling, labelling_of
 from .cluster import add_cluster_options, opened_input
 from .files import add_file_options, add_run_options, check_outputs
 from .output import printable

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from ..intake.labels import labelling_of
 from ..tensors.components import leaders
 from ..tensors.cp import CPTensor
-from ..tensors.labels import labelling_of
 from ..tensors.model import Model, arrays_of
 from ..tensors.report import Report
 

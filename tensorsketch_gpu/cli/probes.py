@@ -8,9 +8,10 @@ import scipy
 
 from ..backends import Array, Backend, DType, FibreIndex, Hashes, ModeHashes, SparseMatrix
 from ..backends.algebra import gram
-from ..decompositions import cp, matrix_id, ring, tucker
+from ..data.sparse import build_index
+from ..decompositions import cp, ring, tucker
+from ..decompositions.matrix import matrix_id
 from ..sampling.trees import tree_of_rows
-from ..tensors.data.sparse import build_index
 
 _SHAPE, _RANK, _SIZE, _KEY = (30, 400, 12), 37, 23, 2**63 + 12345
 
@@ -53,6 +54,11 @@ class Inputs:
 def _sampled_fibres(ops: Backend, x: Inputs) -> list[Array]:
     positions = ops.find_fibres(x.index(1), x.indices(30, 12))
     return [ops.scatter_fibres(x.index(1), positions, x.random(500, n)) for n in (3, _RANK)]
+
+
+def _drawn_entries(ops: Backend, x: Inputs) -> list[Array]:
+    tables = [ops.uniform(_KEY, size, size) for size in _SHAPE]
+    return [ops.draw_entries(x.coords, x.values, tables, tables, n).astype(int) for n in (1, 2)]
 
 
 def _convolution(ops: Backend, x: Inputs) -> list[Array]:
@@ -99,12 +105,7 @@ OPERATORS: dict[str, Probe] = {
         ops.leverage_scores(x.random(99, _RANK), x.random(_RANK, _RANK, dtype=np.float64))
     ],
     "draw": lambda ops, x: [ops.draw(ops.xp.arange(1.0, 500.0) ** 2, _KEY, 999)],
-    "draw_entries": lambda ops, x: [
-        ops.draw_entries(
-            x.coords, x.values, *[[ops.uniform(_KEY, n, n) for n in _SHAPE]] * 2, power
-        ).astype(np.int64)
-        for power in (1, 2)
-    ],
+    "draw_entries": _drawn_entries,
     "find_fibres": lambda ops, x: [ops.find_fibres(x.index(0), x.indices(400, 12))],
     "scatter_fibres": _sampled_fibres,
     "rfft": lambda ops, x: [ops.rfft(x.random(3, 6, _SIZE), axes) for axes in (1, 2)],

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from .. import plot
+from ..intake.labels import labelling_of
 from ..io import save
 from ..io.atomic import replacing
 from ..tensors.components import leaders
 from ..tensors.cp import CPTensor
 from ..tensors.interpolative import InterpolativeDecomposition
-from ..tensors.labels import labelling_of
 from .output import describe_tensor
 
 

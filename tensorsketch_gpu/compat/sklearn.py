@@ -8,10 +8,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..backends import Hashes
 from ..backends.memory import require_memory
+from ..data.matrix_source import take_matrix
+from ..intake import checks
+from ..intake.arrays import computing
 from ..sketches.polynomial import polynomial_features
-from ..tensors import checks
-from ..tensors.intake import computing
-from ..tensors.matrix_source import take_matrix
 
 __all__ = ["PolynomialCountSketch"]
 

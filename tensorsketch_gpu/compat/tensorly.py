@@ -22,8 +22,8 @@ from tensorly.tr_tensor import TRTensor, validate_tr_rank
 from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
 
 from ..decompositions import cp, ring
-from ..decompositions.tucker import tucker_als
-from ..tensors import checks
+from ..decompositions.tucker.driver import tucker_als
+from ..intake import checks
 
 __all__ = ["parafac", "randomised_parafac", "tensor_ring_als", "tensor_ring_als_sampled", "tucker"]
 

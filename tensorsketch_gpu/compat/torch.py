@@ -14,9 +14,9 @@ from torch import nn
 
 from ..backends import Hashes, resolve
 from ..backends.keys import Seed, derive, key_from
+from ..intake import checks
 from ..sketches.hashing import Hashing
 from ..sketches.structured import mode_hashes
-from ..tensors import checks
 
 __all__ = ["CompactBilinearPooling", "SketchedTensorRegression"]
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 from ..backends import Backend
 from ..backends.algebra import without
 from ..backends.keys import Seed, key_from
+from ..data.base import TensorData
+from ..intake import checks
 from ..solvers.als import Controls
-from ..tensors import checks
-from ..tensors.data.base import TensorData
 from ..tensors.model import Model
 
 INITS = ("auto", "random", "range-finder")

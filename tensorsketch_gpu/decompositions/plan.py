@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 from ..backends.keys import derive
+from ..data.base import TensorData
 from ..sampling.samplers import make_sampler
 from ..solvers.als import Controls, run_als
 from ..solvers.compression import Compression, compress, compressed_shape
@@ -14,11 +15,10 @@ from ..solvers.fit import FIT_SAMPLES, EntrySample, StratifiedEstimate, exact_fi
 from ..solvers.method import Attempt, Stage
 from ..solvers.starts import Starts
 from ..solvers.subset import importance_subset
-from ..tensors.data.base import TensorData
 from ..tensors.model import form_of
 from ..tensors.report import Report
 from .options import Options, default_samples
-from .tucker_plan import tucker_compression
+from .tucker.plan import tucker_compression
 
 _FINAL_SWEEPS = 2
 # A sparse tensor of several times as many nonzeros is searched through a subset of this size.

@@ -4,7 +4,7 @@ Importing this teaches the other layers to take Dask arrays. Dask itself is impo
 somebody passes one.
 """
 
-from ..tensors import matrix_source, source
+from ..data import matrix_source, source
 from .matrices import matrix_source_of
 from .partitioned import PartitionedTensor
 from .tensors import tensor_source_of

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ..backends import Array, Backend, DType, resolve
-from ..tensors.data.base import Window
-from ..tensors.data.sparse import SparseData
-from ..tensors.data.summed import DensePiece, map_arrays
-from ..tensors.intake import contiguous, unwrap
-from ..tensors.source import dense_data
+from ..data.base import Window
+from ..data.source import dense_data
+from ..data.sparse import SparseData
+from ..data.summed import DensePiece, map_arrays
+from ..intake.arrays import contiguous, unwrap
 
 
 class Request(NamedTuple):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..backends.dispatch import requested, resolve
-from ..tensors.data.summed import combine
+from ..data.summed import combine
 from .blocks import Request, answer
 
 _POLL_SECONDS = 1.0

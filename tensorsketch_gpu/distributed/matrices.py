@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array, Backend, DType, Hashes, resolve
-from ..tensors.data.matrix import LocalMatrix, MatrixData
-from ..tensors.intake import Origin, is_instance, working_dtype
-from ..tensors.matrix_source import MatrixSource, require_matrix, take_matrix
+from ..data.matrix import LocalMatrix, MatrixData
+from ..data.matrix_source import MatrixSource, require_matrix, take_matrix
+from ..intake.arrays import Origin, is_instance, working_dtype
 from .cluster import import_dask, worker_backend
 from .tensors import chunks_of, with_known_chunks
 

@@ -11,9 +11,9 @@ from typing import Any, Self
 import numpy as np
 
 from ..backends import Array, resolve
-from ..tensors import checks
-from ..tensors.intake import require_log_domain
-from ..tensors.labels import Labelled
+from ..intake import checks
+from ..intake.arrays import require_log_domain
+from ..intake.labels import Labelled
 from ..tensors.sparse import SparseTensor
 from .blocks import SparseBlock
 from .cluster import Blocks, current_client, import_dask

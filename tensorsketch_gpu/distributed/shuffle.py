@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends import Array
-from ..tensors.labels import Labelling, labelling_of, take_labels
-from ..tensors.sparse import SparseTensor, stored_arrays
+from ..intake.labels import Labelling, labelling_of, take_labels
+from ..intake.nonzeros import stored_arrays
+from ..tensors.sparse import SparseTensor
 from .blocks import SparseBlock
 
 _MIXER = 0x9E3779B1

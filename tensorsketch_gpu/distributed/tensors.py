@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array, Backend, DType
-from ..tensors.data.base import TensorData, Window
-from ..tensors.data.summed import SummedData, map_arrays
-from ..tensors.intake import Origin, is_instance, working_dtype
-from ..tensors.labels import Labelling, labelling_of
-from ..tensors.source import Source, dense_data
+from ..data.base import TensorData, Window
+from ..data.source import Source, dense_data
+from ..data.summed import SummedData, map_arrays
+from ..intake.arrays import Origin, is_instance, working_dtype
+from ..intake.labels import Labelling, labelling_of
 from .blocks import DenseBlock, Request
 from .cluster import Blocks, import_dask, worker_backend
 from .partitioned import PartitionedTensor, blocks_of

@@ -9,6 +9,10 @@ import numpy as np
 import scipy
 
 from ..backends import Array
+from ..intake.arrays import on_host
+from ..intake.foreign import is_sparse_matrix
+from ..intake.labels import Labelled, Labelling, take_labels
+from ..intake.nonzeros import stored_arrays
 from ..sketches.base import Keyed, recipe_of
 from ..sketches.dense import SRFT, GaussianSketch
 from ..sketches.hashed import CountSketch, SparseStack
@@ -17,14 +21,11 @@ from ..sketches.higher_order import HigherOrderCountSketch, hashing_of, operator
 from ..sketches.sketched_tensor import SketchedTensor
 from ..sketches.structured import RecursiveSketch, TensorSketch
 from ..tensors.cp import CPTensor
-from ..tensors.foreign import is_sparse_matrix
-from ..tensors.intake import on_host
 from ..tensors.interpolative import InterpolativeDecomposition
-from ..tensors.labels import Labelled, Labelling, take_labels
 from ..tensors.model import Model, arrays_of
 from ..tensors.report import Report
 from ..tensors.ring import TensorRing
-from ..tensors.sparse import SparseTensor, stored_arrays
+from ..tensors.sparse import SparseTensor
 from ..tensors.tucker import TuckerTensor
 
 FORMAT_VERSION = 1
@@ -145,16 +146,21 @@ def _pack(item: Any) -> Packed:
     )
 
 
-def write_archive(item: Any, stream: BinaryIO) -> None:
+def saved_form(item: Any) -> dict[str, Any]:
+    """What `read_archive` takes: the version, the header and host arrays."""
     header, arrays = _pack(item)
     if isinstance(item, Labelled):
         more_header, more_arrays = _pack_labels(item)
         header, arrays = header | more_header, arrays | more_arrays
     if hasattr(item, "report"):
         header["report"] = item.report and dataclasses.asdict(item.report)
-    is_small = sum(array.nbytes for array in arrays.values()) <= _MOST_BYTES_TO_COMPRESS
-    preamble: Header = {VERSION_KEY: FORMAT_VERSION, "header": json.dumps(header)}
-    (np.savez_compressed if is_small else np.savez)(stream, **preamble, **arrays)
+    return {VERSION_KEY: FORMAT_VERSION, "header": json.dumps(header), **arrays}
+
+
+def write_archive(item: Any, stream: BinaryIO) -> None:
+    parts = saved_form(item)
+    is_small = sum(getattr(part, "nbytes", 0) for part in parts.values()) <= _MOST_BYTES_TO_COMPRESS
+    (np.savez_compressed if is_small else np.savez)(stream, **parts)
 
 
 def read_archive(arrays: Mapping[str, Array]) -> Any:

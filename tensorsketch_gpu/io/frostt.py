@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..backends import Array
-from ..tensors import checks
+from ..intake import checks
 from ..tensors.sparse import SparseTensor
 from .options import LoadOptions, option
 from .text import NumberText

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ..backends import resolve
 from ..backends.memory import require_memory
-from ..tensors import checks
+from ..intake import checks
 
 MAX_ENTRIES = 2**40
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..tensors import checks
+from ..intake import checks
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,9 +9,9 @@ from typing import Any, BinaryIO, TextIO, cast
 
 import numpy as np
 
-from ..tensors import checks
-from ..tensors.foreign import as_sparse_tensor
-from ..tensors.intake import on_host
+from ..intake import checks
+from ..intake.arrays import on_host
+from ..tensors.sparse import as_sparse_tensor
 from .archive import write_archive
 from .atomic import replacing
 from .writers import write_factors, write_frostt, write_toolbox

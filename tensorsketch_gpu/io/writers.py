@@ -7,12 +7,11 @@ from typing import Any, TextIO
 import numpy as np
 
 from ..backends import Array
+from ..intake.arrays import on_host, take_array
+from ..intake.labels import labelling_of
 from ..tensors.components import host_factors
 from ..tensors.cp import CPTensor
-from ..tensors.foreign import as_sparse_tensor
-from ..tensors.intake import on_host, take_array
-from ..tensors.labels import labelling_of
-from ..tensors.sparse import SparseTensor
+from ..tensors.sparse import SparseTensor, as_sparse_tensor
 from ..tensors.tucker import TuckerTensor
 
 _ROWS_AT_ONCE = 2**16

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from ..backends import Array, Backend, Hashes
 from ..backends.algebra import hadamard
 from ..backends.chains import after, subchain_gram, transfer
+from ..data.matrix import DenseMatrix
 from ..sketches.structured import (
     RecursiveSketch,
     countsketch,
@@ -13,7 +14,6 @@ from ..sketches.structured import (
     reduce_pairwise,
     sketch_khatri_rao,
 )
-from ..tensors.data.matrix import DenseMatrix
 from .rows import Factor
 
 Factors = Mapping[int, Factor]

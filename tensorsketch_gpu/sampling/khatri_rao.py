@@ -6,9 +6,9 @@ from typing import Any
 
 from ..backends import Array
 from ..backends.keys import Seed, key_from
-from ..tensors import checks
+from ..intake import checks
+from ..intake.arrays import computing
 from ..tensors.cp import CPTensor
-from ..tensors.intake import computing
 from ..tensors.model import form_of, origin_of
 from .designs import KhatriRaoDesign
 from .rows import unit_columns

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..backends import Array, Backend
 from ..backends.algebra import reciprocal, whitener
-from ..tensors.data.matrix import LocalMatrix
-from ..tensors.intake import computing
-from ..tensors.matrix_source import require_finite_result, take_matrix
+from ..data.matrix import LocalMatrix
+from ..data.matrix_source import require_finite_result, take_matrix
+from ..intake.arrays import computing
 from .rows import Factor
 
 

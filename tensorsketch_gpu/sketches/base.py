@@ -9,10 +9,10 @@ import numpy as np
 from ..backends import Array, Backend, DType
 from ..backends.keys import Seed, key_from
 from ..backends.memory import require_memory
-from ..tensors import checks
-from ..tensors.data.matrix import LocalMatrix, MatrixData, total
-from ..tensors.intake import Origin, computing
-from ..tensors.matrix_source import MatrixSource, require_finite_result, take_matrix
+from ..data.matrix import LocalMatrix, MatrixData, total
+from ..data.matrix_source import MatrixSource, require_finite_result, take_matrix
+from ..intake import checks
+from ..intake.arrays import Origin, computing
 
 # Entries of a dense sketching matrix that exist at any one time.
 _PANEL_ENTRIES = 2**22
@@ -163,6 +163,9 @@ class _Transpose:
 
     def __rmatmul__(self, A: Any) -> Array:
         return self.T.apply(_transpose_of(A)).T
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (self.T, "T")
 
     def __repr__(self) -> str:
         return f"{self.T!r}.T"

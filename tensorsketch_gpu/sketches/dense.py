@@ -7,9 +7,9 @@ import numpy as np
 
 from ..backends import Array, Backend, DType
 from ..backends.keys import Seed, derive
-from ..tensors import checks
-from ..tensors.data.matrix import DenseMatrix, LocalMatrix
-from ..tensors.intake import contiguous
+from ..data.matrix import DenseMatrix, LocalMatrix
+from ..intake import checks
+from ..intake.arrays import contiguous
 from .base import Sketch
 from .selection import distinct_indices
 

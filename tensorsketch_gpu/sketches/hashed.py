@@ -8,8 +8,8 @@ import numpy as np
 
 from ..backends import Array, Backend, DType, Hashes
 from ..backends.keys import Seed, derive
-from ..tensors import checks
-from ..tensors.data.matrix import LocalMatrix, total
+from ..data.matrix import LocalMatrix, total
+from ..intake import checks
 from .base import Sketch
 from .selection import distinct_indices
 

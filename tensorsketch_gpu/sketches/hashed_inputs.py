@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array, Backend, Hashes, ModeHashes
-from ..tensors.data.base import Form, TensorData
-from ..tensors.data.dense import DenseData
-from ..tensors.data.matrix import DenseMatrix, total
-from ..tensors.data.reversed import ReversedData
-from ..tensors.data.sparse import SparseData
-from ..tensors.intake import first_false
+from ..data.base import Form, TensorData
+from ..data.dense import DenseData
+from ..data.matrix import DenseMatrix, total
+from ..data.reversed import ReversedData
+from ..data.sparse import SparseData
+from ..intake.arrays import first_false
 from ..tensors.ring import RingForm
 from .hashing import Hashing
 from .structured import countsketch

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backends import Array, Backend, Hashes, ModeHashes
 from ..backends.keys import derive
-from ..tensors import checks
+from ..intake import checks
 
 
 class Mode(NamedTuple):

@@ -9,16 +9,10 @@ import numpy as np
 from ..backends import Array, Backend
 from ..backends.keys import Seed, key_from
 from ..backends.memory import require_memory
-from ..tensors.coordinates import checked_shape
-from ..tensors.intake import (
-    Origin,
-    computing,
-    contiguous,
-    take_array,
-    unwrap,
-)
+from ..data.source import take_tensor
+from ..intake.arrays import Origin, computing, contiguous, take_array, unwrap
+from ..intake.coordinates import checked_shape
 from ..tensors.model import Model, form_of, origin_of
-from ..tensors.source import take_tensor
 from .hashed_inputs import diagonal_order, sketch_model, sketch_tensor
 from .hashing import Hashing
 

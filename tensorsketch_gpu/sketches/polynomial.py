@@ -3,7 +3,7 @@
 import math
 
 from ..backends import Array, Hashes
-from ..tensors.data.matrix import LocalMatrix
+from ..data.matrix import LocalMatrix
 from .convolution import convolve_rows
 
 

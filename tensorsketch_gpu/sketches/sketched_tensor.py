@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array, Backend
-from ..tensors import checks
-from ..tensors.intake import common_origin, computing, contiguous, on_host, unwrap
+from ..intake import checks
+from ..intake.arrays import common_origin, computing, contiguous, on_host, unwrap
 from . import hashing
 from .higher_order import HigherOrderCountSketch, hashing_of, operator_with
 

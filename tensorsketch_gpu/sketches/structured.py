@@ -11,11 +11,11 @@ from ..backends import Array, Backend, Hashes
 from ..backends.algebra import hadamard, without
 from ..backends.keys import Seed, derive
 from ..backends.memory import require_memory
-from ..tensors import checks
-from ..tensors.data.matrix import DenseMatrix, LocalMatrix
-from ..tensors.intake import common_origin, computing
-from ..tensors.matrix_source import require_finite_result, take_matrix
-from ..tensors.source import take_tensor
+from ..data.matrix import DenseMatrix, LocalMatrix
+from ..data.matrix_source import require_finite_result, take_matrix
+from ..data.source import take_tensor
+from ..intake import checks
+from ..intake.arrays import common_origin, computing
 from .convolution import convolve_columns, convolve_rows
 from .hashed import HashedSketch
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..backends import Array
 from ..backends.algebra import replaced
 from ..backends.keys import derive
-from ..tensors.data.base import TensorData
+from ..data.base import TensorData
 from .range_finder import leading_directions
 
 # Below this, sweeps over the tensor itself take less time than setting up.

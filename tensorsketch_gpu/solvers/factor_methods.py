@@ -7,8 +7,8 @@ import numpy as np
 from ..backends import Array
 from ..backends.algebra import gram
 from ..backends.keys import derive
+from ..data.base import TensorData
 from ..sampling.rows import Factor, RowSampler
-from ..tensors.data.base import TensorData
 from .compression import Compression
 from .extrapolation import Extrapolation
 from .family import FactorState, Family

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..backends import Array
+from ..data.base import Form, TensorData
 from ..sampling.designs import Design
 from ..sampling.rows import Factor
-from ..tensors.data.base import Form, TensorData
 from .method import Search
 from .subspace import Directions
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backends import Array
 from ..backends.algebra import reciprocal
-from ..tensors.data.base import Form, TensorData
+from ..data.base import Form, TensorData
 from .quality import Quality
 
 FIT_SAMPLES = 2**17

@@ -10,7 +10,7 @@ from ..backends import Array
 from ..backends.algebra import hadamard, normal_matrix, reciprocal
 from ..backends.keys import derive
 from ..backends.ordering import sort_rows
-from ..tensors.data.base import Form, TensorData
+from ..data.base import Form, TensorData
 from .fit import EntrySample
 from .quality import Quality
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..backends import Array
 from ..backends.algebra import normal_matrix
 from ..backends.keys import derive
-from ..tensors.data.base import TensorData
+from ..data.base import TensorData
 from .range_finder import leading_directions
 from .subspace import Directions, leading_subspace
 

@@ -3,8 +3,8 @@
 from ..backends import Array
 from ..backends.algebra import hadamard
 from ..backends.keys import derive
-from ..tensors.data.base import TensorData
-from ..tensors.data.sparse import SparseData
+from ..data.base import TensorData
+from ..data.sparse import SparseData
 from .fit import EntrySample
 
 _CALIBRATIONS = 4

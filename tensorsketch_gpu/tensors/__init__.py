@@ -1,1 +1,1 @@
-"""Tensors and models, and the one place where users' arrays are taken in and checked."""
+"""What users hold: the sparse tensor, the models and their reports."""

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends import Array
-from .intake import on_host
-from .labels import Labelling
+from ..intake.arrays import on_host
+from ..intake.labels import Labelling
 
 # Entries below this share of the column's largest say nothing about it.
 _NEGLIGIBLE = 0.05

@@ -15,10 +15,11 @@ from ..backends.algebra import (
     solve_normal,
     without,
 )
-from . import checks, html
+from ..data.base import Form, TensorData, Window, balanced_split
+from ..intake import checks
+from ..intake.arrays import on_host
+from . import html
 from .components import host_factors, leaders, shortened
-from .data.base import Form, TensorData, Window, balanced_split
-from .intake import on_host
 from .model import Model, arrays_of
 
 _MOST_ROWS_SHOWN = 10

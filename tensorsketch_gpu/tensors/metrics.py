@@ -7,11 +7,11 @@ import numpy as np
 import scipy
 
 from ..backends.algebra import hadamard
+from ..data.source import take_tensor
+from ..intake.arrays import common_origin, computing
 from .cp import as_cp
-from .intake import common_origin, computing
 from .model import form_of, origin_of
 from .models import as_model
-from .source import take_tensor
 
 
 def error_ratio(squared_residual: float, squared_norm: float) -> float:

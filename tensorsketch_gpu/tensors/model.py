@@ -15,14 +15,23 @@ import scipy
 from ..backends import Array, Backend, DType, resolve
 from ..backends.algebra import without
 from ..backends.memory import require_memory
-from . import checks, html
-from .data.base import Form
-from .foreign import is_sparse_matrix
-from .intake import Origin, common_origin, computing, contiguous, not_finite, take_array, unwrap
-from .labels import Labelled, Labelling, take_labels
-from .matrix_source import take_matrix
+from ..data.base import Form
+from ..data.matrix_source import take_matrix
+from ..data.source import take_tensor
+from ..intake import checks
+from ..intake.arrays import (
+    Origin,
+    common_origin,
+    computing,
+    contiguous,
+    not_finite,
+    take_array,
+    unwrap,
+)
+from ..intake.foreign import is_sparse_matrix
+from ..intake.labels import Labelled, Labelling, take_labels
+from . import html
 from .report import Report
-from .source import take_tensor
 
 
 def _take_part(value: Any, name: str, ndim: int) -> tuple[Any, Origin]:
@@ -73,6 +82,9 @@ class Model(Labelled, ABC):
         model._arrays = [_restored(array, origin) for array in form.arrays]
         model._origin, model._labelling, model.report = origin, labelling, report
         return model
+
+    def _move_to(self, origin: Origin) -> None:
+        self._arrays, self._origin = [_restored(array, origin) for array in self._arrays], origin
 
     @property
     @abstractmethod

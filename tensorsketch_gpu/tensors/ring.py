@@ -11,8 +11,8 @@ import numpy as np
 from ..backends import Array, Backend
 from ..backends.algebra import gram, replaced, solve_normal
 from ..backends.chains import after, subchain, subchain_gram
-from . import checks
-from .data.base import Form, TensorData, Window, balanced_split
+from ..data.base import Form, TensorData, Window, balanced_split
+from ..intake import checks
 from .model import Model
 
 

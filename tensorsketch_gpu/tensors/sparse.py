@@ -5,26 +5,18 @@ import math
 from collections.abc import Sequence
 from typing import Any, Self
 
-import numpy as np
-
-from ..backends import Array, home_of, is_on_device, resolve
+from ..backends import Array, home_of, resolve
 from ..backends.memory import require_memory
-from . import html
-from .coordinates import canonical, checked_shape
-from .frames import entries_of
-from .intake import (
-    Origin,
-    common_origin,
-    first_false,
-    not_finite,
+from ..intake.arrays import (
     require_log_domain,
-    unwrap,
-    working_dtype,
 )
-from .labels import Labelled, take_labels
+from ..intake.foreign import take_nonzeros
+from ..intake.frames import entries_of
+from ..intake.nonzeros import Nonzeros
+from . import html
 
 
-class SparseTensor(Labelled):
+class SparseTensor(Nonzeros):
     """A tensor stored as the coordinates and values of its nonzeros.
 
     The tensor keeps a copy of its own, sorted in C order, with duplicates summed. Given CuPy
@@ -49,22 +41,6 @@ class SparseTensor(Labelled):
     ((2, 2), 2, 5.0)
     """
 
-    def __init__(
-        self, coords: Any, values: Any, shape: Sequence[int] | None = None, *, labels: Any = None
-    ) -> None:
-        coords, coords_origin = unwrap(coords, "coords")
-        values, values_origin = unwrap(values, "values")
-        self._origin = common_origin([coords_origin, values_origin])
-        self._set(coords, values, shape, labels, must_copy=True)
-
-    @classmethod
-    def _adopt(cls, coords: Array, values: Array, shape: Any = None, labels: Any = None) -> Self:
-        """Build from host arrays that nobody else holds, and so need no copy."""
-        tensor = cls.__new__(cls)
-        tensor._origin = Origin()
-        tensor._set(coords, values, shape, labels, must_copy=False)
-        return tensor
-
     @classmethod
     def from_frame(cls, frame: Any, modes: Sequence[Any], values: Any = None) -> Self:
         """Count or add up the rows of an event table, labelled by the values in its columns.
@@ -87,27 +63,6 @@ class SparseTensor(Labelled):
         coords, amounts, labels = entries_of(frame, modes, values)
         return cls._adopt(coords, amounts, None, labels)
 
-    def _set(self, coords: Array, values: Array, shape: Any, labels: Any, must_copy: bool) -> None:
-        dtype = working_dtype(values.dtype, "values")
-        if values.ndim != 1:
-            raise ValueError(f"values must have shape (nnz,), not {values.shape}")
-        ops = home_of(coords if is_on_device(coords) else values)
-        with ops.running(self._origin.device):
-            given = ops.asarray(coords), ops.asarray(values)
-            self._shape = checked_shape(ops, given[0], len(values), shape)
-            coords = ops.xp.ascontiguousarray(given[0], dtype=np.int64)
-            values = ops.xp.ascontiguousarray(given[1], dtype=dtype)
-            coords, values = canonical(ops, coords, values, self._shape)
-            entry = first_false(ops.xp.isfinite(values))
-            if entry is not None:
-                raise not_finite("the tensor", float(values[entry]), ops.to_host(coords[:, entry]))
-            # Compiled loops trust these indices, so the caller must not be able to change them.
-            self._coords = coords.copy() if must_copy and coords is given[0] else coords
-            self._values = values.copy() if must_copy and values is given[1] else values
-        if self._origin.device is None:
-            self._coords.flags.writeable = self._values.flags.writeable = False
-        self._labelling = take_labels(labels, self._shape)
-
     def _shown(self, array: Array) -> Array:
         # torch has no read-only tensors.
         return self._origin.restore(array.copy()) if self._origin.is_torch else array
@@ -121,23 +76,6 @@ class SparseTensor(Labelled):
     def values(self) -> Array:
         """The values, of shape (nnz,); not to be written to."""
         return self._shown(self._values)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self._shape
-
-    @property
-    def ndim(self) -> int:
-        return len(self._shape)
-
-    @property
-    def nnz(self) -> int:
-        """The number of stored entries."""
-        return len(self._values)
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self._values.dtype
 
     def norm(self) -> float:
         """The Frobenius norm."""
@@ -177,6 +115,6 @@ class SparseTensor(Labelled):
         return f"SparseTensor(shape={self._shape}, nnz={self.nnz}, dtype={self.dtype}{modes})"
 
 
-def stored_arrays(tensor: SparseTensor) -> tuple[Array, Array, Origin]:
-    """The coordinates and values as they are held, and what kind of array they came as."""
-    return tensor._coords, tensor._values, tensor._origin
+def as_sparse_tensor(value: Any) -> SparseTensor | None:
+    """`value` as our sparse tensor, or None if it is not a sparse one."""
+    return take_nonzeros(value, SparseTensor)

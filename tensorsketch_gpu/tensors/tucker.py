@@ -8,9 +8,9 @@ import numpy as np
 
 from ..backends import Array, Backend
 from ..backends.algebra import gram, khatri_rao, replaced, solve_normal, without
-from . import checks
-from .data.base import Form, TensorData, Window
-from .data.contractions import mode_products, unfolding
+from ..data.base import Form, TensorData, Window
+from ..data.contractions import mode_products, unfolding
+from ..intake import checks
 from .model import Model
 
 

@@ -10,8 +10,8 @@ import scipy.optimize
 import scipy.sparse
 
 from tensorsketch_gpu.backends import Hashes, SparseMatrix
+from tensorsketch_gpu.data.sparse import build_index
 from tensorsketch_gpu.sampling.trees import tree_of_forms, tree_of_rows
-from tensorsketch_gpu.tensors.data.sparse import build_index
 from tests.oracles import (
     assert_close,
     assert_drawn_from,

@@ -5,8 +5,8 @@ import pytest
 
 import tensorsketch_gpu as tsg
 from tensorsketch_gpu.decompositions import cp, ring, tucker
+from tests.data.layouts import LAYOUTS
 from tests.oracles import as_sparse, assert_close, low_rank, peak_bytes, skewed
-from tests.tensors.layouts import LAYOUTS
 
 DRIVERS = {
     tsg.cp_als: cp.METHODS,

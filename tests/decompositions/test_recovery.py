@@ -8,8 +8,8 @@ import pytest
 import tensorsketch_gpu as tsg
 from bench import generators, planted
 from tensorsketch_gpu.decompositions import plan
+from tests.data.layouts import LAYOUTS
 from tests.oracles import as_sparse, host, low_rank, ring_dense
-from tests.tensors.layouts import LAYOUTS
 
 
 def signal_error(model, case):

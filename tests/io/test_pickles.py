@@ -1,15 +1,18 @@
 """Pickles open for good. Those in ``pickles_1`` were made by a05deec, and stay as they are."""
 
+import copy
+import io
 import pickle
 import pkgutil
 from pathlib import Path
 
+import cupy
 import numpy as np
 import pytest
 
 import tensorsketch_gpu as tsg
 from tests.io.test_version_1 import EXPECTED, content
-from tests.oracles import assert_close
+from tests.oracles import as_sparse, assert_close, run_python
 
 FOLDER = Path(__file__).parent / "pickles_1"
 
@@ -48,7 +51,6 @@ def test_a_fitted_pipeline(opened):
     assert_close(pipeline.predict(samples), predictions)
 
 
-@pytest.mark.xdist_group("torch")
 def test_torch_models_and_layers(opened):
     import torch
 
@@ -63,3 +65,54 @@ def test_torch_models_and_layers(opened):
 def test_every_public_function_and_class(opened):
     for name, item in opened("names").items():
         assert item is pkgutil.resolve_name(tsg.__name__ + name)
+
+
+def test_old_names_are_found_before_anything_is_imported():
+    code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['cp'].rank)"
+    assert run_python(code, FOLDER / "saved.pickle") == "2"
+
+
+def test_new_pickles_name_no_private_module():
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(module)
+            return super().find_class(module, name)
+
+    named, items = set(), [tsg.cp_als, tsg.load, tsg.BackendUnavailableError("none")]
+    items += [pickle.loads((FOLDER / f"{n}.pickle").read_bytes()) for n in ("saved", "results")]
+    Recorder(io.BytesIO(pickle.dumps(items))).load()
+    ours = {module for module in named if module.startswith(tsg.__name__)}
+    assert ours == {"tensorsketch_gpu", "tensorsketch_gpu.pickles"}
+
+
+def test_only_what_the_user_added_goes_beside_the_saved_form():
+    for item in pickle.loads((FOLDER / "saved.pickle").read_bytes()).values():
+        item.__dict__["note"] = "mine"
+        state = item.__reduce__()[2]
+        assert [name for name in state if name[0] == "_"] == []
+        assert pickle.loads(pickle.dumps(item)).note == "mine"
+
+
+def test_a_subclass_stays_one(monkeypatch):
+    kind = type("Mine", (tsg.CountSketch,), {"__module__": "tests.oracles"})
+    monkeypatch.setattr("tests.oracles.Mine", kind, raising=False)
+    twin = pickle.loads(pickle.dumps(kind(9, 3, rng=0)))
+    assert type(twin) is kind
+    assert np.array_equal(twin.to_dense(), tsg.CountSketch(9, 3, rng=0).to_dense())
+
+
+def test_device_arrays_return_to_the_device_or_else_the_host(monkeypatch):
+    X = as_sparse(np.eye(3))
+    on_device = tsg.SparseTensor(cupy.asarray(X.coords), cupy.asarray(X.values))
+    stored = pickle.dumps([on_device, tsg.cp_als(on_device, 3, rng=0)])
+    for kind in (cupy.ndarray, np.ndarray):
+        for item in pickle.loads(stored):
+            assert type(item.to_dense()) is kind
+            assert_close(item.to_dense(), np.eye(3), slack=1e4)
+        monkeypatch.setattr(tsg.pickles, "why_unavailable", lambda name: "no GPU")
+
+
+def test_copies_share_arrays_unless_they_are_deep():
+    model = tsg.CPTensor([1.0], [np.ones((2, 1))] * 2)
+    assert copy.copy(model).weights is model.weights
+    assert not np.shares_memory(copy.deepcopy(model).weights, model.weights)

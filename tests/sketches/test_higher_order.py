@@ -3,10 +3,10 @@ import pytest
 
 import tensorsketch_gpu as tsg
 from tensorsketch_gpu.backends import resolve
+from tensorsketch_gpu.data import dense
 from tensorsketch_gpu.sketches.higher_order import hashing_of
-from tensorsketch_gpu.tensors.data import dense
+from tests.data.layouts import LAYOUTS
 from tests.oracles import as_sparse, assert_close, peak_bytes, random_cores, random_factors, skewed
-from tests.tensors.layouts import LAYOUTS
 
 HCS = tsg.HigherOrderCountSketch
 

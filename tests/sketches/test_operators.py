@@ -8,10 +8,10 @@ import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import tensorsketch_gpu as tsg
+from tensorsketch_gpu.data import matrix
 from tensorsketch_gpu.sketches import base, hashed
-from tensorsketch_gpu.tensors.data import matrix
+from tests.data.layouts import LAYOUTS
 from tests.oracles import assert_close, assert_drawn_from, peak_bytes, run_python, skewed
-from tests.tensors.layouts import LAYOUTS
 
 ROWS, SIZE = 60, 14
 MAKERS = {

@@ -5,8 +5,8 @@ import pytest
 import scipy.sparse
 
 import tensorsketch_gpu as tsg
+from tests.data.layouts import LAYOUTS
 from tests.oracles import assert_close, khatri_rao, others, random_factors, skewed, unfold
-from tests.tensors.layouts import LAYOUTS
 
 kinds = pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
 

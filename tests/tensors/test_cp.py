@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import tensorsketch_gpu as tsg
+from tests.data.layouts import LAYOUTS
 from tests.oracles import assert_close, cp_dense, random_factors, skewed
-from tests.tensors.layouts import LAYOUTS
 
 
 @pytest.mark.parametrize("shape", [(4,), (4, 3), (2, 5, 3, 4)])

@@ -16,8 +16,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from ...backends import Array, resolve
 from ...backends.algebra import normal_matrix
 from ...backends.keys import key_from
+from ...intake import checks
 from ...solvers.spectral_norm import power_estimate
-from ...tensors import checks
 from .operands import operand, require_double
 
 __all__ = [

@@ -11,10 +11,10 @@ from scipy.sparse.linalg import LinearOperator
 from ...backends import Array, Backend, resolve
 from ...backends.algebra import normal_matrix
 from ...backends.keys import derive, key_from
-from ...decompositions.matrix_id import automatic_views, stack_sketch
+from ...data.matrix_source import require_finite_result, take_matrix
+from ...decompositions.matrix.matrix_id import automatic_views, stack_sketch
+from ...intake.arrays import Origin, computing, require_finite
 from ...solvers.skeleton import Skeleton, Views
-from ...tensors.intake import Origin, computing, require_finite
-from ...tensors.matrix_source import require_finite_result, take_matrix
 
 
 def require_double(A: Any) -> None:

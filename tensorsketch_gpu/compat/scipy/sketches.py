@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse
 
 from ...backends import Hashes
+from ...data.matrix_source import take_matrix
+from ...intake import checks
+from ...intake.arrays import computing, unwrap
+from ...intake.foreign import is_sparse_matrix
 from ...sketches.structured import countsketch
-from ...tensors import checks
-from ...tensors.foreign import is_sparse_matrix
-from ...tensors.intake import computing, unwrap
-from ...tensors.matrix_source import take_matrix
 
 _UNSET: Any = object()
 

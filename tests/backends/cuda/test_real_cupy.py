@@ -8,7 +8,7 @@ import pytest
 
 from tensorsketch_gpu.backends.cuda import launcher
 from tensorsketch_gpu.backends.cuda.sources import signatures, source
-from tensorsketch_gpu.tensors.checks import MAX_ORDER
+from tensorsketch_gpu.intake.checks import MAX_ORDER
 from tests.oracles import run_python
 
 if not any("cupy" in names for names in importlib.metadata.packages_distributions()):

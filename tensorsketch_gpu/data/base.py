@@ -1,0 +1,164 @@
+"""The requests that a tensor answers, and that a model answers in turn."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from ..backends import Array, Backend, DType, Hashes
+from ..backends.memory import fits
+from ..intake.arrays import not_finite, require_usable_norm
+
+Window: TypeAlias = tuple[slice, ...]
+
+
+def balanced_split(shape: Sequence[int]) -> int:
+    """How many leading modes make the rows of the squarest unfolding."""
+    splits = range(1, max(len(shape), 2))
+    return min(splits, key=lambda n: math.prod(shape[:n]) + math.prod(shape[n:]))
+
+
+class Form(ABC):
+    """A model as a list of a backend's arrays."""
+
+    def __init__(self, arrays: Sequence[Array]) -> None:
+        self.arrays = arrays
+
+    @abstractmethod
+    def restricted(self, window: Window) -> "Form":
+        """The model of one block of the tensor."""
+
+    @abstractmethod
+    def transposed(self) -> "Form":
+        """The model with its modes in reverse order."""
+
+    @abstractmethod
+    def dense(self, ops: Backend) -> Array:
+        """All entries."""
+
+    @abstractmethod
+    def squared_norm(self, ops: Backend) -> Array:
+        """The sum of squares of all entries, as a 0-d float64 array."""
+
+    @abstractmethod
+    def inner(self, data: "TensorData") -> Array:
+        """The inner product with a tensor, as a 0-d array."""
+
+    @abstractmethod
+    def values(self, ops: Backend, coords: Array) -> Array:
+        """The entries at `coords` (order, count), as float64."""
+
+    @abstractmethod
+    def mttkrp(self, ops: Backend, factors: Sequence[Array], mode: int) -> Array:
+        """`TensorData.mttkrp` of the tensor that the model stands for."""
+
+    def widened(self) -> "Form":
+        """The model in float64."""
+        return type(self)([array.astype(np.float64, copy=False) for array in self.arrays])
+
+    @abstractmethod
+    def features(self, data: "TensorData", mode: int) -> Array:
+        """The factor of `mode` that best fits a tensor, given the model's other arrays."""
+
+
+class TensorData(ABC):
+    """A tensor on a backend.
+
+    Per-mode arguments have an item for every mode, the one solved for included. Arrays that are
+    passed in are never changed afterwards, so partial results may be cached by their identity.
+    """
+
+    ops: Backend
+    shape: tuple[int, ...]
+    dtype: DType
+    is_sparse: bool
+    stored: int  # entries held: the nonzeros, or all
+
+    @abstractmethod
+    def sum_of_squares(self) -> float:
+        """The squared norm, computed anew."""
+
+    @abstractmethod
+    def large_entries(self, floor: float) -> tuple[Array, Array]:
+        """Coordinates and values of entries whose magnitude is above `floor`, or is NaN."""
+
+    @abstractmethod
+    def sample_entries(self, count: int, key: int, squared_norm: float) -> tuple[Array, Array]:
+        """Coordinates and values of about `count` entries, whatever the layout.
+
+        Dense entries are drawn uniformly with replacement. A nonzero x is included with
+        probability ``count * x**2 / squared_norm``.
+        """
+
+    @abstractmethod
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        """The unfolding along `mode` times the Khatri-Rao product of the other factors."""
+
+    @abstractmethod
+    def ring_product(self, cores: Sequence[Array], mode: int) -> Array:
+        """The unfolding times the flattened subchain of the other cores, each (size, r, r')."""
+
+    @abstractmethod
+    def ttm_chain(self, factors: Sequence[Array], mode: int) -> Array:
+        """The unfolding along `mode` times the Kronecker product of the other factors."""
+
+    @abstractmethod
+    def sampled_product(self, mode: int, indices: Array, rows: Array) -> Array:
+        """The fibres along `mode` at `indices` (s, order - 1), as columns, times `rows`."""
+
+    @abstractmethod
+    def sketch_unfolding(self, hashes: Sequence[Hashes], size: int, mode: int) -> Array:
+        """The unfolding along `mode` with its columns TensorSketched: (length, size)."""
+
+    def sample_fibres(self, mode: int, scale: float, key: int) -> tuple[Array, Array]:
+        """Each nonzero x with probability ``scale * x**2``; those of one fibre share their lot."""
+        raise TypeError("only a sparse tensor is thinned by its fibres")
+
+    def thinned(self, emphasis: Sequence[Array], key: int) -> tuple[Array, Array]:
+        """Each nonzero x, divided by its chance: ``abs(x)`` times its indices' emphasis."""
+        raise TypeError("only a sparse tensor is thinned")
+
+    def unfolding_gram(self, mode: int, right: Array | None, dtype: DType) -> Array:
+        """The Gram matrix of the slices along `mode`, times `right` if given, in `dtype`."""
+        raise TypeError("only a dense tensor holds its fibres whole")
+
+    def projected(self, basis: Array, mode: int) -> "TensorData":
+        """The dense tensor with `mode` contracted with the rows of `basis`."""
+        raise TypeError("only a dense tensor can be multiplied along one of its modes")
+
+    def can_hold(self, entries: int) -> bool:
+        """Whether there is room for a projection of this size."""
+        return fits(self.ops, 2 * entries * self.dtype.itemsize)
+
+    def gathered(self) -> "TensorData":
+        """This tensor, which is small, in this process."""
+        return self
+
+    def cp_inner(self, weights: Array, factors: Sequence[Array]) -> Array:
+        """The inner product with a CP model."""
+        return (self.mttkrp(factors, 0) * factors[0]).sum(axis=0, dtype=np.float64) @ weights
+
+    def squared_residual(self, form: Form) -> float:
+        """The squared distance to a model. Its terms cancel, so they are summed in float64."""
+        form = form.widened()
+        return self.squared_norm + float(form.squared_norm(self.ops) - 2 * self.wide_inner(form))
+
+    def wide_inner(self, form: Form) -> Array:
+        """The inner product with a float64 model, whatever this tensor's dtype."""
+        return form.inner(self)
+
+    @functools.cached_property
+    def squared_norm(self) -> float:
+        return self.sum_of_squares()
+
+    def check(self, name: str = "X") -> None:
+        """Refuse values that no decomposition could use. The norm finds them at no extra cost."""
+        if not math.isfinite(self.squared_norm):
+            coords, values = self.large_entries(np.finfo(self.dtype).max)
+            if len(values):
+                raise not_finite(name, float(values[0]), self.ops.to_host(coords[:, 0]))
+        is_zero = self.squared_norm == 0 and len(self.large_entries(0.0)[1]) == 0
+        require_usable_norm(self.squared_norm, is_zero, self.dtype, name)

@@ -1,0 +1,88 @@
+"""Recognise a user's tensor, and describe it before any of it is read or moved."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ..backends import Array, Backend, DType, home_of
+from ..backends.memory import fits
+from ..intake import checks
+from ..intake.arrays import Origin, contiguous, on_host, unwrap, working_dtype
+from ..intake.foreign import take_nonzeros
+from ..intake.labels import Labelling, labelling_of
+from ..intake.nonzeros import Nonzeros, stored_arrays
+from .base import TensorData
+from .dense import DenseData
+from .reversed import ReversedData
+from .sparse import SparseData
+from .summed import StreamedSparse
+
+
+class Source(NamedTuple):
+    """A tensor that has been checked but for its values, which `open` checks."""
+
+    shape: tuple[int, ...]
+    dtype: DType
+    origin: Origin
+    labelling: Labelling
+    load: Callable[[Backend, DType], TensorData]
+
+    def open(self, ops: Backend, dtype: DType = None) -> TensorData:
+        data = self.load(ops, dtype or self.dtype)
+        data.check()
+        return data
+
+
+# Higher layers add the kinds of tensor that only they know.
+ADAPTERS: list[Callable[[Any, str], Source | None]] = []
+
+
+def _sparse_source(tensor: Nonzeros) -> Source:
+    coords, values, origin = stored_arrays(tensor)
+
+    def load(ops: Backend, dtype: DType) -> TensorData:
+        # With an index for every mode, and the temporaries that build one.
+        bytes_each = 4 * (8 * tensor.ndim + dtype.itemsize)
+        if home_of(values).xp is not ops.xp and not fits(ops, tensor.nnz * bytes_each):
+            step = max(int(ops.free_bytes() / 2 / bytes_each), 256)
+            return StreamedSparse(ops, on_host(coords), on_host(values), tensor.shape, dtype, step)
+        return SparseData(ops, ops.asarray(coords), contiguous(ops, values, dtype), tensor.shape)
+
+    return Source(tensor.shape, tensor.dtype, origin, labelling_of(tensor), load)
+
+
+def _dense_source(value: Any, name: str) -> Source:
+    array, origin = unwrap(value, name)
+    dtype = working_dtype(array.dtype, name)
+    return Source(array.shape, dtype, origin, Labelling(), lambda o, t: dense_data(o, array, t))
+
+
+def dense_data(ops: Backend, array: Array, dtype: DType) -> DenseData | ReversedData:
+    """A dense array as a tensor, read in whichever direction is nearer to its memory order."""
+    runs_backwards = array.flags.f_contiguous or abs(array.strides[0]) < abs(array.strides[-1])
+    if runs_backwards and not array.flags.c_contiguous:
+        return ReversedData(DenseData(ops, array.T, dtype))
+    return DenseData(ops, array, dtype)
+
+
+def take_tensor(value: Any, name: str = "X", min_order: int = 2, any_size: bool = False) -> Source:
+    """The `Source` of any tensor that we accept; `any_size` if no mode will get a factor."""
+    if isinstance(value, Source):
+        return value
+    source = next(filter(None, (adapter(value, name) for adapter in ADAPTERS)), None)
+    if source is None:
+        sparse = take_nonzeros(value, Nonzeros)
+        source = _dense_source(value, name) if sparse is None else _sparse_source(sparse)
+    if not min_order <= len(source.shape) <= checks.MAX_ORDER:
+        raise ValueError(
+            f"{name} must have from {min_order} to {checks.MAX_ORDER} modes, but its shape is "
+            f"{source.shape}"
+        )
+    if math.prod(source.shape) == 0:
+        raise ValueError(f"{name} is empty: its shape is {source.shape}")
+    if max(source.shape) > checks.MAX_MODE_SIZE and not any_size:
+        raise ValueError(
+            f"{name} has a mode of size {max(source.shape)}, above the limit of "
+            f"{checks.MAX_MODE_SIZE}; renumber the indices that are in use"
+        )
+    return source

@@ -1,0 +1,198 @@
+"""A sparse tensor, with a fibre index for each mode that needs one."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..backends import Array, Backend, FibreIndex, Hashes
+from ..backends.algebra import hadamard, replaced, without
+from ..backends.chains import after
+from ..backends.keys import derive
+from ..backends.ordering import sort_rows
+from .base import Form, TensorData
+from .cache import LastResult
+
+# About this many nonzeros are enough to tell which mode has the fewest fibres.
+_SURVEY_ENTRIES = 2**16
+_PIECE = 2**22
+
+
+def build_index(
+    ops: Backend,
+    coords: Array,
+    values: Array,
+    shape: Sequence[int],
+    mode: int,
+    is_sorted: bool = True,
+) -> FibreIndex:
+    """Group nonzeros by their fibres along `mode`; `is_sorted` says that they are in C order."""
+    xp, others = ops.xp, without(coords, mode)
+    if is_sorted and mode == len(shape) - 1:  # already grouped
+        is_new = xp.zeros(len(values), dtype=bool)
+        is_new[:1] = True
+        for column in others:
+            is_new[1:] |= column[1:] != column[:-1]
+        firsts = starts = xp.flatnonzero(is_new)
+        leaves = coords[mode].astype(np.int32)
+    else:
+        order, starts = sort_rows(ops, others, without(shape, mode))
+        leaves, values, firsts = coords[mode].astype(np.int32)[order], values[order], order[starts]
+        del order
+    fibres = xp.empty((len(starts), len(others)), np.int32)
+    for number, column in enumerate(others):
+        fibres[:, number] = column[firsts]
+    del firsts
+    starts = xp.concatenate([starts, xp.full(1, len(values), np.int64)])
+    return FibreIndex(mode, shape[mode], fibres, starts, leaves, values)
+
+
+class SparseData(TensorData):
+    """Takes canonical coordinates: in C order, with no duplicates."""
+
+    is_sparse = True
+
+    def __init__(self, ops: Backend, coords: Array, values: Array, shape: Sequence[int]) -> None:
+        self.ops, self.shape, self.dtype, self.stored = ops, tuple(shape), values.dtype, len(values)
+        self.coords, self.values = coords, values
+        self._indexes: dict[int, FibreIndex] = {}
+        self._partial = LastResult()
+
+    @classmethod
+    def unordered(
+        cls, ops: Backend, coords: Array, values: Array, shape: Sequence[int]
+    ) -> "SparseData":
+        """From distinct nonzeros in any order."""
+        order, _ = sort_rows(ops, coords, shape)
+        return cls(ops, coords.take(order, axis=1), values[order], shape)
+
+    def index(self, mode: int) -> FibreIndex:
+        if mode not in self._indexes:
+            self._indexes[mode] = build_index(self.ops, self.coords, self.values, self.shape, mode)
+        return self._indexes[mode]
+
+    def _survey(self, mode: int) -> Array:
+        """The nonzeros in evenly spaced slices along `mode`, which hold other fibres whole."""
+        stride = min(self.stored // _SURVEY_ENTRIES, self.shape[mode] // 4)
+        if stride < 2:
+            return self.coords
+        is_chosen = self.ops.xp.arange(self.shape[mode]) % stride == stride // 2
+        return self.coords.take(self.ops.xp.flatnonzero(is_chosen[self.coords[mode]]), axis=1)
+
+    @functools.cached_property
+    def leaf_modes(self) -> list[int]:
+        """The modes by how well their index serves exact products: fewest fibres first."""
+        order = len(self.shape)
+        if self.stored < _SURVEY_ENTRIES // 16:
+            return list(range(order))[::-1]
+        second, longest = sorted(range(order), key=self.shape.__getitem__)[-2:]
+        surveys = {mode: self._survey(mode) for mode in (second, longest)}
+
+        def fibres_per_nonzero(mode: int) -> float:
+            coords = surveys[second if mode == longest else longest]
+            _, starts = sort_rows(self.ops, without(coords, mode), without(self.shape, mode))
+            return (len(starts) + 1) / (coords.shape[1] + 1)
+
+        # The last mode needs no sort and no second copy of the values.
+        return sorted(range(order), key=lambda n: fibres_per_nonzero(n) + 0.1 * (n < order - 1))
+
+    def sum_of_squares(self) -> float:
+        return self.ops.squared_norm(self.values)
+
+    def _entries(self, is_chosen: Array) -> tuple[Array, Array]:
+        chosen = self.ops.xp.flatnonzero(is_chosen)
+        return self.coords.take(chosen, axis=1), self.values[chosen]
+
+    def large_entries(self, floor: float) -> tuple[Array, Array]:
+        return self._entries(~(abs(self.values) <= floor))
+
+    def _drawn(
+        self, modes: Sequence[int], emphasis: Sequence[Array], power: int, key: int
+    ) -> tuple[Array, Array]:
+        """Only the indices of `modes` decide a nonzero's lot."""
+        ops = self.ops
+        lots = [
+            ops.uniform(derive(key, n), 0, size) * (n in modes) for n, size in enumerate(self.shape)
+        ]
+        return self._entries(ops.draw_entries(self.coords, self.values, lots, emphasis, power))
+
+    def _even(self, scale: float) -> list[Array]:
+        return [self.ops.xp.full(size, 1.0 if n else scale) for n, size in enumerate(self.shape)]
+
+    def sample_entries(self, count: int, key: int, squared_norm: float) -> tuple[Array, Array]:
+        emphasis = self._even((count / squared_norm) ** 0.5)
+        return self._drawn(range(len(self.shape)), emphasis, 2, key)
+
+    def sample_fibres(self, mode: int, scale: float, key: int) -> tuple[Array, Array]:
+        return self._drawn(without(range(len(self.shape)), mode), self._even(scale**0.5), 2, key)
+
+    def thinned(self, emphasis: Sequence[Array], key: int) -> tuple[Array, Array]:
+        coords, values = self._drawn(range(len(self.shape)), emphasis, 1, key)
+        chances = abs(values) * hadamard(table[row] for table, row in zip(emphasis, coords))
+        return coords, (values / self.ops.xp.minimum(chances, 1)).astype(self.dtype)
+
+    def widened(self) -> "SparseData":
+        return self if self.dtype == np.float64 else self._wide_copy
+
+    @functools.cached_property
+    def _wide_copy(self) -> "SparseData":
+        return SparseData(self.ops, self.coords, self.values.astype(np.float64), self.shape)
+
+    def wide_inner(self, form: Form) -> Array:
+        return form.inner(self.widened())
+
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        """A dimension tree where fibres are long: the modes but the leaves' share one pass over
+        the nonzeros, whose result has a row per fibre."""
+        ops, index = self.ops, self.index(self.leaf_modes[0])
+        leaf_factor, count = factors[index.mode], len(index.fibres)
+        has_long_fibres = 0 < count * max(leaf_factor.shape[1], 16) <= self.stored
+        if mode == index.mode or len(self.shape) == 2 or not has_long_fibres:
+            return ops.sparse_mttkrp(index, factors, mode)
+        matrix, reduced = self._tree
+        per_fibre = ops.xp.empty((count, leaf_factor.shape[1]), self.dtype)
+        partial = self._partial.get(
+            "leaves", [leaf_factor], lambda: ops.sparse_mttkrp(matrix, [per_fibre, leaf_factor], 0)
+        )
+        return ops.sparse_mttkrp(reduced, replaced(factors, index.mode, partial), mode)
+
+    @functools.cached_property
+    def _tree(self) -> tuple[FibreIndex, FibreIndex]:
+        """The leaf index as the product of two: fibres × leaves, and one entry for each fibre."""
+        xp, index = self.ops.xp, self.index(self.leaf_modes[0])
+        count = len(index.fibres)
+        numbers = xp.arange(count, dtype=np.int32)
+        matrix = index._replace(mode=1, fibres=numbers[:, None])
+        ones = xp.ones(count, self.dtype)
+        return matrix, FibreIndex(
+            index.mode, count, index.fibres, xp.arange(count + 1), numbers, ones
+        )
+
+    def ring_product(self, cores: Sequence[Array], mode: int) -> Array:
+        ops, xp, index = self.ops, self.ops.xp, self.index(mode)
+        width = cores[mode].shape[1] * cores[mode].shape[2]
+        total = xp.zeros((index.length, width), self.dtype)
+        step = max(_PIECE // 2 // max(core.size // len(core) for core in cores), index.length)
+        for start in range(0, len(index.fibres), step):
+            fibres = index.fibres[start : start + step].astype(np.int64)
+            round_ring = xp.concatenate([fibres[:, mode:], fibres[:, :mode]], axis=1)
+            rows = ops.subchain_rows(after(cores, mode), round_ring, xp.ones(len(fibres)))
+            total += ops.scatter_fibres(index, xp.arange(start, start + len(fibres)), rows)
+        return total
+
+    def ttm_chain(self, factors: Sequence[Array], mode: int) -> Array:
+        leaf = next(other for other in self.leaf_modes if other != mode)
+        return self.ops.sparse_ttm(self.index(leaf), factors, mode)
+
+    def sampled_product(self, mode: int, indices: Array, rows: Array) -> Array:
+        index = self.index(mode)
+        return self.ops.scatter_fibres(index, self.ops.find_fibres(index, indices), rows)
+
+    def sketch_unfolding(self, hashes: Sequence[Hashes], size: int, mode: int) -> Array:
+        return self.ops.countsketch_coords(self.coords, self.values, hashes, size, mode)
+
+    def cp_inner(self, weights: Array, factors: Sequence[Array]) -> Array:
+        if self._indexes:
+            return super().cp_inner(weights, factors)
+        model_values = self.ops.cp_values(weights, factors, self.coords)
+        return model_values @ self.values.astype(np.float64, copy=False)

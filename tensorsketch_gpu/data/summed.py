@@ -1,0 +1,197 @@
+"""A tensor held as pieces that share no entry. Every request is linear, so their answers add up."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..backends import Array, Backend, DType, FibreIndex, Hashes, home_of
+from ..backends.algebra import without
+from .base import Form, TensorData, Window
+from .contractions import restricted, restricted_hashes
+from .dense import uniform_coords
+from .sparse import SparseData, build_index
+
+
+def map_arrays(function: Callable[[Array], Array], value: Any) -> Any:
+    """`value` with every array in it, however nested, replaced."""
+    if isinstance(value, Form):
+        return type(value)(map_arrays(function, list(value.arrays)))
+    if isinstance(value, tuple | list):
+        items = [map_arrays(function, item) for item in value]
+        return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
+    is_array = hasattr(value, "astype") and not np.isscalar(value)
+    return function(value) if is_array else value
+
+
+def combine(answers: Iterable[Any]) -> Any:
+    """Numbers and arrays are added; lists of entries, as (coords, values), are joined."""
+    answers = iter(answers)
+    total = next(answers)
+    if isinstance(total, tuple):
+        coords, values = zip(total, *answers)
+        xp = home_of(total[0]).xp
+        return xp.concatenate(coords, axis=1), xp.concatenate(values)
+    for answer in answers:
+        total = total + answer
+    return total
+
+
+class SummedData(TensorData):
+    @abstractmethod
+    def _ask(self, request: str, *arguments: Any) -> Any:
+        """The pieces' answers to one of their methods, combined."""
+
+    def sum_of_squares(self) -> float:
+        return self._ask("sum_of_squares")
+
+    def large_entries(self, floor: float) -> tuple[Array, Array]:
+        return self._ask("large_entries", floor)
+
+    def sample_entries(self, count: int, key: int, squared_norm: float) -> tuple[Array, Array]:
+        if self.is_sparse:
+            return self._ask("sample_entries", count, key, squared_norm)
+        coords = uniform_coords(self.ops, self.shape, count, key)
+        return coords, self._ask("entries_at", coords)
+
+    def sample_fibres(self, mode: int, scale: float, key: int) -> tuple[Array, Array]:
+        return self._ask("sample_fibres", mode, scale, key)
+
+    def thinned(self, emphasis: Sequence[Array], key: int) -> tuple[Array, Array]:
+        return self._ask("thinned", emphasis, key)
+
+    def wide_inner(self, form: Form) -> Array:
+        return self._ask("wide_inner", form)
+
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        return self._ask("mttkrp", factors, mode)
+
+    def ring_product(self, cores: Sequence[Array], mode: int) -> Array:
+        return self._ask("ring_product", cores, mode)
+
+    def ttm_chain(self, factors: Sequence[Array], mode: int) -> Array:
+        return self._ask("ttm_chain", factors, mode)
+
+    def sampled_product(self, mode: int, indices: Array, rows: Array) -> Array:
+        return self._ask("sampled_product", mode, indices, rows)
+
+    def sketch_unfolding(self, hashes: Sequence[Hashes], size: int, mode: int) -> Array:
+        return self._ask("sketch_unfolding", hashes, size, mode)
+
+    def squared_residual(self, form: Form) -> float:
+        return (
+            super().squared_residual(form)
+            if self.is_sparse
+            else self._ask("squared_residual", form)
+        )
+
+
+class DensePiece:
+    """A block of a dense tensor, which answers as if the rest of the tensor were zero."""
+
+    def __init__(self, block: TensorData, window: Window, shape: Sequence[int]) -> None:
+        self._block: Any = block
+        self._xp, self._window, self._shape = block.ops.xp, window, shape
+
+    def _placed(self, rows: Array, mode: int) -> Array:
+        whole = self._xp.zeros((self._shape[mode], rows.shape[1]), rows.dtype)
+        whole[self._window[mode]] = rows
+        return whole
+
+    def _inside(self, columns: Sequence[Array], window: Sequence[slice]) -> tuple[Array, Array]:
+        """Which positions fall in the block, and their coordinates there."""
+        tests = [
+            (column >= span.start) & (column < span.stop) for column, span in zip(columns, window)
+        ]
+        chosen = self._xp.flatnonzero(self._xp.all(self._xp.stack(tests), axis=0))
+        return chosen, self._xp.stack([c[chosen] - span.start for c, span in zip(columns, window)])
+
+    def sum_of_squares(self) -> float:
+        return self._block.sum_of_squares()
+
+    def large_entries(self, floor: float) -> tuple[Array, Array]:
+        coords, values = self._block.large_entries(floor)
+        return self._xp.stack([row + span.start for row, span in zip(coords, self._window)]), values
+
+    def entries_at(self, coords: Array) -> Array:
+        chosen, inside = self._inside(coords, self._window)
+        values = self._xp.zeros(coords.shape[1], self._block.dtype)
+        values[chosen] = self._block.entries_at(inside)
+        return values
+
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        return self._placed(self._block.mttkrp(restricted(factors, self._window), mode), mode)
+
+    def ring_product(self, cores: Sequence[Array], mode: int) -> Array:
+        return self._placed(self._block.ring_product(restricted(cores, self._window), mode), mode)
+
+    def ttm_chain(self, factors: Sequence[Array], mode: int) -> Array:
+        return self._placed(self._block.ttm_chain(restricted(factors, self._window), mode), mode)
+
+    def sampled_product(self, mode: int, indices: Array, rows: Array) -> Array:
+        chosen, inside = self._inside(indices.T, without(self._window, mode))
+        return self._placed(self._block.sampled_product(mode, inside.T, rows[chosen]), mode)
+
+    def sketch_unfolding(self, hashes: Sequence[Hashes], size: int, mode: int) -> Array:
+        tables = restricted_hashes(hashes, self._window)
+        return self._placed(self._block.sketch_unfolding(tables, size, mode), mode)
+
+    def squared_residual(self, form: Form) -> float:
+        return self._block.squared_residual(form.restricted(self._window))
+
+    def unfolding_gram(self, mode: int, right: Array | None, dtype: DType) -> Array:
+        """Of a block that spans the whole of `mode`."""
+        return self._block.unfolding_gram(mode, right, dtype)
+
+
+class _HostPiece(SparseData):
+    """Nonzeros that visit the device for each request. Their indexes wait on the host too."""
+
+    def __init__(
+        self, ops: Backend, coords: Array, values: Array, shape: Sequence[int], dtype: DType
+    ) -> None:
+        self.ops, self.shape, self.dtype, self.stored = ops, tuple(shape), dtype, len(values)
+        self._host, self._indexes = (coords, values), {}
+
+    @property
+    def coords(self) -> Array:
+        return self.ops.xp.ascontiguousarray(self.ops.asarray(self._host[0]))
+
+    @property
+    def values(self) -> Array:
+        return self.ops.asarray(self._host[1]).astype(self.dtype, copy=False)
+
+    def widened(self) -> SparseData:
+        return _HostPiece(self.ops, *self._host, self.shape, np.dtype(np.float64))
+
+    def index(self, mode: int) -> FibreIndex:
+        if mode not in self._indexes:
+            built = build_index(self.ops, self.coords, self.values, self.shape, mode)
+            self._indexes[mode] = map_arrays(self.ops.to_host, built)
+        return map_arrays(self.ops.asarray, self._indexes[mode])
+
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        return self.ops.sparse_mttkrp(self.index(self.leaf_modes[0]), factors, mode)
+
+
+class StreamedSparse(SummedData):
+    """A host tensor too large for the device, in runs of `step` nonzeros."""
+
+    is_sparse = True
+
+    def __init__(
+        self,
+        ops: Backend,
+        coords: Array,
+        values: Array,
+        shape: Sequence[int],
+        dtype: DType,
+        step: int,
+    ) -> None:
+        self.ops, self.shape, self.dtype, self.stored = ops, tuple(shape), dtype, len(values)
+        runs = (slice(start, start + step) for start in range(0, len(values), step))
+        self._pieces = [_HostPiece(ops, coords[:, run], values[run], shape, dtype) for run in runs]
+
+    def _ask(self, request: str, *arguments: Any) -> Any:
+        return combine(getattr(piece, request)(*arguments) for piece in self._pieces)

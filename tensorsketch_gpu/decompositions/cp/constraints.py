@@ -1,0 +1,43 @@
+"""What a CP model may be held to."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...intake import checks
+
+
+def _modes(name: str, value: Any, order: int) -> frozenset[int]:
+    if not isinstance(value, Iterable) or isinstance(value, str):
+        raise TypeError(f"{name} must be a list of modes, not {value!r}")
+    return frozenset(checks.mode_number(f"each of {name}", mode, order) for mode in value)
+
+
+class Constraints(NamedTuple):
+    nonnegative: frozenset[int] = frozenset()
+    fixed: frozenset[int] = frozenset()
+    ridge: float = 0.0
+
+    @classmethod
+    def checked(
+        cls, nonnegative: Any, ridge: Any, fixed_modes: Any, order: int, method: str, init: Any
+    ) -> "Constraints":
+        if isinstance(nonnegative, bool | np.bool_):
+            nonnegative = range(order) if nonnegative else ()
+        fixed = _modes("fixed_modes", () if fixed_modes is None else fixed_modes, order)
+        if len(fixed) == order:
+            raise ValueError("fixed_modes holds every mode, which leaves nothing to solve for")
+        if fixed and isinstance(init, str):
+            raise ValueError("fixed_modes needs a model as init, whose factors they keep")
+        held = cls(
+            _modes("nonnegative", nonnegative, order) - fixed,
+            fixed,
+            checks.non_negative("ridge", ridge),
+        )
+        if method == "tucker" and (held.nonnegative or fixed):
+            raise ValueError(
+                "method 'tucker' changes the basis of each mode, so it cannot keep nonnegative or "
+                "fixed_modes; choose another method"
+            )
+        return held

@@ -1,0 +1,124 @@
+"""The CP model as the ALS methods see it: unit columns, with the scale in the weights."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...backends import Array, Backend
+from ...backends.algebra import hadamard, normal_matrix, reciprocal, replaced, solve_normal
+from ...data.base import Form, TensorData
+from ...sampling.designs import KhatriRaoDesign
+from ...sampling.rows import unit_columns
+from ...solvers.family import FactorState, Family
+from ...solvers.method import Search
+from ...solvers.residual import ResidualProbe
+from ...solvers.subspace import Directions
+from ...tensors.cp import CPForm
+from .constraints import Constraints
+from .search import ComponentSwap
+
+# Product sampling pays for its fibre indexes when each sample stands for this many nonzeros.
+_NONZEROS_PER_SAMPLE = 200
+# Of coordinate descent in each non-negative solve; they cost little beside the tensor's pass.
+_DESCENT_SWEEPS = 8
+_TILT = 0.1
+
+
+def _matrices(state: FactorState) -> list[Array]:
+    return [factor.matrix for factor in state.factors]
+
+
+class CPFamily(Family):
+    def __init__(
+        self, ops: Backend, order: int, rank: int, constraints: Constraints, first_mode: int = 0
+    ) -> None:
+        self._ops, self.design, self._held = ops, KhatriRaoDesign(ops), constraints
+        turns = [(first_mode + step) % order for step in range(order)]
+        self.widths, self.modes = [rank] * order, [n for n in turns if n not in constraints.fixed]
+        self.is_constrained = bool(constraints.nonnegative or constraints.fixed)
+
+    def state_of(self, form: Form) -> FactorState:
+        """Made feasible, with the weights' signs moved to a mode that is solved for."""
+        weights, *matrices = form.arrays
+        unbound = [mode for mode in self.modes if mode not in self._held.nonnegative]
+        signed = (unbound or self.modes)[0]
+        matrices[signed] = matrices[signed] * self._ops.xp.where(weights < 0, -1, 1).astype(
+            matrices[0].dtype
+        )
+        matrices = [abs(m) if n in self._held.nonnegative else m for n, m in enumerate(matrices)]
+        factors, norms = zip(*(unit_columns(self._ops, matrix) for matrix in matrices))
+        return FactorState(factors, abs(weights).astype(np.float64) * hadamard(norms))
+
+    def start_from(self, directions: Directions, mode: int, key: int) -> Array:
+        """Exact singular vectors can be a saddle, so they are tilted; any more are mixtures."""
+        vectors, rank = directions.vectors, self.widths[0]
+        mixer = normal_matrix(self._ops, key, (vectors.shape[1], rank), vectors.dtype)
+        mixer[:, : len(mixer)] *= _TILT / math.sqrt(len(mixer))
+        return self._ops.matmul(vectors, mixer + self._ops.xp.eye(*mixer.shape, dtype=mixer.dtype))
+
+    def search(self, data: TensorData, squared_norm: float, key: int) -> Search | None:
+        if self._held.fixed:  # their columns say what each component is
+            return None
+        probe = ResidualProbe(data, squared_norm, key, self._held.nonnegative)
+        return ComponentSwap(probe, self.form_of, self.state_of)
+
+    def state_from(self, matrices: Sequence[Array]) -> FactorState:
+        return self.state_of(CPForm([self._ops.xp.zeros(self.widths[0]), *matrices]))
+
+    def result_of(self, state: FactorState, given: CPForm | None) -> CPForm:
+        """The model for the user. Fixed factors come back as given, so nothing is reordered."""
+        ops, form = self._ops, self.form_of(state)
+        if given is None or not self._held.fixed:
+            return form.normalised(ops, turn=not self._held.nonnegative)
+        weights, factors = state.weights, list(form.factors)
+        for mode in self._held.fixed:
+            factors[mode] = given.factors[mode].copy()
+            weights = weights * reciprocal(ops, unit_columns(ops, factors[mode])[1])
+        return CPForm([weights.astype(form.weights.dtype), *factors])
+
+    def form_of(self, state: FactorState) -> CPForm:
+        return CPForm([state.weights.astype(state.factors[0].matrix.dtype), *_matrices(state)])
+
+    def product(self, data: TensorData, state: FactorState, mode: int) -> Array:
+        return data.mttkrp(_matrices(state), mode)
+
+    def solved(
+        self, state: FactorState, mode: int, gram: Array, product: Array, step: float = 0.0
+    ) -> tuple[FactorState, Array]:
+        ops, previous = self._ops, state.factors[mode].matrix
+        if self._held.ridge:
+            gram = gram + self._held.ridge * ops.xp.eye(len(gram))
+        if mode not in self._held.nonnegative:
+            solution = solve_normal(ops, gram, product)
+            if step:
+                solution *= 1 + step
+                solution -= previous * (step * state.weights).astype(previous.dtype, copy=False)
+            factor, weights = unit_columns(ops, solution)
+        else:
+            start = previous * state.weights.astype(previous.dtype)
+            solution = ops.nonnegative_solve(gram, product, start, _DESCENT_SWEEPS)
+            if step:
+                solution = ops.xp.maximum(solution + step * (solution - start), 0)
+            # A column that the bound has emptied keeps its direction at weight 0, and may return.
+            is_empty = solution.max(axis=0) == 0
+            factor, weights = unit_columns(ops, solution + previous * is_empty)
+            weights = weights * ~is_empty
+        return FactorState(replaced(state.factors, mode, factor), weights), solution
+
+    def squared_norm(self, state: FactorState) -> Array:
+        return state.weights @ hadamard(factor.gram for factor in state.factors) @ state.weights
+
+    def penalty(self, state: FactorState) -> float:
+        return self._held.ridge and self._held.ridge * float(state.weights @ state.weights)
+
+    def sampling_that_pays(self, data: TensorData, samples: int) -> str | None:
+        """Product leverage is cheap, but strays far from the true scores at high rank or order."""
+        rank, order = self.widths[0], len(data.shape)
+        if rank <= 48 and order <= 4:
+            return "hybrid-leverage" if data.stored > _NONZEROS_PER_SAMPLE * samples else None
+        # A level of a tree costs rank² / 2 cached operations, and a nonzero `rank` uncached ones.
+        descent = rank / 16 * sum(math.log2(max(size, rank)) for size in data.shape)
+        return (
+            "exact-leverage" if data.stored > (_NONZEROS_PER_SAMPLE + descent) * samples else None
+        )

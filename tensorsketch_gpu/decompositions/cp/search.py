@@ -1,0 +1,77 @@
+"""Lead CP out of a bad optimum: swap its cheapest components for what the residual holds."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ...backends.algebra import hadamard, without
+from ...solvers.family import FactorState
+from ...solvers.fit import sharp_squared_residual
+from ...solvers.quality import Quality
+from ...solvers.residual import ResidualProbe, Terms
+from ...tensors.cp import CPForm
+from .pencil import by_pencil, has_pencil
+
+# A term is tried if it gains this share of what a removal costs. Sweeps then raise the one and
+# lower the other, as the remaining components adapt.
+_PROMISE = 0.5
+# The pencil has no tolerance of noise, so it is tried only above this fit.
+_NEARLY_EXACT = 0.95
+
+
+def _removal_costs(weights: np.ndarray, grams: Sequence[np.ndarray]) -> np.ndarray:
+    """What the squared residual rises by without each component, if one factor is solved again."""
+    jitter = 1e-10 * np.eye(len(weights))
+    designs = [hadamard(without(grams, mode)) + jitter for mode in range(len(grams))]
+    inverse_diagonals = np.linalg.inv(designs).diagonal(axis1=1, axis2=2)
+    return weights**2 / abs(inverse_diagonals).max(axis=0)
+
+
+def _cheapest(weights: np.ndarray, grams: Sequence[np.ndarray], gains: np.ndarray) -> list[int]:
+    """Components to give up for terms of these gains. Of two twins, only the first is cheap."""
+    kept, removed = np.arange(len(weights)), []
+    for gain in gains[: len(weights)]:
+        costs = _removal_costs(weights[kept], [gram[np.ix_(kept, kept)] for gram in grams])
+        if gain < _PROMISE * costs.min():
+            break
+        removed.append(int(kept[costs.argmin()]))
+        kept = np.delete(kept, costs.argmin())
+    return removed
+
+
+class ComponentSwap:
+    def __init__(
+        self,
+        probe: ResidualProbe,
+        form_of: Callable[[FactorState], CPForm],
+        state_of: Callable[[CPForm], FactorState],
+    ) -> None:
+        self._probe, self._ops, self._form_of, self._state_of = probe, probe.ops, form_of, state_of
+
+    def _swapped(self, form: CPForm, removed: Sequence[int], terms: Terms) -> FactorState:
+        ops, rank = self._ops, len(form.weights)
+        order = np.arange(rank)
+        order[removed] = rank + np.arange(len(removed))
+        extra = [ops.asarray(terms.weights).astype(form.weights.dtype), *terms.factors]
+        columns = ops.asarray(order)
+        joined = (ops.xp.concatenate(pair, axis=-1) for pair in zip(form.arrays, extra))
+        return self._state_of(CPForm([array.take(columns, axis=-1) for array in joined]))
+
+    def _shortcut(self, form: CPForm, quality: Quality) -> FactorState | None:
+        probe, data = self._probe, self._probe.data
+        if quality.fit < _NEARLY_EXACT or not has_pencil(data.shape, len(form.weights)):
+            return None
+        state = self._state_of(by_pencil(data, form.factors, probe.next_key()))
+        residual = sharp_squared_residual(data, self._form_of(state))
+        return state if residual < probe.most_to_gain(quality) else None
+
+    def __call__(self, state: FactorState, quality: Quality) -> FactorState | None:
+        ops, form = self._ops, self._form_of(state)
+        if shortcut := self._shortcut(form, quality):
+            return shortcut
+        weights, grams = ops.to_host(state.weights), [ops.to_host(f.gram) for f in state.factors]
+        if not _cheapest(weights, grams, np.array([self._probe.most_to_gain(quality)])):
+            return None  # the whole residual is worth less than any component
+        terms = self._probe(form)
+        removed = _cheapest(weights, grams, terms.weights**2)
+        return self._swapped(form, removed, terms) if removed else None

@@ -1,0 +1,186 @@
+"""Reduce the rank of a CP tensor by keeping some of its terms (Malik and Becker 2020)."""
+
+import functools
+import math
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ...backends import Array, Backend
+from ...backends.algebra import hadamard
+from ...backends.keys import Seed, derive, key_from
+from ...backends.memory import require_memory
+from ...data.matrix import LocalMatrix, total
+from ...data.matrix_source import take_matrix
+from ...intake import checks
+from ...intake.arrays import computing, contiguous, on_host, unwrap
+from ...intake.foreign import is_sparse_matrix
+from ...intake.labels import labelling_of
+from ...sketches.base import sketch_matrix
+from ...sketches.dense import GaussianSketch
+from ...sketches.structured import ProductSketch, RecursiveSketch, TensorSketch, sketch_khatri_rao
+from ...solvers.column_selection import Selection
+from ...solvers.skeleton import ErrorEstimate, Views, residual_error
+from ...tensors.cp import CPForm, CPTensor, as_cp
+from ...tensors.model import origin_of
+from .matrix_id import automatic_views
+from .options import OVERSAMPLING, Goal, report_of
+
+METHODS = ("auto", "gram", "tensorsketch", "gaussian")
+
+_CHEAP_GRAM = 2**28  # multiply-adds
+_GRAM_RESOLUTION = 1e-6  # a smaller error is lost in the Gram matrix's rounding
+_WITNESS_ROWS = {"rank": 256, "tol": 2048}
+
+
+def _gram(matrix: LocalMatrix) -> Array:
+    blocks = matrix.row_blocks(max(2**22 // matrix.shape[1], matrix.shape[1]))
+    return total(block.transposed().product(block.to_dense()) for _, block in blocks)
+
+
+class _Terms:
+    """The matrix whose columns are the weighted terms of a CP tensor, in float64."""
+
+    def __init__(self, ops: Backend, model: CPTensor, method: str, goal: Goal, key: int) -> None:
+        self._ops, self._method, self._goal, self._key = ops, method, goal, key
+        self._shape, dtype = model.shape, np.dtype(np.float64)
+        self._factors = [take_matrix(factor).open_here(ops, dtype) for factor in model.factors]
+        self.weights = contiguous(ops, unwrap(model.weights, "weights")[0], dtype)
+
+    @functools.cached_property
+    def _gram_matrix(self) -> Array:
+        rank = len(self.weights)
+        require_memory(self._ops, 32 * rank**2, f"the Gram matrix of {rank} terms", "use a sketch")
+        return hadamard(map(_gram, self._factors)) * self.weights[:, None] * self.weights[None, :]
+
+    def _hashed(self, kind: type[ProductSketch], size: int, key: int) -> Array:
+        needed = 8 * size * len(self.weights) * (len(self._shape) + 3)
+        require_memory(self._ops, needed, f"a sketch of {size} rows", "lower the sketch size")
+        return (
+            sketch_khatri_rao(kind._with_key(key, self._shape, size), self._factors) * self.weights
+        )
+
+    def _gaussian(self, size: int) -> Array:
+        sketches = (
+            sketch_matrix(GaussianSketch._with_key(derive(self._key, n), f.shape[0], size), f)
+            for n, f in enumerate(self._factors)
+        )
+        return hadamard(sketch * math.sqrt(size) for sketch in sketches) * self.weights
+
+    def views(self, rank: int) -> Views:
+        size, key = self._goal.sketch_size, self._key
+        if self._method == "gram":
+            return Views(self._gram_matrix, self._gram_matrix, is_exact=True, is_gram=True)
+        if self._method == "auto":
+            sketch = functools.partial(self._hashed, RecursiveSketch, key=key)
+            size = size or max(8 * rank, 512 * len(self._shape))
+            return automatic_views(
+                self._ops, math.inf, rank, size, sketch, list, derive(key, "pivots")
+            )
+        size = size or rank + OVERSAMPLING
+        rows = (
+            self._gaussian(size)
+            if self._method == "gaussian"
+            else self._hashed(TensorSketch, size, key)
+        )
+        return Views(rows, rows)
+
+    @functools.cached_property
+    def _witness(self) -> Array:
+        size = _WITNESS_ROWS["tol" if self._goal.tol else "rank"]
+        return self._hashed(RecursiveSketch, size, derive(self._key, "witness"))
+
+    def error(self, selection: Selection) -> ErrorEstimate:
+        """That of the tensor, which is the sum of the columns."""
+        left_out = self._ops.xp.ones(len(self.weights))
+        left_out[selection.indices] -= selection.coefficients.sum(axis=1)
+        if self._method == "gram" or len(left_out) ** 2 * sum(self._shape) <= _CHEAP_GRAM:
+            gram = self._gram_matrix
+            squared_error, squared_norm = float(left_out @ gram @ left_out), float(gram.sum())
+            if min(squared_error, squared_norm) > _GRAM_RESOLUTION**2 * float(abs(gram).sum()):
+                error = math.sqrt(squared_error / squared_norm)
+                return ErrorEstimate(error, error, False)
+        residual, whole = self._witness @ left_out, self._witness.sum(axis=1)
+        return residual_error(self._ops, residual[:, None], whole[:, None], is_sketch=True)
+
+
+def _unit_columns(factor: Any, kept: Array) -> tuple[Any, Array]:
+    """Some columns of a factor on the host, sparse if it is, scaled to unit length; their norms."""
+    if is_sparse_matrix(factor):
+        columns = factor[:, kept]
+        norms = scipy.sparse.linalg.norm(columns, axis=0)
+    else:
+        columns = on_host(factor)[:, kept]
+        norms = np.linalg.norm(columns.astype(np.float64), axis=0)
+    return columns * (1 / np.where(norms > 0, norms, 1)).astype(columns.dtype)[None, :], norms
+
+
+def _reduced(model: CPTensor, kept: Array, weights: Array) -> tuple[Sequence[Any], Array]:
+    """The arrays of the result in canonical form, and the terms that its columns came from."""
+    factors, norms = map(list, zip(*(_unit_columns(factor, kept) for factor in model.factors)))
+    weights = weights * hadamard(norms)
+    factors[0] = factors[0] * np.where(weights < 0, -1, 1).astype(factors[0].dtype)[None, :]
+    order = np.argsort(-abs(weights), kind="stable")
+    factors = [(f.tocsc() if is_sparse_matrix(f) else f)[:, order] for f in factors]
+    return [
+        abs(weights[order]).astype(np.result_type(*(f.dtype for f in factors))),
+        *factors,
+    ], kept[order]
+
+
+def tensor_id(
+    cp_tensor: Any,
+    rank: int | None = None,
+    *,
+    tol: float | None = None,
+    method: str = "auto",
+    sketch_size: int | None = None,
+    rng: Seed = None,
+    backend: str | None = None,
+) -> CPTensor:
+    """Approximate a CP tensor by a few of its own terms, with new weights.
+
+    Parameters
+    ----------
+    cp_tensor : CPTensor or (weights, factors)
+        Sparse factors stay sparse.
+    rank : int, optional
+    tol : float, optional
+        In place of `rank`, the relative Frobenius error of the tensor to reach.
+    method : str
+        ``"gram"`` is exact down to errors of about 1e-7, at a cost quadratic in the number of
+        terms. ``"tensorsketch"`` and ``"gaussian"`` are the published sketches. ``"auto"`` takes
+        the weights from a recursive sketch of at least eight times the rank.
+    sketch_size : int, optional
+        By default ``rank + 10`` for the published sketches.
+    rng : int or numpy.random.Generator, optional
+    backend : str, optional
+
+    Returns
+    -------
+    CPTensor
+        Component r is term ``report.kept_terms[r]`` of the input, rescaled.
+
+    Examples
+    --------
+    >>> twice = np.eye(3)[:, [0, 1, 0]]
+    >>> reduced = tsg.tensor_id(([1.0, 2.0, 4.0], [twice] * 3), tol=1e-9, rng=0)
+    >>> reduced.weights.round(6), reduced.report.kept_terms
+    (array([5., 2.]), (2, 1))
+    """
+    model, started = as_cp(cp_tensor, "cp_tensor"), time.perf_counter()
+    goal = Goal.checked(rank, tol, sketch_size, model.rank)
+    if checks.choice("method", method, METHODS) == "gram":
+        checks.unused(method, sketch_size=sketch_size)
+    key, origin = key_from(rng), origin_of(model)
+    with computing(backend, origin) as ops, goal.threads(ops, model.rank):
+        terms = _Terms(ops, model, method, goal, key)
+        (kept, coefficients), error = goal.reach(ops, terms.views, terms.error)
+        weights = terms.weights[kept] * coefficients.sum(axis=1)
+        arrays, kept = _reduced(model, ops.to_host(kept), ops.to_host(weights))
+        name = "recursive-sketch+refit" if method == "auto" else method
+        report = report_of(ops, error, name, started, kept_terms=tuple(kept.tolist()))
+        return CPTensor._from_form(CPForm(arrays), origin, labelling_of(model), report)

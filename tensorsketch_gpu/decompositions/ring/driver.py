@@ -1,0 +1,161 @@
+"""Tensor ring and tensor train decomposition by alternating least squares."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from ...backends.keys import Seed
+from ...backends.memory import require_memory
+from ...data.source import Source, take_tensor
+from ...intake import checks
+from ...intake.arrays import computing
+from ...solvers.family import FactorState
+from ...tensors.report import Report
+from ...tensors.ring import TensorRing, as_ring
+from ..options import Options, checked_init
+from ..plan import Planner
+from .family import RingFamily
+
+METHODS = ("auto", "full", "product-leverage", "sketched-leverage", "exact-leverage")
+
+
+def _ranks(rank: Any, order: int, is_train: bool) -> tuple[int, ...]:
+    """r[0] to r[N - 1]. TensorLy's lists, which give r[N] as well, are taken too."""
+    count = order - is_train
+    if not isinstance(rank, Iterable) or getattr(rank, "ndim", 1) == 0:
+        return (1,) * is_train + (checks.integer("rank", rank),) * count
+    ranks = tuple(checks.integer(f"rank[{n}]", r) for n, r in enumerate(rank))
+    if len(ranks) == order + 1 and ranks[0] == ranks[-1] and not (is_train and ranks[0] != 1):
+        return ranks[:-1]
+    if len(ranks) != count:
+        which = "inner ranks of the train" if is_train else "ranks of the ring"
+        raise ValueError(f"rank must be one integer or the {count} {which}, not {ranks}")
+    return (1,) * is_train + ranks
+
+
+def _decompose(
+    title: str, source: Source, ranks: Sequence[int], ridge: float, init: Any, options: Options
+) -> TensorRing:
+    widths = [a * b for a, b in zip(ranks, [*ranks[1:], ranks[0]])]
+    options, ridge = options.checked(METHODS, max(widths)), checks.non_negative("ridge", ridge)
+    init = checked_init(init, as_ring, source.shape, tuple(ranks))
+    with computing(options.backend, source.origin) as ops, ops.own_threads():
+        controls = options.controls(ops, title)
+        needed = 8 * sum(
+            width * (6 * size + 8 * width) for size, width in zip(source.shape, widths)
+        )
+        require_memory(ops, needed, f"ranks {ranks} on shape {source.shape}", "lower the rank")
+        family = RingFamily(ops, ranks, ridge)
+
+        def export(state: FactorState, report: Report) -> TensorRing:
+            return TensorRing._from_form(
+                family.form_of(state), source.origin, source.labelling, report
+            )
+
+        return Planner(source.open(ops), family, options, init).run(controls, export)
+
+
+def tensor_ring_als(
+    X: Any,
+    rank: int | Sequence[int],
+    *,
+    method: str = "auto",
+    samples: int | None = None,
+    sketch_size: int | None = None,
+    init: Any = "auto",
+    restarts: int = 1,
+    max_iter: int = 100,
+    tol: float = 1e-4,
+    ridge: float = 0.0,
+    callback: Callable[[TensorRing], object] | None = None,
+    progress: bool | None = None,
+    rng: Seed = None,
+    backend: str | None = None,
+) -> TensorRing:
+    """Approximate a tensor by a ring of three-way cores.
+
+    Parameters
+    ----------
+    X : array_like or SparseTensor
+    rank : int or sequence of int
+        ``r[0]`` to ``r[N - 1]``; core n has shape ``(r[n], X.shape[n], r[n + 1])``.
+    method : str
+        ``"auto"`` takes the quickest way that we know, and looks in the residual for what it has
+        missed. ``"full"`` is plain ALS.
+        ``"product-leverage"`` is TR-ALS-Sampled, ``"sketched-leverage"`` is TR-ALS-ES [1]_, and
+        ``"exact-leverage"`` is the latter with the exact Gram matrix.
+    ridge : float
+        Adds this times the squared norm of every core to the squared residual.
+    samples, sketch_size, init, restarts, max_iter, tol, callback, progress, rng, backend
+        As for `cp_als`.
+
+    Returns
+    -------
+    TensorRing
+
+    References
+    ----------
+    .. [1] Malik, "More efficient sampling for tensor decomposition with worst-case
+       guarantees", 2022.
+
+    Examples
+    --------
+    >>> X = np.arange(24.0).reshape(2, 3, 4)
+    >>> ring = tsg.tensor_ring_als(X, 2, rng=0)
+    >>> [core.shape for core in ring], tsg.relative_error(ring, X) < 1e-6
+    ([(2, 2, 2), (2, 3, 2), (2, 4, 2)], True)
+    """
+    source = take_tensor(X)
+    options = Options(
+        method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend, restarts
+    )
+    ranks = _ranks(rank, len(source.shape), is_train=False)
+    return _decompose("tensor_ring_als", source, ranks, ridge, init, options)
+
+
+def tensor_train_als(
+    X: Any,
+    rank: int | Sequence[int],
+    *,
+    method: str = "auto",
+    samples: int | None = None,
+    sketch_size: int | None = None,
+    init: Any = "auto",
+    restarts: int = 1,
+    max_iter: int = 100,
+    tol: float = 1e-4,
+    ridge: float = 0.0,
+    callback: Callable[[TensorRing], object] | None = None,
+    progress: bool | None = None,
+    rng: Seed = None,
+    backend: str | None = None,
+) -> TensorRing:
+    """Approximate a tensor by a train: a ring whose first rank is 1.
+
+    Without a ridge penalty, all cores of the result but the last are left-orthogonal. A rank
+    above what the shape can use is kept, and filled with zeros.
+
+    Parameters
+    ----------
+    X : array_like or SparseTensor
+    rank : int or sequence of int
+        The N - 1 inner ranks.
+    method, samples, sketch_size, init, restarts, max_iter, tol, ridge
+        As for `tensor_ring_als`.
+    callback, progress, rng, backend
+        As for `tensor_ring_als`.
+
+    Returns
+    -------
+    TensorRing
+
+    Examples
+    --------
+    >>> tsg.tensor_train_als(np.arange(24.0).reshape(2, 3, 4), 2, rng=0)
+    TensorRing(shape=(2, 3, 4), rank=(1, 2, 2), fit=1.0000)
+    """
+    source = take_tensor(X)
+    options = Options(
+        method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend, restarts
+    )
+    ranks = _ranks(rank, len(source.shape), is_train=True)
+    return _decompose("tensor_train_als", source, ranks, ridge, init, options)

@@ -1,0 +1,113 @@
+"""The tensor ring as the ALS methods see it: each factor holds a core's flattened slices."""
+
+import math
+from collections.abc import Sequence
+from typing import cast
+
+from ...backends import Array, Backend
+from ...backends.algebra import reciprocal, replaced, solve_normal
+from ...data.base import Form, TensorData
+from ...sampling.designs import SubchainDesign
+from ...sampling.rows import Factor
+from ...solvers.family import FactorState, Family
+from ...solvers.method import Search
+from ...solvers.range_finder import mixtures
+from ...solvers.residual import ResidualProbe
+from ...solvers.subspace import Directions
+from ...tensors.ring import RingForm, as_slices, closed_gram
+from .gauge import left_orthogonal, right_orthogonal
+from .search import Enrichment
+
+# The length of the part that all columns of a start share, where the rest has about length 1.
+_COMMON = 2.5
+# An exact sweep forms a row of the subchain for every fibre, so sampling pays early.
+_NONZEROS_PER_SAMPLE = 64
+
+
+class RingFamily(Family):
+    """Cores are kept orthogonal on the way to the one being solved for.
+
+    That changes no entry of the model, and makes a train's design matrix orthonormal. A ridge
+    penalty depends on how the cores are scaled, so with one they are only kept equal in norm.
+    """
+
+    design: SubchainDesign
+
+    def __init__(self, ops: Backend, ranks: Sequence[int], ridge: float) -> None:
+        self._ops, self.design, self._ridge = ops, SubchainDesign(ops, ranks), ridge
+        self.widths, self.modes = [a * b for a, b in self.design.shapes], range(len(ranks))
+
+    def _cores(self, state: FactorState) -> list[Array]:
+        return [self.design.slices(factor.matrix, n) for n, factor in enumerate(state.factors)]
+
+    def _factor(self, core: Array) -> Factor:
+        return Factor.of(self._ops, self._ops.xp.ascontiguousarray(core).reshape(len(core), -1))
+
+    def state_of(self, form: Form) -> FactorState:
+        return FactorState(tuple(map(self._factor, cast(RingForm, form).slices)))
+
+    def start_from(self, directions: Directions, mode: int, key: int) -> Array:
+        """Mixtures about the leading direction, which ties every index of a bond to every other.
+
+        Cores with no such common part settle on unrelated loops, if the data has a large mean.
+        """
+        flattened = directions._replace(energies=directions.energies**0.25)
+        spread = mixtures(self._ops, flattened, self.widths[mode], key)
+        return directions.vectors[:, :1] * _COMMON + spread
+
+    def search(self, data: TensorData, squared_norm: float, key: int) -> Search:
+        return Enrichment(ResidualProbe(data, squared_norm, key), self.form_of, self.state_from)
+
+    def state_from(self, matrices: Sequence[Array]) -> FactorState:
+        return FactorState(tuple(map(self._factor, matrices)))
+
+    def form_of(self, state: FactorState) -> RingForm:
+        return RingForm([core.transpose(1, 0, 2).copy() for core in self._cores(state)])
+
+    def _balanced(self, state: FactorState) -> FactorState:
+        xp, order = self._ops.xp, len(self.modes)
+        norms = [xp.sqrt(xp.diag(factor.gram).sum()) for factor in state.factors]
+        mean = math.prod(norm ** (1 / order) for norm in norms)
+        scales = [xp.where(mean > 0, mean * reciprocal(self._ops, norm), 1.0) for norm in norms]
+        factors = (
+            Factor(factor.matrix * scale.astype(factor.matrix.dtype), factor.gram * scale**2)
+            for factor, scale in zip(state.factors, scales)
+        )
+        return FactorState(tuple(factors))
+
+    def prepared(self, state: FactorState, mode: int) -> FactorState:
+        if self._ridge:
+            return self._balanced(state) if mode == 0 else state
+        cores = self._cores(state)
+        if mode == 0:
+            return self.state_from(right_orthogonal(self._ops, cores))
+        previous, core = left_orthogonal(self._ops, cores[mode - 1], cores[mode])
+        factors = replaced(state.factors, mode - 1, self._factor(previous))
+        # The core is about to be replaced, so nothing will read its Gram matrix.
+        return FactorState(replaced(factors, mode, Factor(core.reshape(len(core), -1), None)))
+
+    def product(self, data: TensorData, state: FactorState, mode: int) -> Array:
+        return data.ring_product(self._cores(state), mode)
+
+    def solved(
+        self, state: FactorState, mode: int, gram: Array, product: Array, step: float = 0.0
+    ) -> tuple[FactorState, Array]:
+        solution = solve_normal(
+            self._ops, gram + self._ridge * self._ops.xp.eye(len(gram)), product
+        )
+        if step:
+            before = self._cores(state)[mode].transpose(0, 2, 1).reshape(solution.shape)
+            solution = solution + step * (solution - before)
+        core = as_slices(solution, *self.design.shapes[mode][::-1])
+        return FactorState(replaced(state.factors, mode, self._factor(core))), solution
+
+    def squared_norm(self, state: FactorState) -> Array:
+        return closed_gram(self.design.gram(dict(enumerate(state.factors))))
+
+    def penalty(self, state: FactorState) -> float:
+        if not self._ridge:
+            return 0.0
+        return self._ridge * float(sum(self._ops.xp.diag(f.gram).sum() for f in state.factors))
+
+    def sampling_that_pays(self, data: TensorData, samples: int) -> str | None:
+        return "exact-leverage" if data.stored > _NONZEROS_PER_SAMPLE * samples else None

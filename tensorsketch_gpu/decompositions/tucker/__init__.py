@@ -1,0 +1,5 @@
+"""Tucker decomposition."""
+
+from .driver import METHODS, tucker_als
+
+__all__ = ["METHODS", "tucker_als"]

@@ -1,0 +1,1 @@
+"""Users' arguments in, and results back as their kind."""

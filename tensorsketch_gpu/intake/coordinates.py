@@ -1,0 +1,81 @@
+"""Check coordinate lists, and put them in canonical form."""
+
+from collections.abc import Sequence
+
+from ..backends import Array, Backend
+from ..backends.ordering import is_strictly_sorted, run_numbers, sort_rows, take_rows
+from . import checks
+from .arrays import first_false
+
+
+def _require_layout(coords: Array, count: int | None, order: int | None) -> None:
+    if coords.dtype.kind not in "iuf":
+        raise TypeError(f"coords must hold integers, not values of dtype {coords.dtype}")
+    if coords.ndim != 2:
+        raise ValueError(f"coords must have shape (ndim, nnz), not {coords.shape}")
+    if coords.shape[1] != (coords.shape[1] if count is None else count) or (
+        len(coords) != (order or len(coords))
+    ):
+        is_transposed = len(coords) == count or coords.shape[1] == order
+        raise ValueError(
+            f"coords must have one row per mode and one column per entry, shape "
+            f"({order or 'ndim'}, {'count' if count is None else count}), but has shape "
+            f"{coords.shape}" + ("; it looks transposed, so pass coords.T" if is_transposed else "")
+        )
+    checks.integer("the number of modes, which is len(coords),", len(coords), 1, checks.MAX_ORDER)
+
+
+def _mode_extent(ops: Backend, row: Array, mode: int, size: int | None) -> int:
+    """One more than the largest coordinate, all of them checked."""
+    if len(row) == 0:
+        return 0
+    if row.dtype.kind == "f":
+        entry = first_false(ops.xp.isfinite(row) & (row == ops.xp.floor(row)))
+        if entry is not None:
+            raise ValueError(
+                f"coordinate {float(row[entry])} of entry {entry} in mode {mode} is not an integer"
+            )
+    low, high = int(row.min()), int(row.max())
+    limit = 2**63 - 1 if size is None else size
+    if low < 0 or high >= limit:
+        value, entry = (low, int(row.argmin())) if low < 0 else (high, int(row.argmax()))
+        raise ValueError(
+            f"coordinate {value} of entry {entry} is outside mode {mode}, whose indices run "
+            f"from 0 to {limit - 1}"
+        )
+    return high + 1
+
+
+def checked_shape(
+    ops: Backend, coords: Array, count: int | None, shape: Sequence[int] | None
+) -> tuple[int, ...]:
+    """Check `count` columns of coordinates against `shape`, or infer the shape from them."""
+    given = None if shape is None else checks.sizes("shape", shape)
+    _require_layout(coords, count, len(given) if given else None)
+    if given is None and coords.size == 0:
+        raise ValueError("a tensor without entries needs its shape: pass shape=")
+    extents = [
+        _mode_extent(ops, row, mode, given[mode] if given else None)
+        for mode, row in enumerate(coords)
+    ]
+    return given or tuple(extents)
+
+
+def _sum_runs(ops: Backend, values: Array, starts: Array) -> Array:
+    # CuPy's reduceat subtracts running sums, which loses small values after large ones.
+    runs = run_numbers(ops, starts, len(values))
+    return ops.xp.bincount(runs, weights=values).astype(values.dtype, copy=False)
+
+
+def canonical(
+    ops: Backend, coords: Array, values: Array, shape: Sequence[int]
+) -> tuple[Array, Array]:
+    """Entries in C order with duplicates summed; the arguments themselves if they already are."""
+    if is_strictly_sorted(ops, coords):
+        return coords, values
+    order, starts = sort_rows(ops, coords, shape)
+    values = values[order]
+    if len(starts) < len(values):
+        values, order = _sum_runs(ops, values, starts), order[starts]
+    del starts
+    return take_rows(ops, coords, shape, order), values

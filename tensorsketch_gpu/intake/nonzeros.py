@@ -1,0 +1,80 @@
+"""A sparse tensor's entries, checked and in canonical form."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from ..backends import Array, home_of, is_on_device
+from .arrays import Origin, common_origin, first_false, not_finite, unwrap, working_dtype
+from .coordinates import canonical, checked_shape
+from .labels import Labelled, take_labels
+
+
+class Nonzeros(Labelled):
+    """As much of a `SparseTensor` as the layers below it need."""
+
+    def __init__(
+        self, coords: Any, values: Any, shape: Sequence[int] | None = None, *, labels: Any = None
+    ) -> None:
+        coords, coords_origin = unwrap(coords, "coords")
+        values, values_origin = unwrap(values, "values")
+        self._origin = common_origin([coords_origin, values_origin])
+        self._set(coords, values, shape, labels, must_copy=True)
+
+    @classmethod
+    def _adopt(cls, coords: Array, values: Array, shape: Any = None, labels: Any = None) -> Self:
+        """Build from host arrays that nobody else holds, and so need no copy."""
+        tensor = cls.__new__(cls)
+        tensor._origin = Origin()
+        tensor._set(coords, values, shape, labels, must_copy=False)
+        return tensor
+
+    def _set(self, coords: Array, values: Array, shape: Any, labels: Any, must_copy: bool) -> None:
+        dtype = working_dtype(values.dtype, "values")
+        if values.ndim != 1:
+            raise ValueError(f"values must have shape (nnz,), not {values.shape}")
+        ops = home_of(coords if is_on_device(coords) else values)
+        with ops.running(self._origin.device):
+            given = ops.asarray(coords), ops.asarray(values)
+            self._shape = checked_shape(ops, given[0], len(values), shape)
+            coords = ops.xp.ascontiguousarray(given[0], dtype=np.int64)
+            values = ops.xp.ascontiguousarray(given[1], dtype=dtype)
+            coords, values = canonical(ops, coords, values, self._shape)
+            entry = first_false(ops.xp.isfinite(values))
+            if entry is not None:
+                raise not_finite("the tensor", float(values[entry]), ops.to_host(coords[:, entry]))
+            # Compiled loops trust these indices, so the caller must not be able to change them.
+            self._coords = coords.copy() if must_copy and coords is given[0] else coords
+            self._values = values.copy() if must_copy and values is given[1] else values
+        if self._origin.device is None:
+            self._coords.flags.writeable = self._values.flags.writeable = False
+        self._labelling = take_labels(labels, self._shape)
+
+    def _move_to(self, origin: Origin) -> None:
+        self._coords, self._values = map(
+            Origin(origin.device).restore, (self._coords, self._values)
+        )
+        self._origin = origin
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._shape
+
+    @property
+    def ndim(self) -> int:
+        return len(self._shape)
+
+    @property
+    def nnz(self) -> int:
+        """The number of stored entries."""
+        return len(self._values)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._values.dtype
+
+
+def stored_arrays(tensor: Nonzeros) -> tuple[Array, Array, Origin]:
+    """The coordinates and values as they are held, and what kind of array they came as."""
+    return tensor._coords, tensor._values, tensor._origin

@@ -1,0 +1,144 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+
+import tensorsketch_gpu as tsg
+from tensorsketch_gpu.decompositions.matrix.matrix_id import METHODS
+from tests.data.layouts import LAYOUTS
+from tests.oracles import assert_close, low_rank, peak_bytes, random_factors
+
+methods = pytest.mark.parametrize("method", METHODS)
+
+
+def error_of(result, A):
+    return np.linalg.norm(A - A[:, result.indices] @ result.coefficients) / np.linalg.norm(A)
+
+
+def decaying(rows, columns, ratio=0.8):
+    left, right = random_factors((rows, columns), columns)
+    return left * ratio ** np.arange(columns) @ right.T
+
+
+@methods
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
+def test_an_exact_rank_is_reproduced(backend, dtype, kind, method):
+    A = low_rank((400, 16), 4).astype(dtype)
+    indices, coefficients = result = tsg.matrix_id(
+        kind(A), 4, method=method, rng=0, backend=backend
+    )
+    assert_close(A[:, indices] @ coefficients, A, dtype, slack=10)
+    assert np.array_equal(coefficients[:, indices], np.eye(4))
+    assert result.report.backend == backend
+
+
+@methods
+def test_the_reported_error_is_the_real_one(method):
+    A = decaying(3000, 40)
+    result = tsg.matrix_id(A, 12, method=method, rng=0)
+    assert result.report.fit_is_estimate == (method != "full")
+    assert result.report.error == pytest.approx(
+        error_of(result, A), rel=1e-9 if method == "full" else 0.15
+    )
+
+
+@methods
+@pytest.mark.parametrize("tol", [0.3, 1e-3])
+def test_a_tolerance_is_met_with_few_columns(method, tol):
+    A = decaying(3000, 80, 0.9)
+    result, best = (tsg.matrix_id(A, tol=tol, method=name, rng=0) for name in (method, "full"))
+    assert error_of(result, A) <= tol < error_of(tsg.matrix_id(A, best.rank - 1, method="full"), A)
+    assert result.rank <= best.rank + (2 if method == "auto" else 8)
+
+
+@methods
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+def test_the_numerical_rank_is_found_at_every_scale(method, scale):
+    B = np.random.default_rng(0).random((100, 52))
+    assert tsg.matrix_id(scale * B @ B.T, tol=1e-8, method=method, rng=0).rank == 52
+
+
+@pytest.mark.parametrize(
+    "A",
+    [decaying(5000, 200, 0.99), np.vstack([np.diag(0.9 ** np.arange(120)), np.zeros((9000, 120))])],
+    ids=["flat", "diagonal block"],
+)
+def test_auto_is_about_as_accurate_as_pivoted_qr(A):
+    best = error_of(tsg.matrix_id(A, 40, method="full"), A)
+    assert max(error_of(tsg.matrix_id(A, 40, rng=seed), A) for seed in range(5)) < 1.2 * best
+
+
+def test_coefficients_stay_within_two_on_kahans_matrix(backend):
+    n, c = 30, 0.3
+    A = (1 - c * c) ** (np.arange(n)[:, None] / 2) * (np.eye(n) - c * np.triu(np.ones((n, n)), 1))
+    A *= (1 - 1e-9) ** np.arange(n)
+    R = scipy.linalg.qr(A, pivoting=True)[1]
+    assert abs(np.linalg.solve(R[:-1, :-1], R[:-1, -1])).max() > 100
+    result = tsg.matrix_id(A, n - 1, method="full", backend=backend)
+    assert abs(result.coefficients).max() <= 2
+    assert error_of(result, A) < 0.01 * abs(R[-1, -1]) / np.linalg.norm(A)
+
+
+@methods
+@pytest.mark.parametrize("A", [np.zeros((300, 6)), np.ones((300, 6))], ids=["zeros", "ones"])
+def test_a_rank_above_the_matrixs_own(backend, method, A):
+    indices, coefficients = result = tsg.matrix_id(A, 3, method=method, rng=0, backend=backend)
+    assert len(set(indices)) == 3
+    assert abs(coefficients).max() <= 2
+    assert_close(A[:, indices] @ coefficients, A)
+    assert result.report.fit == pytest.approx(1)
+    assert tsg.matrix_id(A, tol=1e-6, method=method, rng=0).rank == 1
+
+
+def test_every_layout_gives_the_same_columns():
+    A = decaying(900, 20)
+    results = [tsg.matrix_id(layout(A), 5, rng=0) for layout in LAYOUTS.values()]
+    for result in results:
+        assert_close(result.coefficients, results[0].coefficients, slack=100)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        *(({"rank": rank}, "from 1 to 6") for rank in (10, 0, -1)),
+        ({}, "either a rank from 1 to 6 or a tol"),
+        ({"rank": 2, "tol": 0.1}, "not both"),
+        ({"tol": 1.5}, "between 0 and 1"),
+        ({"rank": 3, "sketch_size": 2}, "sketch_size=2 is below the rank, 3"),
+        ({"tol": 1e-9, "sketch_size": 2, "method": "gaussian"}, "raise it"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(ValueError, match=message):
+        tsg.matrix_id(decaying(8, 6), **options)
+
+
+@methods
+def test_a_nan_is_named(method):
+    A = decaying(400, 6)
+    A[333, 2] = np.nan
+    with pytest.raises(ValueError, match=r"nan at position \(333, 2\)"):
+        tsg.matrix_id(A, 2, method=method)
+
+
+def test_the_input_is_not_copied():
+    A = decaying(40_000, 100)
+    assert peak_bytes(lambda: tsg.matrix_id(A, 10)) < A.nbytes / 6
+
+
+def test_the_gpu_does_not_wait_for_each_column(emulated):
+    waits = []
+    for rank in (4, 16):
+        emulated.counts.clear()
+        tsg.matrix_id(decaying(20, 20), rank, method="full", backend="cuda")
+        waits.append(emulated.counts["waits"])
+    assert waits[0] == waits[1]
+
+
+@pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array, scipy.sparse.coo_array])
+def test_spectral_norm_estimates(backend, kind):
+    A = decaying(30, 12, 0.5)
+    result = tsg.matrix_id(A, 4)
+    for given, matrix in [(None, A), (result, A - A[:, result.indices] @ result.coefficients)]:
+        estimate = tsg.estimate_spectral_norm(kind(A), given, rng=0, backend=backend)
+        assert estimate == pytest.approx(np.linalg.norm(matrix, 2), rel=1e-4)
