@@ -1,36 +1,42 @@
 # Each target sets up what it needs in $(VENV).
 PYTHON ?= python3
-VENV ?= .venv
+# On a machine with a GPU: make test CUDA=cuda13, make bench CUDA=cuda12. Each CUDA has an
+# environment of its own, as two CuPys, or two NVRTCs, do not work side by side.
+VENV ?= .venv$(if $(CUDA),-$(CUDA))
 BIN := $(VENV)/bin
 SIZE ?= quick
-# On a machine with a GPU: make test CUDA=cuda13, make bench CUDA=cuda12
 GPU := $(if $(CUDA),$(VENV)/.installed-$(CUDA))
+TOOLS := $(VENV)/.installed-test$(if $(CUDA),-$(CUDA))
+DEMAND := $(if $(CUDA),--gpu)
 
-.PHONY: demo test lint bench papers check-wheel check-git
+.PHONY: demo test lint bench papers check-wheel check-git check-cuda12
 
 demo: $(VENV)/.installed
 	$(BIN)/tensorsketch cp examples/data/flights.npz --rank 8 --log1p --nonnegative --backend numba
 
 # The test processes already share out the cores, and idle BLAS threads spin. pip compiles no
 # bytecode here, so Python must be free to keep what it compiles on first import.
-test: lint $(GPU)
+test: lint
 	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 \
-		$(BIN)/pytest -q -n 2 --dist loadgroup
+		$(BIN)/pytest -q -n 2 --dist loadgroup $(DEMAND)
 
-lint: $(VENV)/.installed-test
+lint: $(TOOLS)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
 bench: $(VENV)/.installed-bench $(GPU)
-	$(BIN)/python -m bench --size $(SIZE) $(if $(FILE),--file=$(FILE))
+	$(BIN)/python -m bench --size $(SIZE) $(DEMAND) $(if $(FILE),--file=$(FILE))
 
 papers: $(VENV)/.installed-bench $(GPU)
-	$(BIN)/python -m bench --size $(SIZE) --papers
+	$(BIN)/python -m bench --size $(SIZE) $(DEMAND) --papers
 
 check-wheel check-git:
 	PYTHON=$(PYTHON) .ci/check-install $(@:check-%=%)
+
+check-cuda12:
+	PYTHON=$(PYTHON) .ci/check-cuda12
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -8,28 +8,48 @@ import numpy as np
 import pytest
 
 import tensorsketch_gpu as tsg
+from tensorsketch_gpu.backends import resolve
+
+DEVICE = pytest.StashKey[str]()
 
 
 def pytest_addoption(parser):
     parser.addoption("--emulate", action="store_true", help="use the emulator even with a GPU")
+    parser.addoption("--gpu", action="store_true", help="stop unless a real GPU works")
     parser.addoption("--whole-flights", action="store_true", help="emulate all of the example")
 
 
-def _has_gpu():
+def _gpu_problem():
     # Asked in another process, as this one cannot forget a CuPy once it is imported.
-    question = "import cupy, sys; sys.exit(not cupy.cuda.is_available())"
-    return subprocess.run([sys.executable, "-c", question], capture_output=True).returncode == 0
+    question = (
+        "from tensorsketch_gpu.backends.dispatch import *; print(why_unavailable('cuda') or '')"
+    )
+    done = subprocess.run([sys.executable, "-c", question], capture_output=True, text=True)
+    return f"the check crashed: {done.stderr[-300:]}" if done.returncode else done.stdout.strip()
 
 
 def pytest_configure(config):
     # The emulator's times mean nothing, so it must never stand in for a GPU in a benchmark.
     paths = (Path(argument.split("::")[0]).resolve() for argument in config.args)
-    if any(path.is_relative_to(Path(__file__).resolve().parent / "bench") for path in paths):
-        return
-    if config.getoption("emulate") or not _has_gpu():
+    is_bench = any(path.is_relative_to(Path(__file__).resolve().parent / "bench") for path in paths)
+    problem = "--emulate was given" if config.getoption("emulate") else _gpu_problem()
+    if problem and config.getoption("gpu"):
+        raise pytest.UsageError(f"a GPU was asked for, but {problem}")
+    if not problem:
+        config.stash[DEVICE] = resolve("cuda").describe_device()
+    elif is_bench:
+        config.stash[DEVICE] = f"none, as {problem}"
+    else:
         from tests import emulator
 
         emulator.install()
+        config.stash[DEVICE] = f"the emulator, as {problem}"
+
+
+def pytest_sessionstart(session):
+    """Written here, as -q hides what pytest_report_header gives."""
+    if reporter := session.config.pluginmanager.get_plugin("terminalreporter"):
+        reporter.write_line(f"CUDA device: {session.config.stash[DEVICE]}")
 
 
 @pytest.fixture(autouse=True)

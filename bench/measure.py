@@ -61,16 +61,16 @@ class PeakDeviceMemory:
 
 
 def to_device(X: Any) -> Any:
-    import cupy
     import cupyx.scipy.sparse
 
+    upload = resolve("cuda").asarray
     if isinstance(X, list):
         return list(map(to_device, X))
     if isinstance(X, tsg.SparseTensor):
-        return tsg.SparseTensor(cupy.asarray(X.coords), cupy.asarray(X.values), X.shape)
+        return tsg.SparseTensor(upload(X.coords), upload(X.values), X.shape)
     if scipy.sparse.issparse(X):
         return cupyx.scipy.sparse.csr_matrix(scipy.sparse.csr_matrix(X))
-    return cupy.asarray(X) if isinstance(X, np.ndarray) else X
+    return upload(X) if isinstance(X, np.ndarray) else X
 
 
 @functools.cache

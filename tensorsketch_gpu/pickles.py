@@ -76,7 +76,7 @@ def _reduce_saved(item: Any) -> tuple[Any, ...]:
         if name not in _OWN_ATTRIBUTES
         and not isinstance(getattr(type(item), name, None), functools.cached_property)
     }
-    return restore, (_kind(item), arrays, *origin), added or None
+    return restore, (_kind(item), arrays, origin.gpu, origin.is_torch), added or None
 
 
 def _reduce_plain(item: Any) -> tuple[Any, ...]:

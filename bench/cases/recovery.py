@@ -55,7 +55,8 @@ class Recovery(Case):
 def _unless_singular(run, seed, case):
     """A run that raises has found nothing."""
     try:
-        return run(seed, case)
+        with np.errstate(all="ignore"):
+            return run(seed, case)
     except np.linalg.LinAlgError:
         return [np.zeros_like(factor) for factor in case.truth.factors]
 

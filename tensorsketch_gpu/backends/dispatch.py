@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any
 
 from . import numpy as numpy_backend
 from .protocol import Array, Backend
@@ -29,23 +29,40 @@ class BackendUnavailableError(RuntimeError):
 
 
 @functools.cache
+def _import_problem(name: str) -> str | None:
+    try:
+        importlib.import_module("cupy" if name == "cuda" else name)
+    except Exception as error:  # a broken install can raise anything
+        if name != "cuda":
+            return f"Numba does not import ({error}). Reinstall it: pip install -U numba"
+        return (
+            f"CuPy does not import ({' '.join(str(error).split())[:200]}). Install it with "
+            "pip install 'cupy-cuda13x[ctk]', or 'cupy-cuda12x[ctk]' for a CUDA 12 driver"
+        )
+    return None
+
+
+@functools.cache
+def _module(name: str) -> Any:
+    return importlib.import_module(f"{__package__}.{name}")
+
+
 def why_unavailable(name: str) -> str | None:
     """What keeps a backend from running on this machine, or None if it works."""
-    if name == "numba":
-        try:
-            importlib.import_module("numba")
-        except Exception as error:  # a broken install can raise anything
-            return f"Numba does not import ({error}). Reinstall it: pip install -U numba"
-    if name == "cuda":
-        try:
-            importlib.import_module("cupy")
-        except Exception as error:
-            return (
-                f"CuPy does not import ({' '.join(str(error).split())[:200]}). Install it with "
-                "pip install 'cupy-cuda13x[ctk]', or 'cupy-cuda12x[ctk]' for a CUDA 12 driver"
-            )
-        return importlib.import_module(f"{__package__}.cuda").diagnose()
-    return None
+    return _import_problem(name) or (_module(name).diagnose() if name == "cuda" else None)
+
+
+@functools.cache
+def driver_sees_a_gpu() -> bool:
+    """Asked of NVIDIA's driver itself, for where CuPy cannot say."""
+    import ctypes
+
+    try:
+        driver = ctypes.CDLL("nvcuda.dll" if os.name == "nt" else "libcuda.so.1")
+    except OSError:
+        return False
+    count = ctypes.c_int()
+    return driver.cuInit(0) == 0 == driver.cuDeviceGetCount(ctypes.byref(count)) < count.value
 
 
 def _load(name: str) -> Backend:
@@ -53,8 +70,7 @@ def _load(name: str) -> Backend:
         raise BackendUnavailableError(
             f"the {name} backend cannot run: {reason}. backend='auto' takes the best that works."
         )
-    module = f"{__package__}.{name}"
-    return cast(Backend, importlib.import_module(module))
+    return _module(name)
 
 
 def _best_of(*names: str) -> Backend:

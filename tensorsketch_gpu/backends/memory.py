@@ -1,5 +1,7 @@
 """Refuse work that cannot fit, before the operating system kills the process for it."""
 
+import sys
+
 from .protocol import Backend
 
 # Asking how much is free costs more than a small call does.
@@ -21,10 +23,21 @@ def fits(ops: Backend, count: float) -> bool:
     return count <= _ALWAYS_FITS or count <= ops.free_bytes()
 
 
+def torch_shares_the_gpu() -> bool:
+    cuda = getattr(sys.modules.get("torch"), "cuda", None)
+    return cuda is not None and cuda.is_initialized()
+
+
+def advice_on_torch() -> str:
+    advice = ". What torch has cached counts as used, until torch.cuda.empty_cache()"
+    return advice if torch_shares_the_gpu() else ""
+
+
 def require_memory(ops: Backend, count: float, what: str, advice: str) -> None:
     """Raise a MemoryError that states the size needed, unless `count` bytes fit."""
     if not fits(ops, count):
         raise MemoryError(
             f"{what} needs {format_bytes(count)}, but only {format_bytes(ops.free_bytes())} "
             f"is free on the {ops.name} backend; {advice}"
+            + (advice_on_torch() if ops.name == "cuda" else "")
         )

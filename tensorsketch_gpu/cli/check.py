@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..backends import Backend, DType, home_of, resolve
+from . import speed
 from .info import version_lines
 from .probes import DECOMPOSITIONS, OPERATORS, Inputs, Probe
 
@@ -35,6 +36,10 @@ def _verdict(probe: Probe, ops: Backend, dtype: str) -> str:
 
 
 def _run(arguments: argparse.Namespace) -> int:
+    if arguments.speed:
+        for line in speed.report(resolve(arguments.backend)):
+            print(line, flush=True)
+        return 0
     print("\n".join(version_lines()))
     ops = resolve(arguments.backend)
     print(getattr(ops, "describe_device", lambda: "on the CPU")())
@@ -52,4 +57,5 @@ def _run(arguments: argparse.Namespace) -> int:
 def add_command(commands: Any) -> None:
     parser = commands.add_parser("check", help="run every operator on the GPU against NumPy")
     parser.add_argument("--backend", choices=("cuda", "numba"), default="cuda")
+    parser.add_argument("--speed", action="store_true", help="measure speed instead, as Markdown")
     parser.set_defaults(run=_run)

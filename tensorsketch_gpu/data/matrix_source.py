@@ -73,9 +73,12 @@ def _sparse_source(matrix: SparseMatrix, origin: Origin, name: str) -> MatrixSou
 def _library_source(value: Any, name: str) -> MatrixSource:
     if len(value.shape) == 1:
         return _library_source(value.reshape(-1, 1), name)._replace(is_vector=True)
+    origin = Origin()
+    if is_on_device(getattr(value, "data", None)):
+        origin = Origin.on_gpu(value.data.device.id)
+        value = value.get() if origin.device is None else value
     value = value if value.format in ("csr", "csc", "coo") else value.tocsr()
     indices = (value.row, value.col) if value.format == "coo" else (value.indptr, value.indices)
-    origin = Origin(value.data.device.id if is_on_device(value.data) else None)
     return _sparse_source(
         SparseMatrix(value.format, value.shape, *indices, value.data), origin, name
     )

@@ -14,7 +14,7 @@ from ..intake.nonzeros import Nonzeros, stored_arrays
 from .base import TensorData
 from .dense import DenseData
 from .reversed import ReversedData
-from .sparse import SparseData
+from .sparse import SparseData, bytes_per_nonzero
 from .summed import StreamedSparse
 
 
@@ -41,8 +41,7 @@ def _sparse_source(tensor: Nonzeros) -> Source:
     coords, values, origin = stored_arrays(tensor)
 
     def load(ops: Backend, dtype: DType) -> TensorData:
-        # With an index for every mode, and the temporaries that build one.
-        bytes_each = 4 * (8 * tensor.ndim + dtype.itemsize)
+        bytes_each = bytes_per_nonzero(tensor.ndim, dtype)
         if home_of(values).xp is not ops.xp and not fits(ops, tensor.nnz * bytes_each):
             step = max(int(ops.free_bytes() / 2 / bytes_each), 256)
             return StreamedSparse(ops, on_host(coords), on_host(values), tensor.shape, dtype, step)

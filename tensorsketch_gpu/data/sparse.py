@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..backends import Array, Backend, FibreIndex, Hashes
+from ..backends import Array, Backend, DType, FibreIndex, Hashes
 from ..backends.algebra import hadamard, replaced, without
 from ..backends.chains import after
 from ..backends.keys import derive
@@ -16,6 +16,13 @@ from .cache import LastResult
 # About this many nonzeros are enough to tell which mode has the fewest fibres.
 _SURVEY_ENTRIES = 2**16
 _PIECE = 2**22
+_SORTING_BYTES = 40  # for each nonzero: keys, positions, and the sort's own workspace
+
+
+def bytes_per_nonzero(order: int, dtype: DType) -> int:
+    """The most that a tensor takes, with an index for every mode and while the last is sorted."""
+    entries, index = 8 * order + dtype.itemsize, 4 * order + 8 + dtype.itemsize
+    return entries + order * index + _SORTING_BYTES
 
 
 def build_index(

@@ -4,8 +4,11 @@ import threading
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..backends import Array, Backend, DType, resolve
 from ..data.base import Window
+from ..data.contractions import mode_product
 from ..data.source import dense_data
 from ..data.sparse import SparseData
 from ..data.summed import DensePiece, map_arrays
@@ -63,3 +66,12 @@ def answer(block: SparseBlock | DenseBlock, request: Request) -> Any:
     with ops.running(), ops.own_threads():
         result = block.answer(ops, request, map_arrays(ops.asarray, list(request.arguments)))
         return map_arrays(ops.to_host, result)
+
+
+def projected_chunk(chunk: Array, basis: Array, mode: int, dtype: DType, backend: str) -> Array:
+    """A chunk's share of `TensorData.projected`, on the host, with an axis to be summed over."""
+    ops = resolve(backend)
+    with ops.running(), ops.own_threads():
+        block = contiguous(ops, unwrap(chunk, "a chunk")[0], dtype)
+        product = mode_product(ops, block, contiguous(ops, basis), mode)
+        return np.expand_dims(ops.to_host(product), mode)

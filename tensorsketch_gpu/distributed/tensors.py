@@ -1,5 +1,6 @@
 """Partitioned sparse tensors and dense Dask arrays, as tensors that answer requests."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -8,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array, Backend, DType
+from ..backends.algebra import replaced
 from ..data.base import TensorData, Window
 from ..data.source import Source, dense_data
 from ..data.summed import SummedData, map_arrays
-from ..intake.arrays import Origin, is_instance, working_dtype
+from ..intake.arrays import Origin, is_instance, on_host, working_dtype
 from ..intake.labels import Labelling, labelling_of
-from .blocks import DenseBlock, Request
+from .blocks import DenseBlock, Request, projected_chunk
 from .cluster import Blocks, import_dask, worker_backend
 from .partitioned import PartitionedTensor, blocks_of
 
@@ -60,29 +62,41 @@ class DaskArrayData(ClusterData):
         super().__init__(ops, Blocks(recipes, keep=False), array.shape, dtype, None)
         self._array = array
 
+    def _on_host(self) -> Any:
+        """Dask is left to join and add only NumPy's arrays."""
+        return self._array.map_blocks(
+            on_host, meta=np.empty((0,) * len(self.shape), self._array.dtype)
+        )
+
     def unfolding_gram(self, mode: int, right: Array | None, dtype: DType) -> Array:
         """Chunks add up to it only if each holds whole fibres."""
         if len(self._array.chunks[mode]) == 1:
             return self._ask("unfolding_gram", mode, right, dtype)
         chunks = {n: -1 if n == mode else "auto" for n in range(len(self.shape))}
         limit = max(math.prod(self._array.chunksize) * self._array.itemsize, _SMALL_CHUNK_BYTES)
-        regrouped = self._array.rechunk(chunks, block_size_limit=limit)
+        regrouped = self._on_host().rechunk(chunks, block_size_limit=limit)
         return DaskArrayData(self.ops, regrouped, self.dtype).unfolding_gram(mode, right, dtype)
 
     def projected(self, basis: Array, mode: int) -> TensorData:
         """The result stays on the workers, as it may still be large."""
         import dask.array
 
-        product = dask.array.tensordot(
-            self._array.astype(self.dtype), self.ops.to_host(basis), (mode, 0)
+        array, index = self._array, tuple(map(str, range(len(self.shape))))
+        rows = dask.array.from_array(self.ops.to_host(basis), (array.chunks[mode], -1), name=False)
+        parts = dask.array.blockwise(
+            functools.partial(projected_chunk, mode=mode, dtype=self.dtype, backend=self._backend),
+            (*index[:mode], "part", "new", *index[mode + 1 :]),
+            *(array, replaced(index, mode, "part"), rows, ("part", "new")),
+            adjust_chunks={"part": 1},
+            meta=np.empty((0,) * (len(index) + 1), self.dtype),
         )
-        return DaskArrayData(self.ops, dask.array.moveaxis(product, -1, mode), self.dtype)
+        return DaskArrayData(self.ops, parts.sum(axis=mode), self.dtype)
 
     def can_hold(self, entries: int) -> bool:
         return True  # on the workers, or on their disks
 
     def gathered(self) -> TensorData:
-        return dense_data(self.ops, self._array.compute(), self.dtype)
+        return dense_data(self.ops, self._on_host().compute(), self.dtype)
 
 
 def tensor_source_of(value: Any, name: str) -> Source | None:

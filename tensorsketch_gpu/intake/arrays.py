@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends import Array, Backend, DType, home_of, is_on_device, resolve, use_backend
+from ..backends.dispatch import driver_sees_a_gpu, requested, why_unavailable
+from .warning import warn
 
 
 def is_instance(value: Any, module: str, name: str) -> bool:
@@ -21,6 +23,15 @@ class Origin(NamedTuple):
 
     device: int | None = None  # the GPU that holds it
     is_torch: bool = False
+    stranded: int | None = None  # the GPU that it was copied from, as we cannot compute there
+
+    @classmethod
+    def on_gpu(cls, device: int, is_torch: bool = False) -> "Origin":
+        return cls(None, is_torch, device) if why_unavailable("cuda") else cls(device, is_torch)
+
+    @property
+    def gpu(self) -> int | None:
+        return self.stranded if self.device is None else self.device
 
     def restore(self, array: Array) -> Array:
         """A result, wherever it was computed, as this kind of array."""
@@ -30,23 +41,55 @@ class Origin(NamedTuple):
             cuda = resolve("cuda")
             with cuda.running(self.device):
                 array = cuda.asarray(array)
-        return sys.modules["torch"].from_dlpack(array) if self.is_torch else array
+        if self.is_torch:
+            tensor = sys.modules["torch"].from_dlpack(array)
+            return tensor if self.stranded is None else tensor.cuda(self.stranded)
+        if self.stranded is None:
+            return array
+        with sys.modules["cupy"].cuda.Device(self.stranded):
+            return sys.modules["cupy"].asarray(array)
+
+    def restore_copy(self, array: Array) -> Array:
+        """CuPy copies to the current GPU, whichever holds the array."""
+        with home_of(array).running(self.device):
+            return self.restore(array.copy())
+
+
+_told: set[str] = set()
+
+
+def _tell_of_an_idle_gpu(backend: str | None, origin: Origin) -> None:
+    name, has_input_there = requested(backend), origin.stranded is not None
+    is_meant = (
+        has_input_there
+        if name is None
+        else name == "auto" and (has_input_there or driver_sees_a_gpu())
+    )
+    if is_meant and (reason := why_unavailable("cuda")) and reason not in _told:
+        _told.add(reason)
+        warn(f"computing on the CPU, as the GPU cannot be used: {reason}")
 
 
 @contextmanager
 def computing(backend: str | None, origin: Origin) -> Iterator[Backend]:
     """The backend for one public call, with its device made current."""
     ops = resolve(backend, on_device=origin.device is not None)
+    if ops.name != "cuda":
+        _tell_of_an_idle_gpu(backend, origin)
     # As the default too, which is how Dask workers learn that a backend was named.
     with use_backend(backend) if backend else nullcontext(), ops.running(origin.device):
         yield ops
 
 
-def _from_torch(tensor: Any) -> Array:
+def _from_torch(tensor: Any) -> tuple[Array, Origin]:
     tensor = tensor.detach().resolve_conj().resolve_neg()
     if tensor.is_floating_point() and tensor.element_size() < 4:
         tensor = tensor.float()  # NumPy has no bfloat16
-    return resolve("cuda").xp.from_dlpack(tensor) if tensor.is_cuda else tensor.cpu().numpy()
+    origin = Origin.on_gpu(tensor.device.index, True) if tensor.is_cuda else Origin(None, True)
+    if origin.device is None:
+        return tensor.cpu().numpy(), origin
+    with (cuda := resolve("cuda")).running(origin.device):  # whose stream torch is to wait for
+        return cuda.xp.from_dlpack(tensor), origin
 
 
 def _unmasked(array: Any, name: str) -> Array:
@@ -61,19 +104,19 @@ def _unmasked(array: Any, name: str) -> Array:
 
 def unwrap(value: Any, name: str) -> tuple[Array, Origin]:
     """`value` as a NumPy or CuPy array of any dtype, without a copy, and what it was."""
-    is_torch = is_instance(value, "torch", "Tensor")
-    if is_torch:
-        value = _from_torch(value)
-    elif is_instance(value, "pyttb", "tensor"):
+    if is_instance(value, "torch", "Tensor"):
+        return _from_torch(value)
+    if is_instance(value, "pyttb", "tensor"):
         value = value.data
     elif is_instance(value, "numpy.ma", "MaskedArray"):
         value = _unmasked(value, name)
     elif hasattr(value, "__cuda_array_interface__") and not is_on_device(value):
         value = resolve("cuda").xp.asarray(value)
     if is_on_device(value):
-        return value, Origin(value.device.id, is_torch)
+        origin = Origin.on_gpu(value.device.id)
+        return value.get() if origin.device is None else value, origin
     try:
-        return np.asarray(value), Origin(None, is_torch)
+        return np.asarray(value), Origin()
     except (ValueError, TypeError, RuntimeError) as error:
         raise TypeError(f"{name} cannot be read as a dense array: {error}") from None
 
@@ -142,7 +185,7 @@ def contiguous(ops: Backend, array: Array, dtype: DType = None) -> Array:
 
 def common_origin(origins: Sequence[Origin]) -> Origin:
     """What several arguments give back together: a GPU array if any is one."""
-    return max(origins, key=lambda origin: (origin.device is not None, origin.is_torch))
+    return max(origins, key=lambda origin: (origin.gpu is not None, origin.is_torch))
 
 
 def on_host(value: Any) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..backends import home_of, is_on_device
+from ..backends import is_on_device
 from .arrays import is_instance
 from .nonzeros import Nonzeros
 
@@ -22,9 +22,9 @@ def _from_matrix(value: Any) -> tuple[Any, ...]:
     coo = value.tocoo()
     if not is_on_device(coo.data):
         return np.array(coo.coords), coo.data, coo.shape
-    ops = home_of(coo.data)
-    with ops.running(coo.data.device.id):
-        return ops.xp.stack([coo.row, coo.col]), coo.data, coo.shape
+    cupy = sys.modules["cupy"]  # which may be one that the backend cannot use
+    with coo.data.device:
+        return cupy.stack([coo.row, coo.col]), coo.data, coo.shape
 
 
 def _from_pydata(value: Any) -> tuple[Any, ...]:

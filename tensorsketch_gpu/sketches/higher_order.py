@@ -79,9 +79,11 @@ class HigherOrderCountSketch:
         count, (order, _) = math.prod(self.input_shape), unwrap(order, "order")
         if order.shape == (count,) and order.dtype.kind in "iu":
             order = contiguous(ops, order, np.int64)
-            is_inside = int(order.min()) >= 0 and int(order.max()) < count
-            if is_inside and int(ops.xp.bincount(order).max()) == 1:
-                return order
+            if int(order.min()) >= 0 and int(order.max()) < count:
+                is_taken = ops.xp.zeros(count, bool)
+                is_taken[order] = True
+                if bool(ops.xp.all(is_taken)):
+                    return order
         raise ValueError(f"order must be a permutation of range({count}), as reshuffle gives")
 
     def reshuffle(self, X: Any, *, backend: str | None = None) -> Array:

@@ -161,3 +161,5 @@ def run_als(
         if not runs:
             raise
         raise interruption(model("interrupted")) from None
+    finally:
+        runs.clear()  # they refer to themselves, and would hold the tensor until a collection

@@ -39,15 +39,17 @@ def _take_part(value: Any, name: str, ndim: int) -> tuple[Any, Origin]:
     if not is_sparse_matrix(value) or ndim != 2:
         return take_array(value, name, ndim)
     source = take_matrix(value, name)
-    value = value if source.origin.device is None else value.get()
+    value = value if source.origin.gpu is None else value.get()
     factor = scipy.sparse.csc_array(value, dtype=source.dtype)
     if found := take_matrix(factor).open(resolve("numpy")).find_not_finite():
         raise not_finite(name, *found)
     return factor, source.origin
 
 
-def _restored(array: Any, origin: Origin) -> Any:
-    return array if is_sparse_matrix(array) else origin.restore(array)
+def _restored(array: Any, origin: Origin, must_copy: bool = False) -> Any:
+    if is_sparse_matrix(array):
+        return array
+    return origin.restore_copy(array) if must_copy else origin.restore(array)
 
 
 class Model(Labelled, ABC):
@@ -62,10 +64,7 @@ class Model(Labelled, ABC):
         """Check and keep the constructor's arrays, given as name: (array, ndim)."""
         taken = [_take_part(value, name, ndim) for name, (value, ndim) in named.items()]
         self._origin = common_origin([origin for _, origin in taken])
-        self._arrays = [
-            _restored(array.copy() if self._origin.is_torch else array, self._origin)
-            for array, _ in taken
-        ]
+        self._arrays = [_restored(array, self._origin, self._origin.is_torch) for array, _ in taken]
         self.report = None
 
     def _label(self, labels: Any) -> None:

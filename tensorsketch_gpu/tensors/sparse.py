@@ -65,7 +65,11 @@ class SparseTensor(Nonzeros):
 
     def _shown(self, array: Array) -> Array:
         # torch has no read-only tensors.
-        return self._origin.restore(array.copy()) if self._origin.is_torch else array
+        return (
+            self._origin.restore_copy(array)
+            if self._origin.is_torch
+            else self._origin.restore(array)
+        )
 
     @property
     def coords(self) -> Array:

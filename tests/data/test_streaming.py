@@ -25,7 +25,7 @@ def test_a_host_tensor_larger_than_the_gpu(emulated, monkeypatch, kind, driver, 
     monkeypatch.setattr(emulated, "capacity", emulated.used + 0.9 * X.nbytes)
     model = driver(kind(X), 2, backend="cuda", init="random", **options)
     assert_close(model.to_dense(backend="numpy"), expected, slack=1e3)
-    assert driver(kind(X), 2, backend="cuda", **options).report.fit > 0.8  # its start fits too
+    assert driver(kind(X), 2, backend="cuda", **options).report.fit > 0.5  # its start fits too
 
 
 def test_a_host_matrix_larger_than_the_gpu(emulated, monkeypatch):

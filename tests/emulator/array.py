@@ -1,6 +1,7 @@
 """A device array that is no more forgiving than CuPy's, and in places less."""
 
 import operator
+import sys
 import types
 import weakref
 
@@ -10,10 +11,6 @@ from .state import Device, EmulationError, device
 
 # The extent behind each address that has been handed out, for pointers that travel in structs.
 addressed = weakref.WeakValueDictionary()
-
-
-def _release(size):
-    device.used -= size
 
 
 def wrap(value, parent=None):
@@ -27,9 +24,8 @@ def wrap(value, parent=None):
         return array
     array.device, array.base = Device(), None
     if array.host.nbytes >= 1024:
-        device.require(array.host.nbytes)
-        device.used += array.host.nbytes
-        weakref.finalize(array, _release, array.host.nbytes)
+        device.allocate(array.host.nbytes)
+        weakref.finalize(array, device.release, array.host.nbytes)
     return array
 
 
@@ -76,7 +72,11 @@ class ndarray:
         raise TypeError("Implicit conversion to a NumPy array is not allowed. Please use `.get()`")
 
     def __array_function__(self, function, *args):
-        raise EmulationError(f"numpy.{function.__name__} is called on a device array")
+        """Dask calls NumPy's functions on its chunks, and CuPy takes them with its own arrays."""
+        if not sys._getframe(1).f_globals["__name__"].startswith("dask."):
+            raise EmulationError(f"numpy.{function.__name__} is called on a device array")
+        _, arguments, options = args
+        return wrap(function(*unwrap(arguments), **options))
 
     @property
     def T(self):
@@ -128,8 +128,17 @@ class ndarray:
     def astype(self, dtype, copy=True):
         return self if not copy and self.dtype == dtype else wrap(unwrap(self).astype(dtype))
 
+    def set(self, arr):
+        if (arr.shape, arr.dtype) != (self.shape, self.dtype):
+            raise TypeError("the shapes and dtypes must be equal")
+        if not (self.flags.c_contiguous or self.flags.f_contiguous):
+            raise RuntimeError("Cannot set to non-contiguous array")
+        device.counts.update({"uploads": 1, "uploaded bytes": arr.nbytes})
+        unwrap(self)[...] = arr
+
     def copy(self):
-        return wrap(unwrap(self).copy())
+        """To the current device, whichever holds the array."""
+        return wrap(self.host.copy())
 
     def reshape(self, *shape):
         return wrap(self.host.reshape(*shape), self)
@@ -144,6 +153,7 @@ class ndarray:
         return wrap(_in_range(lambda: unwrap(self).take(operand(indices), axis)))
 
     def sort(self):
+        device.require(self.nbytes)  # a radix sort's second buffer
         unwrap(self).sort()
 
     def sum(self, axis=None, dtype=None):

@@ -21,16 +21,16 @@ class CUDARuntimeError(RuntimeError):
 
 class MemoryPool:
     def free_bytes(self):
-        return 0
+        return min(device.pooled, device.capacity - device.used)
 
     def used_bytes(self):
         return device.used
 
     def total_bytes(self):
-        return device.used
+        return device.used + self.free_bytes()
 
     def free_all_blocks(self):
-        """There is no pool, so nothing is held back."""
+        device.pooled = 0
 
     def get_limit(self):
         return 0
@@ -70,7 +70,11 @@ OFFERED = {f"cupy.{name}": routine for name, routine in ROUTINES.items()} | {
     "cupy.cuda.runtime.getDeviceProperties": lambda *number: _properties(number),
     "cupy.cuda.runtime.driverGetVersion": lambda: 0,
     "cupy.cuda.runtime.runtimeGetVersion": lambda: 0,
-    "cupy.cuda.runtime.memGetInfo": lambda: (device.capacity - device.used, device.capacity),
+    "cupy.cuda.nvrtc.getVersion": lambda: (0, 0),
+    "cupy.cuda.runtime.memGetInfo": lambda: (
+        device.capacity - MemoryPool().total_bytes(),
+        device.capacity,
+    ),
 }
 
 

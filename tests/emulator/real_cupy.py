@@ -10,6 +10,8 @@ import sys
 import types
 from pathlib import Path
 
+ARCHITECTURES = {12: ("sm_70", "sm_75"), 13: ("sm_75", "sm_80", "sm_90", "sm_120")}
+
 
 def compile_all(architecture):
     """The compiler's log for each file. This relies on private names of CuPy."""
@@ -27,6 +29,27 @@ def compile_all(architecture):
         program.compile(options, log := io.StringIO())
         logs[file] = log.getvalue()
     return logs
+
+
+def compile_faults(major=None):
+    """Warnings, spills and missing kernels, on the oldest and newest cards of this NVRTC."""
+    from cupy.cuda import nvrtc
+
+    from tensorsketch_gpu.backends.cuda.sources import signatures
+
+    found, count = (
+        nvrtc.getVersion()[0],
+        sum(len([*s.expressions()]) for s in signatures().values()),
+    )
+    faults = [] if int(major or found) == found else [f"NVRTC is of version {found}"]
+    for architecture in ARCHITECTURES[found]:
+        log = "\n".join(compile_all(architecture).values())
+        lines = re.findall(r"(?im)^.*(?:warning|[1-9]\d* bytes spill).*$", log)
+        lines = [line for line in lines if "are deprecated" not in line]  # said of sm_70 itself
+        if not log.count("Compiling entry function") == count <= log.count("bytes spill stores"):
+            lines.append("not every instantiation was compiled")
+        faults += [f"{architecture}: {line}" for line in lines]
+    return faults
 
 
 def _keywords(function):

@@ -45,6 +45,7 @@ def asarray(a):
     if not host.dtype.isnative or host.dtype.kind not in "biufc":
         raise ValueError(f"Unsupported dtype {host.dtype}")
     device.counts.update({"uploads": 1, "uploaded bytes": host.nbytes})
+    device.pinned = max(device.pinned, 1 << (host.nbytes - 1).bit_length())
     return wrap(host)
 
 
@@ -75,7 +76,14 @@ def cumsum(a, axis=None):
 def argsort(a, axis=-1, kind=None):
     if kind != "stable":
         raise EmulationError("CuPy always sorts stably, so NumPy must be asked to as well")
+    device.require(2 * (a.nbytes + 8 * a.size))  # copies of the keys and positions, twice
     return wrap(np.argsort(_array(a), axis, kind))
+
+
+def _bincount(x, weights=None, minlength=0):
+    if weights is None:
+        raise EmulationError("without weights, CuPy 14.1 takes a histogram that can overflow")
+    return wrap(np.bincount(_array(x), operand(weights), minlength))
 
 
 def _waiting(function, waits=1):
@@ -168,12 +176,7 @@ ROUTINES |= {
     "searchsorted": lambda a, v, side="left": wrap(np.searchsorted(_array(a), operand(v), side)),
     "nonzero": _waiting(lambda a: wrap(np.nonzero(_array(a)))),
     "flatnonzero": _waiting(lambda a: wrap(np.flatnonzero(_array(a)))),
-    "bincount": _waiting(
-        lambda x, weights=None, minlength=0: wrap(
-            np.bincount(_array(x), operand(weights), minlength)
-        ),
-        2,
-    ),
+    "bincount": _waiting(_bincount, 2),
     "fft.rfftn": lambda a, axes=None: wrap(np.fft.rfftn(_array(a), axes=axes)),
     "fft.irfftn": lambda a, s=None, axes=None: wrap(np.fft.irfftn(_array(a), s, axes)),
     "linalg.eigh": lambda a: _silent(_eigh, lambda a: [len(a), a.shape])(a),

@@ -23,7 +23,9 @@ class _Machine:
     def __init__(self):
         self.current = _Current()
         self.capacity = 2**33
-        self.used = 0
+        self.used = self.peak = 0
+        self.pooled = 0  # freed, but kept from other libraries until the pool lets go
+        self.pinned = 0  # host memory that uploads have locked, which CuPy keeps
         self.seed = 0  # of the order in which blocks and threads run; advances with each launch
         self.counts = collections.Counter()  # uploads, uploaded bytes, downloads, waits
         self.launched = collections.Counter()
@@ -31,6 +33,14 @@ class _Machine:
     def require(self, size):
         if self.used + size > self.capacity:
             raise OutOfMemoryError(size, self.used)
+        self.peak = max(self.peak, self.used + size)
+
+    def allocate(self, size):
+        self.require(size)
+        self.used, self.pooled = self.used + size, max(self.pooled - size, 0)
+
+    def release(self, size):
+        self.used, self.pooled = self.used - size, self.pooled + size
 
 
 device = _Machine()

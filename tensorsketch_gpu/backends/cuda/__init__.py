@@ -5,7 +5,7 @@ import cupy as xp
 from .arrays import asarray, free_bytes, running, to_host
 from .countsketch import countsketch_coords, countsketch_dense, countsketch_sparse
 from .dense import for_each, matmul, own_threads, squared_norm
-from .device import describe_device, diagnose
+from .device import describe_device, diagnose, is_emulated
 from .entries import draw_entries
 from .fibres import find_fibres, scatter_fibres
 from .generator import hashes, normal, uniform

@@ -2,30 +2,73 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 import cupy
 import numpy as np
 
+from ..memory import advice_on_torch, torch_shares_the_gpu
 from ..protocol import Array
+
+# `cupy.asarray` stages an array in pinned host memory, rounded up to a power of two, and keeps it.
+_STAGED_BYTES = 2**22
+# Freeing waits for the device, so a pool this small is kept even beside torch.
+_KEPT_BYTES = 2**26
+# How the driver, the runtime, cuBLAS, cuSOLVER and cuFFT say that they could not allocate.
+_FULL = ("OUT_OF_MEMORY", "cudaErrorMemoryAllocation", "ALLOC_FAILED")
+
+_is_running = ContextVar("tensorsketch_cuda_running", default=False)
+
+
+def _release_for_torch() -> None:
+    pool = cupy.get_default_memory_pool()
+    if torch_shares_the_gpu() and pool.free_bytes() > _KEPT_BYTES:
+        pool.free_all_blocks()
 
 
 @contextmanager
 def running(device: int | None = None) -> Iterator[None]:
     with cupy.cuda.Device(device) as current:
+        token = _is_running.set(True)
         try:
             yield
-        except cupy.cuda.memory.OutOfMemoryError as error:
+        except (cupy.cuda.memory.OutOfMemoryError, RuntimeError) as error:
+            if isinstance(error, RuntimeError) and not any(word in str(error) for word in _FULL):
+                raise
             raise MemoryError(
                 f"GPU {current.id} is full. {error} Use float32, a lower rank or fewer samples, "
-                "free other arrays, or pass backend='numba'"
+                f"free other arrays, or pass backend='numba'{advice_on_torch()}"
             ) from None
+        finally:
+            _is_running.reset(token)
+            if not _is_running.get():
+                _release_for_torch()
+
+
+def _fill(target: Array, array: Array) -> None:
+    """Straight from the array's own memory, or else a few slices at a time."""
+    if array.nbytes <= _STAGED_BYTES or (array.flags.c_contiguous and array.dtype == target.dtype):
+        target.set(array.astype(target.dtype, order="C", copy=False))
+    elif len(array) == 1:
+        _fill(target[0], array[0])
+    else:
+        half = len(array) // 2
+        _fill(target[:half], array[:half])
+        _fill(target[half:], array[half:])
 
 
 def asarray(array: Array) -> Array:
-    if isinstance(array, np.ndarray):  # the device knows one byte order, and no long double
-        wide = array.dtype.kind == "f" and array.itemsize > 8
-        array = array.astype(np.float64 if wide else array.dtype.newbyteorder("="), copy=False)
-    return cupy.asarray(array)
+    if not isinstance(array, np.ndarray):
+        return cupy.asarray(array)
+    # The device knows one byte order, and no long double.
+    is_long = array.dtype.kind == "f" and array.itemsize > 8
+    dtype = np.float64 if is_long else array.dtype.newbyteorder("=")
+    if array.nbytes <= _STAGED_BYTES:
+        return cupy.asarray(array.astype(dtype, copy=False))
+    if abs(array.strides[0]) < abs(array.strides[-1]) and not array.flags.c_contiguous:
+        return asarray(array.T).T
+    _fill(uploaded := cupy.empty(array.shape, dtype), array)
+    return uploaded
 
 
 def to_host(array: Array) -> Array:

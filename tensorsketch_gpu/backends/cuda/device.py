@@ -1,11 +1,23 @@
 """Whether the GPU can be used, and what it is."""
 
+from importlib import metadata
+
 import cupy
 
 from .generator import uniform
 
 _INSUFFICIENT_DRIVER = 35
 _LIBRARIES = "Install CUDA's libraries with CuPy: pip install 'cupy-cuda13x[ctk]' (or cuda12x)"
+# What the libraries raise when there is no room for a handle or a module.
+_MAY_PASS = ("CUBLASError", "CUSOLVERError", "CUDADriverError", "CUDARuntimeError")
+
+_settled: list[str | None] = []
+
+
+def _settle(problem: str | None) -> str | None:
+    """Keep a diagnosis that cannot change while this process runs."""
+    _settled[:] = [problem]
+    return problem
 
 
 def _version(number: int) -> str:
@@ -27,12 +39,34 @@ def _device_problem() -> str | None:
     return "CuPy is installed, but no NVIDIA driver is; it needs a GPU that nvidia-smi shows"
 
 
+def _installation_problem() -> str | None:
+    if tuple(map(int, cupy.__version__.split(".")[:2])) < (14, 1):
+        name = next(iter(metadata.packages_distributions().get("cupy", [])), "cupy-cuda12x")
+        return f"CuPy {cupy.__version__} is older than 14.1. Upgrade it: pip install -U {name}"
+    return _device_problem() or _compiler_problem()
+
+
+def _compiler_problem() -> str | None:
+    """CuPy takes the newest NVRTC that is installed, even one that its driver cannot serve."""
+    try:
+        compiler = cupy.cuda.nvrtc.getVersion()[0]
+    except Exception as error:
+        return f"NVRTC does not load ({type(error).__name__}: {error}). {_LIBRARIES}"
+    if compiler == (own := cupy.cuda.runtime.runtimeGetVersion() // 1000):
+        return None
+    return (
+        f"this CuPy is built for CUDA {own}, but finds NVRTC {compiler}, which another package "
+        f"such as torch may have brought. Use an environment without it, or uninstall this CuPy "
+        f"and install cupy-cuda{compiler}x, if the driver supports CUDA {compiler}"
+    )
+
+
 def diagnose() -> str | None:
     """What is missing, or None. A device that counts may still lack the compiler or libraries."""
-    if tuple(map(int, cupy.__version__.split(".")[:2])) < (14, 1):
-        return f"CuPy {cupy.__version__} is older than 14.1; upgrade it"
-    if problem := _device_problem():
-        return problem
+    if _settled:
+        return _settled[0]
+    if problem := _installation_problem():
+        return _settle(problem)
     steps = {
         "NVRTC cannot build a kernel for this GPU": lambda: uniform(0, 0, 1),
         "cuBLAS does not work": lambda: cupy.eye(2) @ cupy.eye(2),
@@ -44,8 +78,16 @@ def diagnose() -> str | None:
         except MemoryError:
             return None  # it may be free again by the next call, which will say if it is not
         except Exception as error:
-            return f"{failure} ({type(error).__name__}: {error}). {_LIBRARIES}"
-    return None
+            problem = f"{failure} ({type(error).__name__}: {error})"
+            if type(error).__name__ in _MAY_PASS:
+                return f"{problem}. If the GPU is full, free some of it and try again"
+            return _settle(f"{problem}. {_LIBRARIES}")
+    return _settle(None)
+
+
+def is_emulated() -> bool:
+    """Whether the device is a stand-in, whose times mean nothing."""
+    return cupy.cuda.runtime.getDeviceProperties(cupy.cuda.Device().id)["major"] == 0
 
 
 def describe_device() -> str:

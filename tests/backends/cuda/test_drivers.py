@@ -1,7 +1,6 @@
 """What the drivers do with a GPU: kinds of array, transfers, waits and memory."""
 
 import sys
-import types
 
 import cupy
 import numpy as np
@@ -11,6 +10,8 @@ import tensorsketch_gpu as tsg
 from tensorsketch_gpu.backends import Backend
 from tensorsketch_gpu.backends.cuda.sources import signatures
 from tensorsketch_gpu.cli import main, probes
+from tests import emulator
+from tests.backends.cuda import fake_torch
 from tests.oracles import FLIGHTS, as_sparse, assert_close, low_rank, skewed
 
 X = low_rank((9, 8, 7), 2, noise=0.1)
@@ -54,35 +55,11 @@ def test_results_stay_on_the_inputs_gpu(second_gpu):
     assert tsg.leverage_scores(model.factors[0]).device.id == 1
 
 
-class FakeCudaTensor:
-    """As much of a CUDA torch.Tensor as the package touches."""
-
-    is_cuda, layout = True, "strided"
-
-    def __init__(self, array):
-        self.array = array
-
-    def __dlpack__(self, stream=None):
-        return self.array.__dlpack__(stream=stream)
-
-    def detach(self):
-        return self
-
-    resolve_conj = resolve_neg = detach
-
-    def is_floating_point(self):
-        return True
-
-    def element_size(self):
-        return 8
-
-
 def test_device_input_is_neither_copied_nor_moved(emulated, monkeypatch):
-    torch = types.SimpleNamespace(Tensor=FakeCudaTensor, from_dlpack=FakeCudaTensor)
-    monkeypatch.setitem(sys.modules, "torch", torch)
+    monkeypatch.setitem(sys.modules, "torch", fake_torch.MODULE)
     big = cupy.asarray(low_rank((40, 40, 40), 2))
     monkeypatch.setattr(emulated, "capacity", emulated.used + big.nbytes // 2)
-    for tensor in (big, big.T, FakeCudaTensor(big)):
+    for tensor in (big, big.T, fake_torch.Tensor(big)):
         emulated.counts.clear()
         model = tsg.cp_als(tensor, 2, max_iter=1, init="random")
         assert type(model.weights) is type(tensor)
@@ -145,10 +122,11 @@ def test_running_out_of_memory_says_what_was_needed(emulated, monkeypatch):
         tsg.cp_als(X, 2, method="product-leverage", samples=50_000, backend="cuda")
 
 
-def test_check_passes_and_covers_every_operator_and_kernel(emulated, capsys):
-    emulated.launched.clear()
+def test_check_passes_and_covers_every_operator_and_kernel(capsys):
+    emulator.device.launched.clear()
     assert main(["check"]) == 0, capsys.readouterr().out
-    assert set(emulated.launched) == set(signatures())
+    if cupy.ndarray is emulator.array.ndarray:
+        assert set(emulator.device.launched) == set(signatures())
     plumbing = {"running", "asarray", "to_host", "free_bytes", "own_threads", "for_each"}
     assert set(probes.OPERATORS) == {name for name in vars(Backend) if name[0] != "_"} - plumbing
 

@@ -2,14 +2,17 @@
 
 import importlib.metadata
 import json
+import os
 import re
+import subprocess
+import sys
 
 import pytest
 
 from tensorsketch_gpu.backends.cuda import launcher
 from tensorsketch_gpu.backends.cuda.sources import signatures, source
 from tensorsketch_gpu.intake.checks import MAX_ORDER
-from tests.oracles import run_python
+from tests.oracles import ROOT, run_python
 
 if not any("cupy" in names for names in importlib.metadata.packages_distributions()):
     pytest.skip("CuPy has no wheels for this platform", allow_module_level=True)
@@ -19,15 +22,8 @@ def with_real_cupy(*call):
     return json.loads(run_python("from tests.emulator.real_cupy import main; main()", *call))
 
 
-@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_120"])
-def test_every_instantiation_compiles_without_warning_or_spill(architecture):
-    log = "\n".join(with_real_cupy("compile_all", architecture).values())
-    count = sum(len(list(signature.expressions())) for signature in signatures().values())
-    assert log.count("Compiling entry function") == count
-    assert "warning" not in log.lower()
-    spills = re.findall(r"(\d+) bytes spill (?:stores|loads)", log)
-    assert len(spills) >= 2 * count
-    assert set(spills) == {"0"}
+def test_every_instantiation_compiles_without_warning_or_spill():
+    assert with_real_cupy("compile_faults") == []
 
 
 def test_the_launcher_knows_every_kernel_and_its_constants():
@@ -70,3 +66,17 @@ def test_without_a_gpu_auto_falls_back_and_cuda_says_what_is_missing(prelude, mi
     fallback, message = run_python(prelude + ASK_FOR_CUDA, CUDA_VISIBLE_DEVICES="").splitlines()
     assert fallback == "numba"
     assert re.search(missing, message)
+
+
+def test_pytest_names_the_emulator_and_refuses_it_when_a_card_is_demanded():
+    def collect(*options):
+        command = [sys.executable, "-m", "pytest", "-q", "--co", "tests/backends/test_ordering.py"]
+        environment = {**os.environ, "CUDA_VISIBLE_DEVICES": ""}
+        return subprocess.run(
+            [*command, *options], capture_output=True, text=True, env=environment, cwd=ROOT
+        )
+
+    assert "CUDA device: the emulator, as" in collect().stdout
+    refused = collect("--gpu")
+    assert refused.returncode
+    assert "a GPU was asked for" in refused.stderr

@@ -1,0 +1,147 @@
+"""``tensorsketch check --speed``: what only a machine's owner can measure, as Markdown."""
+
+import functools
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ..backends import Array, Backend, Hashes, ModeHashes, SparseMatrix, resolve
+from ..backends.algebra import normal_matrix
+from ..backends.dispatch import why_unavailable
+from ..backends.ordering import sort_rows
+from ..data.sparse import build_index
+from ..decompositions.cp import cp_als
+from ..decompositions.matrix.matrix_id import matrix_id
+from ..decompositions.ring import tensor_ring_als
+from ..decompositions.tucker import tucker_als
+from ..tensors.cp import CPTensor
+from ..tensors.sparse import SparseTensor
+from .info import version_lines
+
+# The side of the dense cube for kernels, which must outgrow every cache, and for decompositions.
+_SIDES = {"cuda": (384, 192), "numba": (256, 128), "emulator": (12, 12)}
+_RANK, _REPEATS = 16, 3
+
+Call = Callable[[], Any]
+
+
+def _timed(ops: Backend, call: Call, repeats: int) -> tuple[float, Any]:
+    """The least seconds, and the result. A first call, which may compile, is left out."""
+    seconds = []
+    for _ in range(1 + repeats):
+        started, result = time.perf_counter(), call()
+        ops.to_host(ops.xp.zeros(1))  # waits for all that was launched
+        seconds.append(time.perf_counter() - started)
+    return min(seconds[1:] or seconds), result
+
+
+def _one_block(ops: Backend, count: int, size: int) -> Hashes:
+    return Hashes(*(table[None] for table in ops.hashes(0, 0, count, size)))
+
+
+def _dense_kernels(ops: Backend, cube: Array) -> Iterator[tuple[str, int, Call]]:
+    side, size = len(cube), cube.nbytes
+    hashes = _one_block(ops, side**2, 256)
+    yield "squared_norm", size, lambda: ops.squared_norm(cube)
+    for name, shape in {"C": (side**2, side, 1), "Fortran": (1, side, side**2)}.items():
+        sketch = functools.partial(ops.countsketch_dense, cube.reshape(shape), hashes, 256)
+        yield f"countsketch_dense, {name} order", size, sketch
+    tables = [_one_block(ops, side, 16)] * 3
+    plan = ModeHashes(tables, range(3), (16,) * 3)
+    yield "higher_order_sketch", size, lambda: ops.higher_order_sketch(plan, cube.reshape(-1), 0)
+    tall, whitener = cube.reshape(-1, _RANK), ops.xp.eye(_RANK)
+    yield "leverage_scores", size, lambda: ops.leverage_scores(tall, whitener)
+
+
+def _nonzeros(ops: Backend, side: int) -> tuple[Array, Array, tuple[int, ...]]:
+    """An eighth as many as the cube has entries, crowded towards the low indices."""
+    shape, count = (side, 2 * side, 16 * side), side**3 // 8
+    rows = [(size * ops.uniform(n, 0, count) ** 3).astype(np.int64) for n, size in enumerate(shape)]
+    order, starts = sort_rows(ops, rows, shape)
+    coords = ops.xp.stack(rows).take(order[starts], axis=1)
+    return coords, ops.xp.ones(len(starts), np.float32), shape
+
+
+def _sparse_kernels(ops: Backend, side: int) -> Iterator[tuple[str, int, Call]]:
+    coords, values, shape = _nonzeros(ops, side)
+    index, listed = build_index(ops, coords, values, shape, 2), coords.nbytes + values.nbytes
+    indexed = sum(a.nbytes for a in (index.fibres, index.starts, index.leaves, index.values))
+    factors = [normal_matrix(ops, n, (size, _RANK), np.float32) for n, size in enumerate(shape)]
+    for mode, name in {0: "across", 2: "along"}.items():
+        product = functools.partial(ops.sparse_mttkrp, index, factors, mode)
+        yield f"sparse_mttkrp, {name} the fibres", indexed, product
+    yield "sparse_ttm", indexed, lambda: ops.sparse_ttm(index, factors, 0)
+    hashes = [ops.hashes(n, 0, size, 64) for n, size in enumerate(shape)]
+    yield (
+        "countsketch_coords",
+        listed,
+        lambda: ops.countsketch_coords(coords, values, hashes, 64, 0),
+    )
+    lots = [ops.uniform(n, 0, size) for n, size in enumerate(shape)]
+    yield "draw_entries", listed, lambda: ops.draw_entries(coords, values, lots, lots, 1)
+    arrays, rows = (index.starts.astype(np.int32), index.leaves, values), len(index.fibres)
+    matrix = SparseMatrix("csr", (rows, shape[2]), *arrays)
+    tables = _one_block(ops, rows, 64)
+    size = sum(array.nbytes for array in arrays)
+    yield "countsketch_sparse", size, lambda: ops.countsketch_sparse(matrix, tables, 64)
+
+
+def _kernel_lines(ops: Backend, side: int, repeats: int) -> Iterator[str]:
+    cube = normal_matrix(ops, 0, (side**2, side), np.float32).reshape(side, side, side)
+    copy = functools.partial(ops.xp.empty(cube.shape, cube.dtype).__setitem__, ..., cube)
+    bandwidth = 2 * cube.nbytes / _timed(ops, copy, repeats)[0]
+    if repeats:
+        yield f"A copy reads and writes {bandwidth / 1e9:.3g} GB/s.\n"
+    yield "| Kernel, in float32 | Input, GB/s | Share of the copy's bandwidth |\n|---|---|---|"
+    for name, size, call in (*_dense_kernels(ops, cube), *_sparse_kernels(ops, side)):
+        rate = size / _timed(ops, call, repeats)[0]
+        figures = f"{rate / 1e9:.3g} | {rate / bandwidth:.1%}" if repeats else "ran | "
+        yield f"| {name} | {figures} |"
+
+
+def _decompositions(side: int) -> dict[str, Callable[..., Any]]:
+    host, rank = resolve("numpy"), math.isqrt(side) // 3 + 1
+    factors = [normal_matrix(host, n, (side, 40), np.float32) for n in range(3)]
+    dense = CPTensor(1 / np.arange(1, 41, dtype=np.float32), factors).to_dense(backend="numpy")
+    sparse, tall = SparseTensor(*_nonzeros(host, side)), dense.reshape(-1, side)
+    calls: dict[str, tuple[Any, Any, int]] = {
+        "CP, dense": (cp_als, dense, rank**2),
+        "CP, sparse": (cp_als, sparse, rank**2),
+        "Tucker, dense": (tucker_als, dense, 2 * rank),
+        "Tucker, sparse": (tucker_als, sparse, 2 * rank),
+        "Ring, dense": (tensor_ring_als, dense, rank),
+    }
+    limited = {
+        name: functools.partial(driver, X, size, max_iter=side // 8)
+        for name, (driver, X, size) in calls.items()
+    }
+    return limited | {"ID, dense": functools.partial(matrix_id, tall, rank**2)}
+
+
+def _decomposition_lines(ops: Backend, side: int, repeats: int) -> Iterator[str]:
+    cpu = resolve("numpy" if ops.name == "numba" or why_unavailable("numba") else "numba")
+    yield f"| Default call on host arrays | Seconds, {ops.name} | On {cpu.name} | Ratio | Fits |"
+    yield "|---|---|---|---|---|"
+    for name, call in _decompositions(side).items():
+        (ours, model), (theirs, reference) = (
+            _timed(b, functools.partial(call, rng=0, backend=b.name), min(repeats, 1))
+            for b in (ops, cpu)
+        )
+        times = f"{ours:.3g} | {theirs:.3g} | {theirs / ours:.2f}×" if repeats else "ran | ran | "
+        yield f"| {name} | {times} | {model.report.fit:.3f}, {reference.report.fit:.3f} |"
+
+
+def report(ops: Backend) -> Iterator[str]:
+    is_emulated = getattr(ops, "is_emulated", bool)()
+    sides, repeats = (_SIDES["emulator"], 0) if is_emulated else (_SIDES[ops.name], _REPEATS)
+    yield from (f"- {line}" for line in version_lines())
+    yield f"- {getattr(ops, 'describe_device', lambda: 'on the CPU')()}\n"
+    if is_emulated:
+        yield "The device is emulated, so nothing is timed.\n"
+    with ops.running(), ops.own_threads():
+        yield from _kernel_lines(ops, sides[0], repeats)
+    yield ""
+    yield from _decomposition_lines(ops, sides[1], repeats)
