@@ -2,7 +2,9 @@
 //
 // The launcher reads kernel signatures from these files: keep them in the form
 //   template <class T> __global__ void BOUNDS name(type name, ...)
-// where T stands for float or double, and I for int or i64. Shared memory is always dynamic, so
+// or with STREAMS for BOUNDS, where T stands for float or double, and I for int or i64. An array
+// that the kernel only reads is `const type* __restrict__`, which lets it use the read-only cache.
+// Shared memory is always dynamic, so
 // that the emulator can check its bounds.
 
 typedef long long i64;
@@ -17,6 +19,8 @@ constexpr u32 ALL_LANES = 0xffffffffu;
 
 // Without a least number of blocks, ptxas spills registers in pursuit of full occupancy.
 #define BOUNDS __launch_bounds__(BLOCK, 2)
+// For kernels that pass over the data, and need many warps to hide its latency: 64 registers.
+#define STREAMS __launch_bounds__(BLOCK, 4)
 
 // One array, or one number, per mode. They travel with the launch, so nothing is uploaded.
 template <class T> struct Table { const T* at[MAX_ORDER]; };
@@ -24,6 +28,8 @@ struct Sizes { i64 at[MAX_ORDER]; };
 
 __device__ inline i64 thread_number() { return (i64)blockIdx.x * BLOCK + threadIdx.x; }
 __device__ inline i64 thread_total() { return (i64)gridDim.x * BLOCK; }
+__device__ inline i64 warp_number() { return thread_number() / WARP; }
+__device__ inline i64 warp_total() { return thread_total() / WARP; }
 __device__ inline int lane_number() { return threadIdx.x % WARP; }
 __device__ inline i64 smaller(i64 a, i64 b) { return a < b ? a : b; }
 __device__ inline i64 groups_of(i64 count, i64 size) { return (count + size - 1) / size; }
@@ -83,22 +89,15 @@ template <class T> struct Accumulator {
   }
 };
 
-// Work on a sparse tensor is cut into chunks of equally many nonzeros, however long the fibres.
-// A team of adjacent lanes takes one chunk and `team` adjacent columns of the result.
-constexpr int CHUNK = 64;
+// Spares a launch: a kernel clears the sums that the next one adds to.
+__device__ inline void clear(double* sums, int count) {
+  for (i64 i = thread_number(); i < count; i += thread_total()) sums[i] = 0;
+}
 
-struct ChunkWork {
-  i64 first, last;
-  int column;
-
-  __device__ static i64 count(i64 entries, int width, int team) {
-    return groups_of(entries, CHUNK) * groups_of(width, team) * team;
-  }
-
-  __device__ ChunkWork(i64 item, i64 entries, int width, int team) {
-    const i64 padded = groups_of(width, team) * team;
-    first = item / padded * CHUNK;
-    last = smaller(first + CHUNK, entries);
-    column = item % padded;
-  }
-};
+// Entry (row, column) of the elementwise product of `count` matrices, plus a ridge.
+__device__ inline double hadamard_entry(
+    const Table<double>& matrices, int count, int size, double ridge, int row, int column) {
+  double entry = 1;
+  for (int m = 0; m < count; ++m) entry *= __ldg(matrices.at[m] + row * size + column);
+  return entry + (row == column ? ridge : 0);
+}

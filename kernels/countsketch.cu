@@ -16,9 +16,9 @@ struct RowHashes {
 
 // A C-ordered matrix. One thread per entry, so a warp reads, and adds to, adjacent columns.
 // Reads the matrix once and 9 bytes a row and block; one atomic per entry and block.
-template <class T> __global__ void BOUNDS countsketch_rows(
-    const T* matrix, i64 rows, i64 width, const i64* buckets, const i8* signs, int blocks,
-    i64 size, int staged, T* out) {
+template <class T> __global__ void STREAMS countsketch_rows(
+    const T* __restrict__ matrix, i64 rows, i64 width, const i64* __restrict__ buckets,
+    const i8* __restrict__ signs, int blocks, i64 size, int staged, T* out) {
   const RowHashes hashes{buckets, signs, rows, blocks};
   const Accumulator<T> sum(out, size * width, staged);
   for (i64 i = thread_number(); i < rows * width; i += thread_total())
@@ -30,9 +30,10 @@ template <class T> __global__ void BOUNDS countsketch_rows(
 // sketch (length, size). A block takes `tile` entries that share their middle index, its threads
 // along the last axis, and sums their one row of the result in shared memory if it fits.
 // Reads the array once; the hashes come from L2, as neighbouring blocks share their tile.
-template <class T> __global__ void BOUNDS countsketch_strided(
-    const T* array, i64 before, i64 length, i64 after, i64 tile, const i64* buckets,
-    const i8* signs, int blocks, i64 size, int staged, T* out) {
+template <class T> __global__ void STREAMS countsketch_strided(
+    const T* __restrict__ array, i64 before, i64 length, i64 after, i64 tile,
+    const i64* __restrict__ buckets, const i8* __restrict__ signs, int blocks, i64 size,
+    int staged, T* out) {
   const i64 fibres = before * after;
   const RowHashes hashes{buckets, signs, fibres, blocks};
   for (i64 item = blockIdx.x; item < length * groups_of(fibres, tile); item += gridDim.x) {
@@ -47,9 +48,10 @@ template <class T> __global__ void BOUNDS countsketch_strided(
 // CSR, or CSC if `by_column`. A warp takes WARP * 8 consecutive nonzeros wherever rows begin, so
 // long rows cost no more than short ones; lanes search only the rows that the warp's span touches.
 // Reads each value and index once, coalesced; one atomic per nonzero and block.
-template <class T, class I> __global__ void BOUNDS countsketch_compressed(
-    const I* starts, const I* indices, const T* values, i64 count, i64 rows, i64 width,
-    int by_column, const i64* buckets, const i8* signs, int blocks, i64 size, int staged, T* out) {
+template <class T, class I> __global__ void STREAMS countsketch_compressed(
+    const I* __restrict__ starts, const I* __restrict__ indices, const T* __restrict__ values,
+    i64 count, i64 rows, i64 width, int by_column, const i64* __restrict__ buckets,
+    const i8* __restrict__ signs, int blocks, i64 size, int staged, T* out) {
   constexpr int SPAN = WARP * 8;
   const RowHashes hashes{buckets, signs, rows, blocks};
   const Accumulator<T> sum(out, size * width, staged);
@@ -68,9 +70,10 @@ template <class T, class I> __global__ void BOUNDS countsketch_compressed(
 }
 
 // COO. One thread per nonzero. Reads each once, coalesced; one atomic per nonzero and block.
-template <class T, class I> __global__ void BOUNDS countsketch_coo(
-    const I* row_of, const I* column_of, const T* values, i64 count, i64 rows, i64 width,
-    const i64* buckets, const i8* signs, int blocks, i64 size, int staged, T* out) {
+template <class T, class I> __global__ void STREAMS countsketch_coo(
+    const I* __restrict__ row_of, const I* __restrict__ column_of, const T* __restrict__ values,
+    i64 count, i64 rows, i64 width, const i64* __restrict__ buckets,
+    const i8* __restrict__ signs, int blocks, i64 size, int staged, T* out) {
   const RowHashes hashes{buckets, signs, rows, blocks};
   const Accumulator<T> sum(out, size * width, staged);
   for (i64 entry = thread_number(); entry < count; entry += thread_total())
@@ -81,9 +84,9 @@ template <class T, class I> __global__ void BOUNDS countsketch_coo(
 // A sparse tensor, hashed mode by mode; mode `kept`, unless it is -1, gives the result's row.
 // One thread per nonzero. Reads 8 bytes a coordinate and the value, coalesced, and gathers
 // 9 bytes a mode; one atomic per nonzero.
-template <class T> __global__ void BOUNDS countsketch_coords(
-    const i64* coords, const T* values, i64 count, int order, Table<i64> buckets, Table<i8> signs,
-    int kept, i64 length, i64 size, int staged, T* out) {
+template <class T> __global__ void STREAMS countsketch_coords(
+    const i64* __restrict__ coords, const T* __restrict__ values, i64 count, int order,
+    Table<i64> buckets, Table<i8> signs, int kept, i64 length, i64 size, int staged, T* out) {
   const Accumulator<T> sum(out, length * size, staged);
   for (i64 entry = thread_number(); entry < count; entry += thread_total()) {
     i64 row = 0, place = 0;

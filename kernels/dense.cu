@@ -2,8 +2,8 @@
 
 // Threads stride over the array; warps, then the block, reduce; one atomic per block.
 // Reads each entry once. Shared memory: one double per warp.
-template <class T> __global__ void BOUNDS squared_norm(
-    const T* values, i64 count, double* out) {
+template <class T> __global__ void STREAMS squared_norm(
+    const T* __restrict__ values, i64 count, double* out) {
   double total = 0;
   for (i64 i = thread_number(); i < count; i += thread_total()) {
     const double value = values[i];

@@ -10,7 +10,8 @@ __device__ inline int compare_fibres(const int* stored, const i64* wanted, int w
 // One thread per sample, by binary search. Samples come sorted, so a warp's paths mostly agree.
 // Reads log2(stored) rows of the index, and writes 8 bytes, per sample.
 __global__ void BOUNDS find_fibres(
-    const int* fibres, i64 stored, int width, const i64* wanted, i64 count, i64* positions) {
+    const int* __restrict__ fibres, i64 stored, int width, const i64* __restrict__ wanted,
+    i64 count, i64* positions) {
   for (i64 i = thread_number(); i < count; i += thread_total()) {
     i64 low = 0, high = stored;
     while (low < high) {
@@ -23,24 +24,45 @@ __global__ void BOUNDS find_fibres(
   }
 }
 
-// The sampled right-hand side. The sampled fibres are laid end to end, `ends` being their running
-// length, and cut into chunks (see ChunkWork); the total is read here, so the host need not wait.
-// Reads each sampled nonzero and row once; one coalesced row of atomics per nonzero.
-template <class T> __global__ void BOUNDS scatter_fibres(
-    const i64* starts, const int* leaves, const T* values, const i64* positions, const i64* ends,
-    i64 count, const T* rows, int width, int team, i64 length, int staged, T* out) {
+// The rows of a mode this short are summed in registers.
+constexpr int SHORT_MODE = 4;
+
+// The sampled right-hand side. A warp takes 32 samples, far apart as heavy ones come together, and
+// 32 columns; `parts` warps share out long fibres. A row of zeros is skipped. Reads each sampled
+// row and nonzero once, coalesced; a row of atomics for each nonzero, unless the mode is short.
+template <class T> __global__ void STREAMS scatter_fibres(
+    const i64* __restrict__ starts, const int* __restrict__ leaves,
+    const T* __restrict__ values, const i64* __restrict__ positions, i64 count,
+    const T* __restrict__ rows, int width, int parts, i64 length, int staged, T* out) {
   const Accumulator<T> sum(out, length * width, staged);
-  const i64 entries = ends[count - 1], items = ChunkWork::count(entries, width, team);
-  for (i64 item = thread_number(); item < items; item += thread_total()) {
-    const ChunkWork work(item, entries, width, team);
-    i64 sample = 0;
-    for (i64 at = work.first; at < work.last && work.column < width;) {
-      sample = first_above(ends, sample, count, at);
-      const i64 shift = starts[positions[sample] + 1] - ends[sample];
-      const T row = rows[sample * width + work.column];
-      for (const i64 stop = smaller(ends[sample], work.last); at < stop; ++at)
-        sum.add((i64)leaves[at + shift] * width + work.column, values[at + shift] * row);
+  const i64 batches = groups_of(count, WARP), items = batches * parts * groups_of(width, WARP);
+  for (i64 item = warp_number(); item < items; item += warp_total()) {
+    const i64 batch = item % batches, sample = batch + lane_number() * batches;
+    const int column = item / batches / parts * WARP + lane_number();
+    const i64 position = sample < count ? positions[sample] : -1;
+    const i64 start = position < 0 ? 0 : starts[position] + item / batches % parts * WARP;
+    const int entries = position < 0 ? 0 : starts[position + 1] - start;
+    T sums[SHORT_MODE] = {};
+    for (u32 waiting = __ballot_sync(ALL_LANES, entries > 0); waiting; waiting &= waiting - 1) {
+      const int k = __ffs(waiting) - 1;
+      const T row = column < width ? rows[(batch + k * batches) * width + column] : (T)0;
+      if (!__ballot_sync(ALL_LANES, row != 0)) continue;
+      i64 at = __shfl_sync(ALL_LANES, start, k) + lane_number();
+      for (int left = __shfl_sync(ALL_LANES, entries, k); left > 0; left -= parts * WARP, at += parts * WARP) {
+        const int own_leaf = lane_number() < left ? leaves[at] : 0;
+        const T own_value = lane_number() < left ? values[at] : (T)0;
+        for (int j = 0; j < left && j < WARP; ++j) {
+          const int leaf = __shfl_sync(ALL_LANES, own_leaf, j);
+          const T term = __shfl_sync(ALL_LANES, own_value, j) * row;
+#pragma unroll
+          for (int i = 0; i < SHORT_MODE; ++i) sums[i] += leaf == i ? term : (T)0;
+          if (leaf >= SHORT_MODE && column < width) sum.add((i64)leaf * width + column, term);
+        }
+      }
     }
+#pragma unroll
+    for (int i = 0; i < SHORT_MODE; ++i)
+      if (i < length && column < width && sums[i] != 0) sum.add(i * width + column, sums[i]);
   }
   sum.flush();
 }

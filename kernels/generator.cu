@@ -2,13 +2,15 @@
 #include "philox.cuh"
 
 // One thread per number. Reads nothing, and writes 8 bytes a number.
-__global__ void BOUNDS random_uniform(u64 key, i64 start, i64 count, double* out) {
+__global__ void BOUNDS random_uniform(
+    u64 key, i64 start, i64 count, double* out) {
   for (i64 i = thread_number(); i < count; i += thread_total())
     out[i] = philox_units(key, start + i).first;
 }
 
 // Box-Muller, one thread per pair of numbers. Reads nothing, and writes 16 bytes a pair.
-__global__ void BOUNDS random_normal(u64 key, i64 start, i64 pairs, double* out) {
+__global__ void BOUNDS random_normal(
+    u64 key, i64 start, i64 pairs, double* out) {
   for (i64 i = thread_number(); i < pairs; i += thread_total()) {
     const Units units = philox_units(key, start + i);
     const double radius = sqrt(-2 * log(1 - units.first));

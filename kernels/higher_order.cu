@@ -2,20 +2,37 @@
 
 // The higher-order count sketch. Modes come sorted by their sketch axis: `closes` holds the size
 // of that axis at the last of its modes, and 0 at the others. Tables are (repeats, length).
-// An entry's index along mode m is coords[m * count + entry] if `listed`, and otherwise a digit of
-// its flat position, which is `offset` + entry.
+// An entry's index along mode m is coords[m * count + entry] if `listed`. Otherwise it comes from
+// the flat position, `offset` + entry, and lies `shifts[m]` bits up in the entry's digits.
 struct Cell { i64 place; int sign; };
 
+// Divides by multiplying: `inverses` holds (2^64 - 1) / length, so a quotient is at most 1 short.
+// `last_first` lists the modes from the quickest to the slowest.
+__device__ inline u64 digits_of(
+    u64 position, const Sizes& lengths, const Sizes& inverses, const Sizes& shifts,
+    const Sizes& last_first, int order) {
+  u64 digits = 0;
+  for (int n = 0; n < order; ++n) {
+    const int m = last_first.at[n];
+    const u64 length = lengths.at[m], guess = __umul64hi(position, inverses.at[m]);
+    const u64 quotient = guess + (position - guess * length >= length);
+    digits |= (position - quotient * length) << shifts.at[m];
+    position = quotient;
+  }
+  return digits;
+}
+
 __device__ inline Cell cell_of(
-    const Table<i64>& buckets, const Table<i8>& signs, const Sizes& lengths, const Sizes& strides,
-    const Sizes& closes, int order, const i64* coords, int listed, i64 offset, i64 count, i64 entry,
+    const Table<i64>& buckets, const Table<i8>& signs, const Sizes& lengths, const Sizes& shifts,
+    const Sizes& closes, int order, const i64* coords, int listed, u64 digits, i64 count, i64 entry,
     int repeat) {
   Cell cell{0, 1};
   i64 sum = 0;
   for (int m = 0; m < order; ++m) {
-    const i64 index = listed ? coords[m * count + entry] : (offset + entry) / strides.at[m] % lengths.at[m];
-    sum += buckets.at[m][repeat * lengths.at[m] + index];
-    cell.sign *= signs.at[m][repeat * lengths.at[m] + index];
+    const u64 mask = ~0ull >> 1 >> __clzll(2 * lengths.at[m] - 1);
+    const i64 index = listed ? coords[m * count + entry] : digits >> shifts.at[m] & mask;
+    sum += __ldg(buckets.at[m] + repeat * lengths.at[m] + index);
+    cell.sign *= __ldg(signs.at[m] + repeat * lengths.at[m] + index);
     if (const i64 size = closes.at[m]) {
       while (sum >= size) sum -= size;
       cell.place = cell.place * size + sum;
@@ -27,16 +44,18 @@ __device__ inline Cell cell_of(
 
 // One thread per entry, which it reads once for all repeats; the tables stay in cache.
 // Reads the tensor once, coalesced; one atomic per entry and repeat.
-template <class T> __global__ void BOUNDS higher_order_sketch(
-    Table<i64> buckets, Table<i8> signs, Sizes lengths, Sizes strides, Sizes closes, int order,
-    const i64* coords, int listed, i64 offset, i64 count, int repeats, i64 cells, const T* values,
-    int staged, T* out) {
+template <class T> __global__ void STREAMS higher_order_sketch(
+    Table<i64> buckets, Table<i8> signs, Sizes lengths, Sizes inverses, Sizes shifts,
+    Sizes last_first, Sizes closes, int order, const i64* __restrict__ coords, int listed,
+    i64 offset, i64 count, int repeats, i64 cells, const T* __restrict__ values, int staged,
+    T* out) {
   const Accumulator<T> sum(out, repeats * cells, staged);
   for (i64 entry = thread_number(); entry < count; entry += thread_total()) {
     const T value = values[entry];
+    const u64 digits = listed ? 0 : digits_of(offset + entry, lengths, inverses, shifts, last_first, order);
     for (int repeat = 0; repeat < repeats; ++repeat) {
       const Cell cell = cell_of(
-          buckets, signs, lengths, strides, closes, order, coords, listed, offset, count, entry, repeat);
+          buckets, signs, lengths, shifts, closes, order, coords, listed, digits, count, entry, repeat);
       sum.add(repeat * cells + cell.place, cell.sign * value);
     }
   }
@@ -46,16 +65,18 @@ template <class T> __global__ void BOUNDS higher_order_sketch(
 // One thread per entry, which sorts its estimates by insertion in its own column of `scratch`,
 // (repeats, threads), so a warp's accesses are adjacent. Gathers one cell per repeat, and writes
 // only the median.
-template <class T> __global__ void BOUNDS higher_order_recover(
-    Table<i64> buckets, Table<i8> signs, Sizes lengths, Sizes strides, Sizes closes, int order,
-    const i64* coords, int listed, i64 offset, i64 count, int repeats, i64 cells, const T* sketch,
-    T* scratch, T* out) {
+template <class T> __global__ void STREAMS higher_order_recover(
+    Table<i64> buckets, Table<i8> signs, Sizes lengths, Sizes inverses, Sizes shifts,
+    Sizes last_first, Sizes closes, int order, const i64* __restrict__ coords, int listed,
+    i64 offset, i64 count, int repeats, i64 cells, const T* __restrict__ sketch, T* scratch,
+    T* out) {
   T* sorted = scratch + thread_number();
   const i64 step = thread_total();
   for (i64 entry = thread_number(); entry < count; entry += step) {
+    const u64 digits = listed ? 0 : digits_of(offset + entry, lengths, inverses, shifts, last_first, order);
     for (int repeat = 0; repeat < repeats; ++repeat) {
       const Cell cell = cell_of(
-          buckets, signs, lengths, strides, closes, order, coords, listed, offset, count, entry, repeat);
+          buckets, signs, lengths, shifts, closes, order, coords, listed, digits, count, entry, repeat);
       const T estimate = cell.sign * sketch[repeat * cells + cell.place];
       int at = repeat;
       for (; at > 0 && sorted[(at - 1) * step] > estimate; --at) sorted[at * step] = sorted[(at - 1) * step];

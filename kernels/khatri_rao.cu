@@ -3,8 +3,8 @@
 // One thread per entry of the result, the rank along the warp, so factor rows are read whole.
 // Reads `order` factor rows, and writes one row, per sample.
 template <class T> __global__ void BOUNDS khatri_rao_rows(
-    Table<T> factors, int order, int rank, const i64* indices, const double* weights, i64 count,
-    T* out) {
+    Table<T> factors, int order, int rank, const i64* __restrict__ indices,
+    const double* __restrict__ weights, i64 count, T* out) {
   for (i64 i = thread_number(); i < count * rank; i += thread_total()) {
     const i64 sample = i / rank, column = i % rank;
     T value = (T)weights[sample];
@@ -16,13 +16,13 @@ template <class T> __global__ void BOUNDS khatri_rao_rows(
 
 // A team of lanes per entry, the rank along the team, summed by shuffles.
 // Reads `order` coordinates and factor rows, and writes 8 bytes, per entry.
-template <class T> __global__ void BOUNDS cp_values(
-    const T* weights, Table<T> factors, int order, int rank, int team, const i64* coords,
-    i64 count, double* out) {
+template <class T> __global__ void STREAMS cp_values(
+    const T* __restrict__ weights, Table<T> factors, int order, int rank, int team,
+    const i64* __restrict__ coords, i64 count, double* out) {
   const i64 whole_warps = groups_of(count * team, WARP) * WARP;
   for (i64 i = thread_number(); i < whole_warps; i += thread_total()) {
     const i64 entry = i / team;
-    double total = 0;
+    T total = 0;
     for (int column = i % team; entry < count && column < rank; column += team) {
       T term = weights[column];
       for (int mode = 0; mode < order; ++mode)

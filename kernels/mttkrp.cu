@@ -1,62 +1,42 @@
 #include "common.cuh"
+#include "by_row.cuh"
 
-// Both kernels cut the nonzeros into equal chunks, with the rank along the warp (see ChunkWork).
-// `factors` has one matrix for each of the `width` columns of `fibres`.
-
-// The product of one column over a fibre's factor rows, but for that of `skipped`.
-template <class T> __device__ T fibre_product(
-    const Table<T>& factors, const int* fibre, int width, int skipped, int rank, int column) {
-  T product = 1;
-  for (int c = 0; c < width; ++c)
-    if (c != skipped) product *= factors.at[c][(i64)fibre[c] * rank + column];
-  return product;
-}
-
-// For the index's own mode. Reads a leaf and a value per nonzero and `width` factor rows per
-// fibre; one coalesced row of atomics per nonzero.
-template <class T> __global__ void BOUNDS mttkrp_along(
-    const int* fibres, const i64* starts, i64 stored, int width, const int* leaves,
-    const T* values, i64 count, Table<T> factors, int rank, int team, i64 length, int staged,
-    T* out) {
-  const Accumulator<T> sum(out, length * rank, staged);
-  for (i64 item = thread_number(); item < ChunkWork::count(count, rank, team); item += thread_total()) {
-    const ChunkWork work(item, count, rank, team);
-    if (work.column >= rank) continue;
-    i64 f = first_above(starts, 1, stored, work.first) - 1;
-    for (i64 at = work.first; at < work.last; ++f) {
-      const T row = fibre_product(factors, fibres + f * width, width, -1, rank, work.column);
-      for (const i64 stop = smaller(starts[f + 1], work.last); at < stop; ++at)
-        sum.add((i64)leaves[at] * rank + work.column, values[at] * row);
-    }
-  }
-  sum.flush();
-}
-
-// For the mode in column `target` of `fibres`. Reads a leaf, a value and a factor row per nonzero
-// and `width` - 1 rows per fibre. Sums stay in registers until the target's index changes.
-template <class T> __global__ void BOUNDS mttkrp_across(
-    const int* fibres, const i64* starts, i64 stored, int width, const int* leaves,
-    const T* values, i64 count, Table<T> factors, int rank, int team, const T* leaf_factor,
-    int target, i64 length, int staged, T* out) {
-  const Accumulator<T> sum(out, length * rank, staged);
-  for (i64 item = thread_number(); item < ChunkWork::count(count, rank, team); item += thread_total()) {
-    const ChunkWork work(item, count, rank, team);
-    if (work.column >= rank) continue;
-    i64 f = first_above(starts, 1, stored, work.first) - 1;
-    i64 row = fibres[f * width + target];
-    T pending = 0;
-    for (i64 at = work.first; at < work.last; ++f) {
-      if (fibres[f * width + target] != row) {
-        sum.add(row * rank + work.column, pending);
-        row = fibres[f * width + target];
-        pending = 0;
+// A team of lanes takes a chunk, with the rank along the team. Reads each nonzero once, coalesced,
+// and a factor row whenever an index changes; one row of atomics for each row that a chunk meets.
+template <class T> __global__ void STREAMS mttkrp(
+    const int* __restrict__ coords, const T* __restrict__ values, i64 count, int width,
+    Table<T> factors, int rank, int team, T* out) {
+  const i64 padded = groups_of(rank, team) * team, items = groups_of(count, CHUNK) * padded;
+  const int span = smaller(count, CHUNK), member = lane_number() % team;
+  for (i64 item = thread_number(); item < groups_of(items, WARP) * WARP; item += thread_total()) {
+    const i64 first = item / padded * CHUNK, last = smaller(first + CHUNK, count);
+    const int column = smaller(item % padded, rank - 1);
+    const bool adds = item < items && item % padded < rank;
+    int row = -1, held[HELD] = {-1, -1, -1, -1};
+    T sum = 0, entries[HELD] = {1, 1, 1, 1};
+    for (int done = 0; done < span; done += team) {
+      const auto own = Nonzero<T>::load(coords, values, count, width, first + done + member, last);
+      for (int k = 0; k < team; ++k) {
+        const Nonzero<T> now = own.of_lane(lane_number() - member + k, width);
+        T term = now.value;
+#pragma unroll
+        for (int m = 0; m < HELD; ++m) {
+          if (m < width && now.index[m] != held[m])
+            entries[m] = __ldg(factors.at[m] + (i64)(held[m] = now.index[m]) * rank + column);
+          term *= entries[m];
+        }
+#pragma unroll 1
+        for (int m = HELD; m < width; ++m) {
+          const i64 index = coords[(m + 1) * count + smaller(first + done + k, last - 1)];
+          term *= __ldg(factors.at[m] + index * rank + column);
+        }
+        if (now.row != row) {
+          if (adds && row >= 0) atomicAdd(out + (i64)row * rank + column, sum);
+          row = now.row, sum = 0;
+        }
+        sum += term;
       }
-      T along = 0;
-      for (const i64 stop = smaller(starts[f + 1], work.last); at < stop; ++at)
-        along += values[at] * leaf_factor[(i64)leaves[at] * rank + work.column];
-      pending += along * fibre_product(factors, fibres + f * width, width, target, rank, work.column);
     }
-    sum.add(row * rank + work.column, pending);
+    if (adds) atomicAdd(out + (i64)row * rank + column, sum);
   }
-  sum.flush();
 }

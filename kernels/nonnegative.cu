@@ -1,26 +1,36 @@
 #include "common.cuh"
 
-// Coordinate descent for min x G x / 2 - p x with x >= 0, for each row p of `product`, from the
-// start in `solution`. A team of lanes per row, the rank along the team; a lane alone ever touches
-// its own columns, so shuffles are the only exchange. Reads and writes each row once from memory;
-// the sweeps run in cache, as does the Gram matrix.
+// Coordinate descent for min x G x / 2 - p x with x >= 0, for each row p of `product`, from that
+// row of `start` times `scales`. G is a Hadamard product. A thread takes a row, `tile` of them in
+// a block at a time, transposed so that neighbours' entries are adjacent. G and the tile lie in
+// shared memory if `staged`, or else in the block's part of `scratch`. Reads and writes each row
+// once, coalesced.
 template <class T> __global__ void BOUNDS nonnegative_solve(
-    const double* gram, const T* product, i64 rows, int rank, int team, int sweeps, T* solution) {
-  const i64 whole_warps = groups_of(rows * team, WARP) * WARP;
-  for (i64 i = thread_number(); i < whole_warps; i += thread_total()) {
-    const i64 row = i / team;
-    const int lane = i % team;
-    for (int step = 0; step < sweeps * rank; ++step) {
-      const int column = step % rank;
-      const double* gram_row = gram + (i64)column * rank;
-      double explained = 0;
-      for (int k = lane; row < rows && k < rank; k += team) explained += gram_row[k] * solution[row * rank + k];
-      explained = team_sum(explained, team);
-      if (row < rows && column % team == lane) {
-        const i64 at = row * rank + column;
-        const double curvature = gram_row[column];
-        solution[at] = curvature > 0 ? (T)fmax(solution[at] + (product[at] - explained) / curvature, 0.0) : (T)0;
+    Table<double> grams, int count, double ridge, const T* __restrict__ product,
+    const T* __restrict__ start, const double* __restrict__ scales, i64 rows, int rank,
+    int tile, int sweeps, int staged, T* scratch, double* cleared, int cleared_count, T* out) {
+  clear(cleared, cleared_count);
+  T* const gram = staged ? shared_memory<T>() : scratch + (i64)blockIdx.x * rank * (rank + 2 * tile);
+  T *const solution = gram + rank * rank, *const target = solution + rank * tile;
+  for (int e = threadIdx.x; e < rank * rank; e += BLOCK)
+    gram[e] = hadamard_entry(grams, count, rank, ridge, e / rank, e % rank);
+  for (i64 first = (i64)blockIdx.x * tile; first < rows; first += (i64)gridDim.x * tile) {
+    const int own = threadIdx.x, taken = smaller(rows - first, tile);
+    for (int e = own; e < taken * rank; e += BLOCK) {
+      solution[e % rank * tile + e / rank] = start[first * rank + e] * (T)scales[e % rank];
+      target[e % rank * tile + e / rank] = product[first * rank + e];
+    }
+    __syncthreads();
+    for (int sweep = 0; own < taken && sweep < sweeps; ++sweep) {
+      for (int r = 0; r < rank; ++r) {
+        T slack = target[r * tile + own];
+        for (int k = 0; k < rank; ++k) slack -= gram[r * rank + k] * solution[k * tile + own];
+        const T curvature = gram[r * rank + r];
+        const T moved = curvature > 0 ? solution[r * tile + own] + slack / curvature : (T)0;
+        solution[r * tile + own] = moved < 0 ? (T)0 : moved;
       }
     }
+    __syncthreads();
+    for (int e = own; e < taken * rank; e += BLOCK) out[first * rank + e] = solution[e % rank * tile + e / rank];
   }
 }

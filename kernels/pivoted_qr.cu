@@ -1,6 +1,6 @@
 #include "common.cuh"
 
-// Householder QR with column pivoting, two launches a step and no word to the host.
+// Householder QR with column pivoting, with no word to the host.
 // `columns` is the transposed matrix, so each column is contiguous. Columns are never moved:
 // a chosen one is marked by a negative norm. `norms` holds the squared norm below the current
 // row, and `checked` what that was when last summed from the entries.
@@ -13,7 +13,7 @@ template <class T> __device__ double warp_squared_norm(const T* column, i64 firs
 
 // A warp per column. Reads the matrix once.
 template <class T> __global__ void BOUNDS qr_start(
-    const T* columns, i64 count, i64 length, double* norms, double* checked) {
+    const T* __restrict__ columns, i64 count, i64 length, double* norms, double* checked) {
   for (i64 j = thread_number() / WARP; j < count; j += thread_total() / WARP) {
     const double norm = warp_squared_norm(columns + j * length, 0, length);
     if (lane_number() == 0) norms[j] = checked[j] = norm;
@@ -40,7 +40,7 @@ struct Leader {
 
 // One block: threads stride over the norms to find the pivot, then over its entries to make the
 // reflector I - v v^T. Reads 8 bytes a column and the pivot twice. Shared: three doubles a warp.
-template <class T> __global__ void BOUNDS qr_choose(
+template <class T> __device__ void choose_pivot(
     T* columns, i64 count, i64 length, i64 step, double* norms, i64* pivots, T* reflector) {
   double* scratch = shared_memory<double>();
   Leader* leaders = reinterpret_cast<Leader*>(scratch + BLOCK / WARP);
@@ -68,8 +68,8 @@ template <class T> __global__ void BOUNDS qr_choose(
 // A warp per remaining column, lanes down it. Reads the trailing matrix twice, the second time
 // from cache, and writes it once. A norm is downdated by the entry that leaves it, and summed
 // afresh once it has shrunk by `guard`, after which the subtractions would have cancelled.
-template <class T> __global__ void BOUNDS qr_reflect(
-    T* columns, i64 count, i64 length, i64 step, const T* reflector, double guard, double* norms,
+template <class T> __device__ void reflect(
+    T* columns, i64 count, i64 length, i64 step, T* reflector, double guard, double* norms,
     double* checked) {
   for (i64 j = thread_number() / WARP; j < count; j += thread_total() / WARP) {
     double norm = norms[j];
@@ -87,4 +87,23 @@ template <class T> __global__ void BOUNDS qr_reflect(
     if (lane_number() == 0) norms[j] = norm;
     if (lane_number() == 0 && has_cancelled) checked[j] = norm;
   }
+}
+
+// One block does `steps` steps from `first`: all of each, or only the choice, if `qr_reflect` is to
+// bring the whole card to a large matrix.
+template <class T> __global__ void BOUNDS qr_steps(
+    T* columns, i64 count, i64 length, i64 first, i64 steps, int reflects, T* reflector,
+    double guard, double* norms, double* checked, i64* pivots) {
+  for (i64 step = first; step < first + steps; ++step) {
+    choose_pivot(columns, count, length, step, norms, pivots, reflector);
+    __syncthreads();
+    if (reflects) reflect(columns, count, length, step, reflector, guard, norms, checked);
+    __syncthreads();
+  }
+}
+
+template <class T> __global__ void BOUNDS qr_reflect(
+    T* columns, i64 count, i64 length, i64 step, T* reflector, double guard, double* norms,
+    double* checked) {
+  reflect(columns, count, length, step, reflector, guard, norms, checked);
 }

@@ -18,6 +18,9 @@ BACKENDS = ["numpy", "numba", "cuda"]
 @pytest.fixture(autouse=True)
 def _clean_slate(monkeypatch):
     emulator.device.seed = 0
+    monkeypatch.setattr(
+        threads, "PATIENCE", float("inf")
+    )  # or rounding would depend on other tests
     monkeypatch.delenv("TENSORSKETCH_BACKEND", raising=False)
 
 

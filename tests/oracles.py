@@ -2,6 +2,7 @@
 
 import functools
 import os
+import re
 import subprocess
 import sys
 import tracemalloc
@@ -126,3 +127,13 @@ def ring_design(cores, mode):
 
 def ring_unfold(array, mode):
     return array.transpose(np.roll(range(array.ndim), -mode)).reshape(array.shape[mode], -1)
+
+
+def budgets():
+    """The rows of counts in docs/gpu.md."""
+    text = (ROOT / "docs" / "gpu.md").read_text(encoding="utf-8").partition("## Counts")[2]
+    rows = (line.strip("|").split("|") for line in text.splitlines() if line.startswith("| "))
+    return {
+        name.strip(): [float(cell) for cell in cells if re.fullmatch(r" [\d.]+ ", cell)]
+        for name, *cells in rows
+    }

@@ -1,7 +1,7 @@
 """Small dense algebra, written once for every backend.
 
 CuPy's solvers neither raise on a singular system nor report it without a wait, so everything
-here goes through an eigendecomposition and masks what is negligible, with no branch on data.
+here masks what is negligible, with no branch on data.
 """
 
 import functools
@@ -52,17 +52,21 @@ def reciprocal(ops: Backend, values: Array, floor: Array = 0.0) -> Array:
     return kept / ops.xp.where(kept, values, 1)
 
 
+def rounding_noise(size: int, dtype: DType) -> float:
+    """Below this share of the largest eigenvalue, a Gram matrix of `dtype` data says nothing."""
+    return max(4 * size * _EPS64, _EPS32 / 16 if dtype == np.float32 else 0)
+
+
 def whitener(ops: Backend, gram_matrix: Array, dtype: DType = np.float64) -> Array:
     """W such that ``W @ W.T`` is the pseudo-inverse of a Gram matrix of `dtype` data."""
-    values, vectors = ops.xp.linalg.eigh(gram_matrix)
-    noise = max(4 * len(values) * _EPS64, _EPS32 / 16 if dtype == np.float32 else 0)
-    return vectors * ops.xp.sqrt(reciprocal(ops, values, noise * abs(values[-1])))
+    return ops.gram_power([gram_matrix], -0.5, rounding_noise(len(gram_matrix), dtype))
 
 
-def solve_normal(ops: Backend, gram_matrix: Array, product: Array) -> Array:
+def solve_normal(ops: Backend, gram_matrix: Array, product: Array, ridge: float = 0.0) -> Array:
     """The minimum-norm A with ``A @ gram_matrix = product``, in the dtype of `product`."""
-    root = whitener(ops, gram_matrix, product.dtype)
-    solution = ops.matmul(product.astype(np.float64, copy=False), root @ root.T)
+    noise = rounding_noise(len(gram_matrix), product.dtype)
+    inverse = ops.gram_power([gram_matrix], -1, noise, ridge)
+    solution = ops.matmul(product.astype(np.float64, copy=False), inverse)
     return solution.astype(product.dtype, copy=False)
 
 

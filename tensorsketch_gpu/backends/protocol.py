@@ -5,7 +5,7 @@ checked: arrays are the backend's own, real ones share one dtype (float32 or flo
 stated, and indices are int64 and in range. No operator changes its arguments.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -22,6 +22,7 @@ class FibreIndex(NamedTuple):
     starts: Array  # (F + 1,) int64: where each fibre begins in leaves and values
     leaves: Array  # (nnz,) int32: the coordinate along the mode
     values: Array  # (nnz,)
+    derived: dict[Any, Any] | None = None  # where a backend may keep other orders of it
 
 
 class SparseMatrix(NamedTuple):
@@ -72,6 +73,51 @@ class GramTree(NamedTuple):
     leaf_rows: int
 
 
+class Distribution(NamedTuple):
+    """Over the indices of one mode, in float64."""
+
+    probabilities: Array
+    cumulative: Array  # the running sum of any multiple of them
+    derived: dict[Any, Any]  # for the backend
+
+
+class RowSample(NamedTuple):
+    """Rows of a design matrix, with the weights that make its Gram matrix unbiased.
+
+    They are distinct, but for any of weight 0, with which a backend may keep the shapes fixed.
+    """
+
+    indices: Array  # (s, modes) int64
+    probabilities: Array  # (s,) float64: of drawing that row in one draw
+    weights: Array  # (s,) float64
+
+
+class Step(NamedTuple):
+    """How to solve for a CP factor."""
+
+    ridge: float = 0.0
+    beyond: float = 0.0  # go on past the solution, by this share of the way to it
+    descents: int = 0  # if any, the factor is non-negative, by so many sweeps of HALS
+
+
+class Update(NamedTuple):
+    """A CP factor of unit columns. A non-negative one of weight 0 is constant, and may return."""
+
+    matrix: Array
+    gram: Array  # float64, as are the others
+    weights: Array
+    explained: Array  # 0-d: 2⟨X, model⟩ − ‖model‖², if the normal equations were exact
+
+
+class Costs(NamedTuple):
+    """Rough costs, in the bytes that could be streamed through memory instead."""
+
+    launch: float  # of one operator or array operation, however small
+    wait: float  # for a result on the host
+    scattered: float  # a row of a factor, read or added to at random
+    multiply_add: Mapping[int, float]  # in a matrix product, by the dtype's size
+
+
 class Backend(Protocol):
     """The operators that drivers are written against."""
 
@@ -91,6 +137,9 @@ class Backend(Protocol):
 
     def free_bytes(self) -> float:
         """How much more this backend can allocate."""
+
+    def costs(self) -> Costs:
+        """What `auto` weighs its routes by."""
 
     # dense
 
@@ -208,7 +257,16 @@ class Backend(Protocol):
         A core is (size, r, r'), with a matrix for each index.
         """
 
+    def sparse_ring(self, index: FibreIndex, cores: Sequence[Array]) -> Array:
+        """The unfolding along the index's mode times the flattened subchain of the other cores."""
+
     # tree
+
+    def tree_of_forms(self, forms: Array) -> GramTree:
+        """Index i has mass ``q @ forms[i] @ q``."""
+
+    def tree_of_rows(self, matrix: Array) -> GramTree:
+        """Index i has mass ``(matrix[i] @ q) ** 2``."""
 
     def draw_from_tree(self, tree: GramTree, queries: Array, key: int) -> Array:
         """For each float64 query q, draw an index with probability in proportion to its mass."""
@@ -233,6 +291,33 @@ class Backend(Protocol):
         self, plan: ModeHashes, sketch: Array, where: Array | int, count: int
     ) -> Array:
         """The median estimates of `count` entries, placed as for `higher_order_sketch`."""
+
+    # solves
+
+    def gram_power(
+        self, grams: Sequence[Array], exponent: float, noise: float, ridge: float = 0.0
+    ) -> Array:
+        """The power -1, -1/2 or 1/2 of the Hadamard product of float64 Gram matrices, plus a ridge.
+
+        Eigenvalues that are not above `noise` times the largest count as zero, and stay so.
+        """
+
+    def cp_update(
+        self, grams: Sequence[Array], product: Array, previous: Array, weights: Array, step: Step
+    ) -> Update:
+        """Solve ``A @ hadamard(grams) = product`` in place of `previous` times `weights`."""
+
+    # samples
+
+    def sample_product(
+        self, modes: Sequence[Distribution], count: int, threshold: float, key: int
+    ) -> RowSample:
+        """Rows of a product distribution: those above `threshold` with weight 1, the rest drawn."""
+
+    def merge_draws(
+        self, columns: Sequence[Array], probabilities: Array, sizes: Sequence[int]
+    ) -> RowSample:
+        """Merge equal draws, which come as a column of indices below each size."""
 
     # nonnegative
 

@@ -8,10 +8,11 @@ import scipy
 
 from ..backends import Array, Backend, DType, FibreIndex, Hashes, ModeHashes, SparseMatrix
 from ..backends.algebra import gram
+from ..backends.protocol import Distribution, Step
 from ..data.sparse import build_index
 from ..decompositions import cp, ring, tucker
 from ..decompositions.matrix import matrix_id
-from ..sampling.trees import tree_of_rows
+from ..sampling.rows import compacted
 
 _SHAPE, _RANK, _SIZE, _KEY = (30, 400, 12), 37, 23, 2**63 + 12345
 
@@ -61,14 +62,28 @@ def _drawn_entries(ops: Backend, x: Inputs) -> list[Array]:
     return [ops.draw_entries(x.coords, x.values, tables, tables, n).astype(int) for n in (1, 2)]
 
 
+def _updates(ops: Backend, x: Inputs) -> list[Array]:
+    grams, weights = [gram(ops, x.random(99, _RANK)) for _ in range(2)], ops.uniform(1, 0, _RANK)
+    problem = grams, x.random(200, _RANK), x.random(200, _RANK) ** 2 / 1e4, weights
+    return [part for n in (0, 2) for part in ops.cp_update(*problem, Step(0.1, 0.5, n))]
+
+
+def _product_samples(ops: Backend, x: Inputs) -> list[Array]:
+    masses = [ops.uniform(size, 0, size) ** 30 for size in _SHAPE]
+    modes = [Distribution(mass / mass.sum(), ops.xp.cumsum(mass), {}) for mass in masses]
+    samples = (ops.sample_product(modes, 300, threshold, _KEY) for threshold in (1, 1 / 300))
+    return [part for sample in samples for part in compacted(ops, sample, _SHAPE)]
+
+
 def _convolution(ops: Backend, x: Inputs) -> list[Array]:
     spectra = [ops.rfft(x.random(5, _SIZE)) for _ in range(3)]
     return [ops.multiply_spectra(spectra, kronecker) for kronecker in (False, True)]
 
 
 def _pivoted_qr(ops: Backend, x: Inputs) -> list[Array]:
-    pivots, rows = ops.pivoted_qr(x.random(70, 40) * 0.9 ** ops.xp.arange(40, dtype=x.dtype), 9)
-    return [pivots, abs(rows)]  # the signs of the rows are arbitrary
+    small = x.random(70, 40) * 0.9 ** ops.xp.arange(40, dtype=x.dtype)
+    results = [*ops.pivoted_qr(small, 9), *ops.pivoted_qr(x.random(4000, 100), 1)]
+    return [abs(result) for result in results]  # the signs of the rows are arbitrary
 
 
 def _interpolative(method: str) -> "Probe":
@@ -124,9 +139,24 @@ OPERATORS: dict[str, Probe] = {
     ],
     "draw_from_tree": lambda ops, x: [
         ops.draw_from_tree(
-            tree_of_rows(ops, x.random(300, 9)), x.random(99, 9, dtype=np.float64), _KEY
+            ops.tree_of_rows(x.random(300, 9)), x.random(99, 9, dtype=np.float64), _KEY
         )
     ],
+    "tree_of_rows": lambda ops, x: ops.tree_of_rows(x.random(99, 9))[:3],
+    "tree_of_forms": lambda ops, x: ops.tree_of_forms(x.random(5, 4, 4, dtype=np.float64))[:3],
+    "sparse_ring": lambda ops, x: [
+        ops.sparse_ring(x.index(n), [x.random(30, 2, 3), x.random(400, 3, 7), x.random(12, 7, 2)])
+        for n in (0, 1)
+    ],
+    "gram_power": lambda ops, x: [
+        ops.gram_power([gram(ops, x.random(rows, 12))], exponent, 1e-12)
+        for rows, exponent in [(40, -1), (5, -1), (40, -0.5), (40, 0.5)]
+    ],
+    "cp_update": _updates,
+    "sample_product": _product_samples,
+    "merge_draws": lambda ops, x: compacted(
+        ops, ops.merge_draws(list(x.indices(9, 30).T), ops.xp.ones(500) / 270, (9, 30)), (9, 30)
+    ),
     "kronecker_rows": lambda ops, x: [
         ops.kronecker_rows(
             x.factors((2, 5, 3)), x.indices(*_SHAPE), x.random(500, dtype=np.float64)

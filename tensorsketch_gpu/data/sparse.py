@@ -7,7 +7,6 @@ import numpy as np
 
 from ..backends import Array, Backend, DType, FibreIndex, Hashes
 from ..backends.algebra import hadamard, replaced, without
-from ..backends.chains import after
 from ..backends.keys import derive
 from ..backends.ordering import sort_rows
 from .base import Form, TensorData
@@ -15,13 +14,15 @@ from .cache import LastResult
 
 # About this many nonzeros are enough to tell which mode has the fewest fibres.
 _SURVEY_ENTRIES = 2**16
-_PIECE = 2**22
 _SORTING_BYTES = 40  # for each nonzero: keys, positions, and the sort's own workspace
 
 
 def bytes_per_nonzero(order: int, dtype: DType) -> int:
-    """The most that a tensor takes, with an index for every mode and while the last is sorted."""
-    entries, index = 8 * order + dtype.itemsize, 4 * order + 8 + dtype.itemsize
+    """The most that a tensor takes on a GPU, while the last of its indexes is sorted.
+
+    Each mode may get a fibre index, and a list of the nonzeros in its order.
+    """
+    entries, index = 8 * order + dtype.itemsize, 8 * order + 8 + 2 * dtype.itemsize
     return entries + order * index + _SORTING_BYTES
 
 
@@ -51,7 +52,7 @@ def build_index(
         fibres[:, number] = column[firsts]
     del firsts
     starts = xp.concatenate([starts, xp.full(1, len(values), np.int64)])
-    return FibreIndex(mode, shape[mode], fibres, starts, leaves, values)
+    return FibreIndex(mode, shape[mode], fibres, starts, leaves, values, {})
 
 
 class SparseData(TensorData):
@@ -148,20 +149,24 @@ class SparseData(TensorData):
     def wide_inner(self, form: Form) -> Array:
         return form.inner(self.widened())
 
-    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+    def _without_leaves(self, factors: Sequence[Array]) -> tuple[FibreIndex, Sequence[Array]]:
         """A dimension tree where fibres are long: the modes but the leaves' share one pass over
         the nonzeros, whose result has a row per fibre."""
         ops, index = self.ops, self.index(self.leaf_modes[0])
         leaf_factor, count = factors[index.mode], len(index.fibres)
-        has_long_fibres = 0 < count * max(leaf_factor.shape[1], 16) <= self.stored
-        if mode == index.mode or len(self.shape) == 2 or not has_long_fibres:
-            return ops.sparse_mttkrp(index, factors, mode)
+        if len(self.shape) == 2 or not 0 < count * max(leaf_factor.shape[1], 16) <= self.stored:
+            return index, factors
         matrix, reduced = self._tree
         per_fibre = ops.xp.empty((count, leaf_factor.shape[1]), self.dtype)
         partial = self._partial.get(
             "leaves", [leaf_factor], lambda: ops.sparse_mttkrp(matrix, [per_fibre, leaf_factor], 0)
         )
-        return ops.sparse_mttkrp(reduced, replaced(factors, index.mode, partial), mode)
+        return reduced, replaced(factors, index.mode, partial)
+
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        if mode == self.leaf_modes[0]:
+            return self.ops.sparse_mttkrp(self.index(mode), factors, mode)
+        return self.ops.sparse_mttkrp(*self._without_leaves(factors), mode)
 
     @functools.cached_property
     def _tree(self) -> tuple[FibreIndex, FibreIndex]:
@@ -169,27 +174,19 @@ class SparseData(TensorData):
         xp, index = self.ops.xp, self.index(self.leaf_modes[0])
         count = len(index.fibres)
         numbers = xp.arange(count, dtype=np.int32)
-        matrix = index._replace(mode=1, fibres=numbers[:, None])
+        matrix = index._replace(mode=1, fibres=numbers[:, None], derived={})
         ones = xp.ones(count, self.dtype)
         return matrix, FibreIndex(
-            index.mode, count, index.fibres, xp.arange(count + 1), numbers, ones
+            index.mode, count, index.fibres, xp.arange(count + 1), numbers, ones, {}
         )
 
     def ring_product(self, cores: Sequence[Array], mode: int) -> Array:
-        ops, xp, index = self.ops, self.ops.xp, self.index(mode)
-        width = cores[mode].shape[1] * cores[mode].shape[2]
-        total = xp.zeros((index.length, width), self.dtype)
-        step = max(_PIECE // 2 // max(core.size // len(core) for core in cores), index.length)
-        for start in range(0, len(index.fibres), step):
-            fibres = index.fibres[start : start + step].astype(np.int64)
-            round_ring = xp.concatenate([fibres[:, mode:], fibres[:, :mode]], axis=1)
-            rows = ops.subchain_rows(after(cores, mode), round_ring, xp.ones(len(fibres)))
-            total += ops.scatter_fibres(index, xp.arange(start, start + len(fibres)), rows)
-        return total
+        return self.ops.sparse_ring(self.index(mode), cores)
 
     def ttm_chain(self, factors: Sequence[Array], mode: int) -> Array:
-        leaf = next(other for other in self.leaf_modes if other != mode)
-        return self.ops.sparse_ttm(self.index(leaf), factors, mode)
+        if mode == self.leaf_modes[0]:
+            return self.ops.sparse_ttm(self.index(self.leaf_modes[1]), factors, mode)
+        return self.ops.sparse_ttm(*self._without_leaves(factors), mode)
 
     def sampled_product(self, mode: int, indices: Array, rows: Array) -> Array:
         index = self.index(mode)

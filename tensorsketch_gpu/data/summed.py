@@ -168,11 +168,11 @@ class _HostPiece(SparseData):
     def index(self, mode: int) -> FibreIndex:
         if mode not in self._indexes:
             built = build_index(self.ops, self.coords, self.values, self.shape, mode)
-            self._indexes[mode] = map_arrays(self.ops.to_host, built)
+            self._indexes[mode] = map_arrays(self.ops.to_host, built._replace(derived=None))
         return map_arrays(self.ops.asarray, self._indexes[mode])
 
-    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        return self.ops.sparse_mttkrp(self.index(self.leaf_modes[0]), factors, mode)
+    def _without_leaves(self, factors: Sequence[Array]) -> tuple[FibreIndex, Sequence[Array]]:
+        return self.index(self.leaf_modes[0]), factors
 
 
 class StreamedSparse(SummedData):

@@ -4,12 +4,18 @@ A row z has mass ``z @ Φ @ z`` (Malik 2022, Lemmas 10 and 13). With Φ the pseu
 Gram matrix that is its exact leverage score; with the Gram matrix of a sketch, an estimate.
 """
 
+import itertools
+import math
+
 from ..backends import Array, Backend
-from ..backends.algebra import gram, reciprocal, whitener
+from ..backends.algebra import gram, reciprocal, rounding_noise, whitener
 from ..backends.keys import derive
+from ..backends.protocol import RowSample
 from .designs import Design, Factors
-from .rows import PerFactor, RowSample, combine_repeats
-from .trees import tree_of_forms, tree_of_rows
+from .rows import PerFactor
+
+# A row's mass in a table costs a matrix product's share of what a descent for one draw does.
+_TABLE_ROWS_PER_DRAW, _MOST_TABLE_ROWS = 16, 2**22
 
 
 def _components(ops: Backend, form: Array) -> Array:
@@ -18,8 +24,7 @@ def _components(ops: Backend, form: Array) -> Array:
     They are those of its symmetric square root. Eigenvectors would do, but where eigenvalues tie
     each library picks different ones, and the same key would give different draws.
     """
-    values, vectors = ops.xp.linalg.eigh(form)
-    return (vectors * ops.xp.sqrt(ops.xp.maximum(values, 0))) @ vectors.T
+    return ops.gram_power([form], 0.5, rounding_noise(1, form.dtype) / 4)
 
 
 class ConditionalSampler:
@@ -28,7 +33,7 @@ class ConditionalSampler:
     def __init__(self, design: Design, count: int, sketch_size: int | None = None) -> None:
         self._design, self._ops = design, design.ops
         self._count, self._sketch_size = count, sketch_size
-        self._trees = PerFactor(lambda factor: tree_of_rows(design.ops, factor.matrix))
+        self._trees = PerFactor(lambda factor: design.ops.tree_of_rows(factor.matrix))
 
     def whitener(self, factors: Factors, key: int) -> Array:
         """W with ``Φ = W @ W.T``."""
@@ -38,31 +43,61 @@ class ConditionalSampler:
         sketch = self._design.sketch(factors, self._sketch_size, derive(key, "sketch"))
         return whitener(ops, gram(ops, sketch), dtype)
 
-    def _environments(self, factors: Factors, phi: Array) -> list[Array]:
-        """The one before any mode is drawn, and then the one after each."""
-        environments = [phi]
-        for mode, factor in reversed(list(factors.items())):
-            environments.append(self._design.pull_back(environments[-1][None], mode, factor)[0])
-        return environments[::-1]
+    def _head_count(self, factors: Factors) -> int:
+        """How many of the first modes have few enough rows between them to list."""
+        most = min(_TABLE_ROWS_PER_DRAW * self._count, _MOST_TABLE_ROWS)
+        rows = itertools.accumulate((len(f.matrix) for f in factors.values()), lambda a, b: a * b)
+        return max(sum(count <= most for count in rows), 1)
+
+    def _draw_head(self, head: Factors, root: Array, key: int) -> tuple[list[Array], Array]:
+        """From a table of every prefix's mass. Gives the indices, and the chance of each draw."""
+        ops, design, sizes = self._ops, self._design, [len(f.matrix) for f in head.values()]
+        *earlier, (mode, last) = ((mode, factor.matrix) for mode, factor in head.items())
+        prefixes = design.all_rows(dict(earlier)) if earlier else None
+        masses = ops.xp.empty((math.prod(sizes[:-1]), sizes[-1]))
+
+        def fill(part: slice) -> None:
+            rows = design.all_rows({mode: last[part]}, prefixes)
+            masses[:, part] = ops.leverage_scores(rows, root).reshape(len(masses), -1)
+
+        ops.for_each(fill, sizes[-1], len(masses) * max(len(root) // 4, 1))
+        cumulative = ops.xp.cumsum(masses.reshape(-1))
+        columns = [flat := ops.draw(cumulative, key, self._count)]
+        for size in sizes[:0:-1]:
+            columns[:1] = columns[0] // size, columns[0] % size
+        return columns, masses.reshape(-1)[flat] * reciprocal(ops, cumulative[-1])
+
+    def _draw_next(
+        self, prefixes: Array, factors: Factors, mode: int, components: Array, key: int
+    ) -> tuple[Array, Array]:
+        """Drawing a component of the environment first leaves each row a squared dot product."""
+        ops, design, factor = self._ops, self._design, factors[mode]
+        (tree,) = self._trees({mode: factor})
+        forms = design.pull_back(components[:, :, None] * components[:, None, :], mode, factor)
+        chosen = ops.draw_from_tree(ops.tree_of_forms(forms), prefixes, derive(key, 0))
+        queries = design.queries(prefixes, components, chosen, mode)
+        column = ops.draw_from_tree(tree, queries, derive(key, 1))
+        return column, design.extend(prefixes, tree.matrix, column, mode)
 
     def sample(self, factors: Factors, key: int) -> RowSample:
         ops, design, root = self._ops, self._design, self.whitener(factors, key)
-        outermost, *environments = self._environments(factors, root @ root.T)
-        empty = design.empty_prefix(factors)
-        prefixes, columns = ops.xp.ones((self._count, 1)) * empty, []
-        for (mode, factor), tree, environment in zip(
-            factors.items(), self._trees(factors), environments
-        ):
-            # Drawing a component of the environment first leaves each row a squared dot product.
-            components = _components(ops, environment)
-            forms = design.pull_back(components[:, :, None] * components[:, None, :], mode, factor)
-            chosen = ops.draw_from_tree(tree_of_forms(ops, forms), prefixes, derive(key, mode, 0))
-            queries = design.queries(prefixes, components, chosen, mode)
-            columns.append(ops.draw_from_tree(tree, queries, derive(key, mode, 1)))
-            prefixes = design.extend(prefixes, tree.matrix, columns[-1], mode)
-        probabilities = ops.leverage_scores(prefixes, root) * reciprocal(
-            ops, empty @ outermost @ empty
-        )
-        return combine_repeats(
-            ops, columns, probabilities, [len(f.matrix) for f in factors.values()]
-        )
+        ordered = design.drawing_order(factors)
+        head = dict(itertools.islice(ordered.items(), self._head_count(ordered)))
+        tail = [mode for mode in ordered if mode not in head]
+        # The roots of the environments after the head, and after each later mode.
+        roots, environment = [root], root @ root
+        for mode in reversed(tail):
+            environment = design.pull_back(environment[None], mode, factors[mode])[0]
+            roots.insert(0, _components(ops, environment))
+        drawn, chances = self._draw_head(head, roots[0], derive(key, "head"))
+        columns = dict(zip(head, drawn))
+        if tail:
+            rows = design.rows(head, ops.xp.stack(drawn, axis=1), ops.xp.ones(self._count))
+            prefixes = rows.astype(root.dtype, copy=False)
+            chances *= reciprocal(ops, ops.leverage_scores(prefixes, roots[0]))
+            for mode, components in zip(tail, roots[1:]):
+                step = self._draw_next(prefixes, factors, mode, components, derive(key, mode))
+                columns[mode], prefixes = step
+            chances *= ops.leverage_scores(prefixes, root)
+        sizes = [len(factor.matrix) for factor in factors.values()]
+        return ops.merge_draws([columns[mode] for mode in factors], chances, sizes)

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 
 from ..backends import Array, Backend, Hashes
-from ..backends.algebra import hadamard
-from ..backends.chains import after, subchain_gram, transfer
+from ..backends.algebra import hadamard, khatri_rao
+from ..backends.chains import after, subchain, subchain_gram, transfer
 from ..data.matrix import DenseMatrix
 from ..sketches.structured import (
     RecursiveSketch,
@@ -28,6 +28,7 @@ class Design(ABC):
 
     def __init__(self, ops: Backend) -> None:
         self.ops = ops
+        self._constants: tuple[Array, Array] = (), ()
 
     def _local(self, matrix: Array) -> DenseMatrix:
         return DenseMatrix(self.ops, matrix, matrix.dtype)
@@ -35,7 +36,9 @@ class Design(ABC):
     def _paired(self, indices: Array) -> tuple[Array, Array]:
         """Indices that pair each draw's own prefix with a chosen row, and weights of 1."""
         xp = self.ops.xp
-        return xp.stack([xp.arange(len(indices)), indices], axis=1), xp.ones(len(indices))
+        if len(self._constants[0]) != len(indices):
+            self._constants = xp.arange(len(indices)), xp.ones(len(indices))
+        return xp.stack([self._constants[0], indices], axis=1), self._constants[1]
 
     @abstractmethod
     def others(self, factors: Sequence[Factor], mode: int) -> dict[int, Factor]:
@@ -53,9 +56,17 @@ class Design(ABC):
     def sketch(self, factors: Factors, size: int, key: int) -> Array:
         """Its recursive sketch."""
 
+    def gram_factors(self, factors: Factors) -> list[Array]:
+        """Matrices whose Hadamard product is `gram`."""
+        return [self.gram(factors)]
+
+    def drawing_order(self, factors: Factors) -> Factors:
+        """The factors in an order that gives the same rows, short ones first if it can."""
+        return factors
+
     @abstractmethod
-    def empty_prefix(self, factors: Factors) -> Array:
-        """The product of no rows."""
+    def all_rows(self, matrices: Mapping[int, Array], prefixes: Array = None) -> Array:
+        """Every product of a row of each, in C order, after each of `prefixes` if given."""
 
     @abstractmethod
     def pull_back(self, forms: Array, mode: int, factor: Factor) -> Array:
@@ -85,8 +96,14 @@ class KhatriRaoDesign(Design):
         sketch = RecursiveSketch._with_key(key, [m.shape[0] for m in matrices], size)
         return sketch_khatri_rao(sketch, matrices)
 
-    def empty_prefix(self, factors: Factors) -> Array:
-        return self.ops.xp.ones(len(next(iter(factors.values())).gram))
+    def gram_factors(self, factors: Factors) -> list[Array]:
+        return [factor.gram for factor in factors.values()]
+
+    def drawing_order(self, factors: Factors) -> Factors:
+        return dict(sorted(factors.items(), key=lambda item: len(item[1].matrix)))
+
+    def all_rows(self, matrices: Mapping[int, Array], prefixes: Array = None) -> Array:
+        return khatri_rao([*([] if prefixes is None else [prefixes]), *matrices.values()])
 
     def pull_back(self, forms: Array, mode: int, factor: Factor) -> Array:
         return forms * factor.gram
@@ -136,8 +153,12 @@ class SubchainDesign(Design):
         leaves = list(map(hashed, cores, mode_hashes(ops, list(map(len, cores)), size, key)))
         return reduce_pairwise(ops, leaves, size, key, join).reshape(size, -1)
 
-    def empty_prefix(self, factors: Factors) -> Array:
-        return self.ops.xp.eye(self.shapes[next(iter(factors))][0]).reshape(-1)
+    def all_rows(self, matrices: Mapping[int, Array], prefixes: Array = None) -> Array:
+        cores = [self.slices(matrix, mode) for mode, matrix in matrices.items()]
+        if prefixes is not None:
+            cores.insert(0, prefixes.reshape(len(prefixes), -1, cores[0].shape[1]))
+        merged = subchain(cores)
+        return merged.reshape(len(merged), -1)
 
     def pull_back(self, forms: Array, mode: int, factor: Factor) -> Array:
         b, c = self.shapes[mode]

@@ -11,7 +11,7 @@ from ..intake.arrays import computing
 from ..tensors.cp import CPTensor
 from ..tensors.model import form_of, origin_of
 from .designs import KhatriRaoDesign
-from .rows import unit_columns
+from .rows import compacted, unit_columns
 from .samplers import METHODS, make_sampler
 
 
@@ -95,5 +95,6 @@ def sample_khatri_rao(
         sampler = make_sampler(design, method, samples, model.rank, **options)
         # Leverage does not depend on the columns' scale, but the rounding of a Gram matrix does.
         sample = sampler.sample({n: unit_columns(ops, m)[0] for n, m in enumerate(matrices)}, key)
+        sample = compacted(ops, sample, model.shape)
         rows = ops.khatri_rao_rows(matrices, sample.indices, sample.weights)
         return KhatriRaoSample(*map(origin.restore, (*sample, rows)))

@@ -7,17 +7,19 @@ import numpy as np
 
 from ..backends import Array, Backend
 from ..backends.algebra import reciprocal, whitener
+from ..backends.protocol import Distribution
 from ..data.matrix import LocalMatrix
 from ..data.matrix_source import require_finite_result, take_matrix
 from ..intake.arrays import computing
 from .rows import Factor
 
 
-def leverage_distribution(ops: Backend, factor: Factor) -> Array:
+def leverage_distribution(ops: Backend, factor: Factor) -> Distribution:
     """A factor's scores, scaled to sum to 1; uniform if the factor is zero."""
     scores = ops.leverage_scores(factor.matrix, whitener(ops, factor.gram, factor.matrix.dtype))
-    scores += scores.sum() == 0
-    return scores / scores.sum()
+    scores += 1e-200
+    cumulative = ops.xp.cumsum(scores)
+    return Distribution(scores / cumulative[-1], cumulative, {})
 
 
 def _dense_blocks(matrix: LocalMatrix) -> Iterator[Array]:

@@ -3,11 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
-import numpy as np
-
 from ..backends import Array, Backend
 from ..backends.algebra import gram, reciprocal
 from ..backends.ordering import sort_rows
+from ..backends.protocol import RowSample
 
 Derived = TypeVar("Derived")
 
@@ -21,14 +20,6 @@ class Factor(NamedTuple):
     @classmethod
     def of(cls, ops: Backend, matrix: Array) -> "Factor":
         return cls(matrix, gram(ops, matrix))
-
-
-class RowSample(NamedTuple):
-    """Distinct rows of a design matrix, with the weights that make its Gram matrix unbiased."""
-
-    indices: Array  # (s, modes) int64
-    probabilities: Array  # (s,) float64: of drawing that row in one draw
-    weights: Array  # (s,) float64
 
 
 class RowSampler(Protocol):
@@ -50,24 +41,11 @@ class PerFactor(Generic[Derived]):
         return [self._cache[mode][1] for mode in factors]
 
 
-def combine_repeats(
-    ops: Backend,
-    columns: Sequence[Array],
-    probabilities: Array,
-    sizes: Sequence[int],
-    mass: float = 1.0,
-) -> RowSample:
-    """Merge equal draws (Larsen and Kolda, equation 4.3).
-
-    `mass` is the total probability of the rows that the draws were confined to.
-    """
-    xp, draws = ops.xp, len(probabilities)
-    order, starts = sort_rows(ops, columns, sizes)
-    counts = xp.concatenate([starts[1:], xp.full(1, draws, np.int64)]) - starts
-    chosen = order[starts]
-    probabilities = probabilities[chosen]
-    weights = xp.sqrt(counts * (mass / max(draws, 1)) * reciprocal(ops, probabilities))
-    return RowSample(xp.stack([c[chosen] for c in columns], axis=1), probabilities, weights)
+def compacted(ops: Backend, sample: RowSample, sizes: Sequence[int]) -> RowSample:
+    """Without rows of weight 0, and in C order: the same on every backend."""
+    order, _ = sort_rows(ops, sample.indices.T, sizes)
+    kept = order[sample.weights[order] > 0]
+    return RowSample(*(array.take(kept, axis=0) for array in sample))
 
 
 def unit_columns(ops: Backend, matrix: Array) -> tuple[Factor, Array]:

@@ -10,8 +10,9 @@ from ..backends.keys import derive
 from ..data.base import TensorData
 from .range_finder import leading_directions
 
-# Below this, sweeps over the tensor itself take less time than setting up.
-_WORTHWHILE_ENTRIES = 2**19
+# Rough counts: the sweeps that a core spares, the launches of one, and those of compressing a mode.
+_SWEEPS_SPARED, _SWEEP_LAUNCHES, _MODE_LAUNCHES = 14, 24, 60
+_EIGENPROBLEM = 10 * 256**3  # multiply-adds, for each mode
 
 
 class Compression(NamedTuple):
@@ -31,10 +32,18 @@ class Compression(NamedTuple):
         return matrix if basis is None else self.core.ops.matmul(basis.T, matrix)
 
 
+def _pays(data: TensorData, width: int) -> bool:
+    """A sweep passes over the tensor twice, and on a core it still takes all its launches."""
+    costs, itemsize = data.ops.costs(), data.dtype.itemsize
+    passes = 2 * data.stored * max(itemsize, width * costs.multiply_add[itemsize])
+    a_mode = _MODE_LAUNCHES * costs.launch + 4 * costs.wait + _EIGENPROBLEM * costs.multiply_add[8]
+    return _SWEEPS_SPARED * (passes - _SWEEP_LAUNCHES * costs.launch) > len(data.shape) * a_mode
+
+
 def compressed_shape(data: TensorData, wanted: Sequence[int]) -> tuple[int, ...] | None:
     """The shape to compress to, leaving modes that would barely shrink; None if it won't pay."""
     shape = tuple(size if 1.5 * size <= full else full for size, full in zip(wanted, data.shape))
-    if data.is_sparse or data.stored < max(_WORTHWHILE_ENTRIES, 4 * math.prod(shape)):
+    if data.is_sparse or data.stored < 4 * math.prod(shape) or not _pays(data, max(wanted)):
         return None
     first = _order(data.shape, shape)[0]
     return shape if data.can_hold(data.stored // data.shape[first] * shape[first]) else None

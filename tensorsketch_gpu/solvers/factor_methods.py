@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from ..backends import Array
 from ..backends.algebra import gram
 from ..backends.keys import derive
@@ -30,20 +28,17 @@ class ExactALS(Method[FactorState]):
         family, design = self.family, self.family.design
         state = family.prepared(state, mode)
         product = family.product(self.data, state, mode)
-        gram_matrix = design.gram(design.others(state.factors, mode))
+        grams = design.gram_factors(design.others(state.factors, mode))
         step = self._extrapolation.step if self._extrapolation else 0.0
-        state, solution = family.solved(state, mode, gram_matrix, product, step)
-        if mode != self.modes[-1]:
-            return state
-        left, right = (m.astype(np.float64, copy=False).reshape(-1) for m in (product, solution))
-        return state._replace(inner=left @ right)
+        return family.solved(state, mode, grams, product, step)
 
     def measure(self, state: FactorState) -> Quality:
         family = self.family
 
         def explained() -> Array:
-            inner = family.form_of(state).inner(self.data) if state.inner is None else state.inner
-            return 2 * inner - family.squared_norm(state)
+            if state.explained is not None:
+                return state.explained
+            return 2 * family.form_of(state).inner(self.data) - family.squared_norm(state)
 
         return self._meter.quality(explained, lambda: family.form_of(state), family.penalty(state))
 
@@ -111,11 +106,12 @@ class SampledALS(ExactALS):
         sample = self._sampler.sample(others, derive(self._key, sweep, mode))
         rows = design.rows(others, sample.indices, sample.weights)
         gram_matrix = gram(self.ops, rows)
-        rows *= sample.weights.astype(rows.dtype)[:, None]  # for the fibres, which are not weighted
-        columns = dict(zip(others, sample.indices.T))
-        indices = self.ops.xp.stack([columns[other] for other in sorted(columns)], axis=1)
+        rows *= sample.weights.astype(rows.dtype, copy=False)[:, None]  # as the fibres are not
+        indices, columns = sample.indices, dict(zip(others, sample.indices.T))
+        if list(others) != sorted(others):
+            indices = self.ops.xp.stack([columns[other] for other in sorted(others)], axis=1)
         product = self.data.sampled_product(mode, indices, rows)
-        return family.solved(state, mode, gram_matrix, product)[0]
+        return family.solved(state, mode, [gram_matrix], product)._replace(explained=None)
 
     def measure(self, state: FactorState) -> Quality:
         if self._estimate is None:

@@ -15,7 +15,7 @@ from .subspace import Directions
 class FactorState(NamedTuple):
     factors: tuple[Factor, ...]
     weights: Array = None  # float64, for CP
-    inner: Array = None  # with the tensor, where the last solve gave it for free
+    explained: Array = None  # 2⟨X, model⟩ − ‖model‖², where the last solve gave it for free
 
 
 class Family(ABC):
@@ -55,11 +55,11 @@ class Family(ABC):
 
     @abstractmethod
     def solved(
-        self, state: FactorState, mode: int, gram: Array, product: Array, step: float = 0.0
-    ) -> tuple[FactorState, Array]:
-        """The state after solving the normal equations, and the solution that it holds.
+        self, state: FactorState, mode: int, grams: list[Array], product: Array, step: float = 0.0
+    ) -> FactorState:
+        """After solving the normal equations, whose matrix is the Hadamard product of `grams`.
 
-        That goes `step` times as far again as it is from the factor that it replaces.
+        The solution goes `step` times as far again as it is from the factor that it replaces.
         """
 
     @abstractmethod

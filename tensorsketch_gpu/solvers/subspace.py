@@ -69,6 +69,20 @@ def leading_subspace(ops: Backend, matrix: Array, count: int) -> Array:
     return xp.ascontiguousarray(with_fixed_signs(ops, vectors), dtype=matrix.dtype)
 
 
+def rough_subspace(ops: Backend, matrix: Array, count: int) -> Array:
+    """`leading_subspace` with any signs, blind below 1e-8 of the largest singular value.
+
+    For that it need not look at the spectrum, which a GPU's host would have to wait for.
+    """
+    if not ops.costs().wait or matrix.shape[1] < count:
+        return leading_subspace(ops, matrix, count)
+    is_wide = len(matrix) <= matrix.shape[1]
+    _, vectors = _top_eigenvectors(ops, gram(ops, matrix.T if is_wide else matrix), count)
+    if not is_wide:
+        vectors = ops.xp.linalg.qr(ops.matmul(matrix.astype(np.float64, copy=False), vectors))[0]
+    return ops.xp.ascontiguousarray(vectors, dtype=matrix.dtype)
+
+
 def approximate_subspace(ops: Backend, matrix: Array, count: int, key: int) -> Array:
     """`leading_subspace`, by a few steps of subspace iteration where that is much cheaper."""
     width = count + max(count // 2, 8)

@@ -11,7 +11,6 @@ import scipy.sparse
 
 from tensorsketch_gpu.backends import Hashes, SparseMatrix
 from tensorsketch_gpu.data.sparse import build_index
-from tensorsketch_gpu.sampling.trees import tree_of_forms, tree_of_rows
 from tests.oracles import (
     assert_close,
     assert_drawn_from,
@@ -230,7 +229,7 @@ def test_tree_draws_invert_the_cumulative_masses(ops, shape):
         axis=1
     )
     forms = ops.asarray(matrix[:, :, None] * matrix[:, None, :])
-    for tree in (tree_of_rows(ops, ops.asarray(matrix)), tree_of_forms(ops, forms)):
+    for tree in (ops.tree_of_rows(ops.asarray(matrix)), ops.tree_of_forms(forms)):
         assert np.array_equal(host(ops.draw_from_tree(tree, ops.asarray(queries), 3)), expected)
 
 

@@ -13,16 +13,20 @@ from .state import Device, EmulationError, device
 addressed = weakref.WeakValueDictionary()
 
 
-def wrap(value, parent=None):
-    """NumPy results as device arrays; as in CuPy, a reduction gives a 0-d array."""
+def wrap(value, parent=None, launches=1):
+    """NumPy results as device arrays; as in CuPy, a reduction gives a 0-d array.
+
+    Whatever is not a view counts as made by a launch.
+    """
     if isinstance(value, tuple | list):
-        return tuple(wrap(item) for item in value)
+        return tuple(wrap(item, None, launches * (n == 0)) for n, item in enumerate(value))
     array = ndarray.__new__(ndarray)
     array.host = np.asarray(value)
     if parent is not None and np.may_share_memory(array.host, parent.host):
         array.device, array.base = parent.device, parent
         return array
     array.device, array.base = Device(), None
+    device.counts["launches"] += launches * (array.size > 0)
     if array.host.nbytes >= 1024:
         device.allocate(array.host.nbytes)
         weakref.finalize(array, device.release, array.host.nbytes)
@@ -116,6 +120,7 @@ class ndarray:
         )
 
     def __setitem__(self, key, value):
+        device.counts["launches"] += 1
         _in_range(lambda: unwrap(self).__setitem__(_index(key), operand(value)))
 
     def __dlpack__(self, stream=None):
@@ -153,6 +158,7 @@ class ndarray:
         return wrap(_in_range(lambda: unwrap(self).take(operand(indices), axis)))
 
     def sort(self):
+        device.counts["launches"] += 1
         device.require(self.nbytes)  # a radix sort's second buffer
         unwrap(self).sort()
 
@@ -184,6 +190,7 @@ def elementwise(function, *operands):
 
 def _in_place(function):
     def method(self, other):
+        device.counts["launches"] += 1
         with np.errstate(all="ignore"):
             function(unwrap(self), operand(other))
         return self

@@ -20,7 +20,7 @@ _CHECK_EVERY_ACCESS = ["-fsanitize=thread", "-nodefaultlibs"]
 def _build(text, flags):
     # Fortified longjmp, and shadow stacks, refuse to jump between fibres.
     flags = ["-std=c++17", "-shared", "-fPIC", "-U_FORTIFY_SOURCE", "-fcf-protection=none", *flags]
-    content = repr((text, flags, (HERE / "device.h").read_text()))
+    content = repr((text, flags, [path.read_text() for path in sorted(HERE.glob("*.h"))]))
     library = CACHE / f"{hashlib.sha256(content.encode()).hexdigest()[:24]}.so"
     if not library.exists():
         CACHE.mkdir(parents=True, exist_ok=True)
@@ -39,6 +39,7 @@ def runtime():
     path = _build((HERE / "runtime.cpp").read_text(), ["-O2"])
     library = ctypes.PyDLL(path, mode=ctypes.RTLD_GLOBAL)
     library.emu_launch.restype = ctypes.c_char_p
+    library.emu_count_traffic.restype = ctypes.POINTER(ctypes.c_uint64)
     return library
 
 

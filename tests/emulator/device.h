@@ -12,7 +12,8 @@ extern emu_builtins emu_now;
 void emu_sync_block(int line);
 void emu_sync_warp(int line, unsigned mask);
 unsigned long long emu_shuffle(int line, unsigned mask, unsigned long long bits, int source_lane);
-void emu_atomic(void* address, unsigned long size);
+unsigned emu_ballot(int line, unsigned mask, bool vote);
+void emu_atomic(void* address, unsigned long size, void* site);
 double floor(double), sqrt(double), log(double), cos(double), sin(double), fabs(double), fmax(double, double), copysign(double, double);
 }
 
@@ -36,10 +37,15 @@ template <class T> T emu_exchange(int line, unsigned mask, T value, int lane) {
 #define __syncwarp() emu_sync_warp(__LINE__, 0xffffffffu)
 #define __shfl_sync(mask, value, lane) emu_exchange(__LINE__, mask, value, lane)
 #define __shfl_xor_sync(mask, value, bits) emu_exchange(__LINE__, mask, value, threadIdx.x ^ (bits))
+#define __ballot_sync(mask, vote) emu_ballot(__LINE__, mask, vote)
+#define __ldg(address) (*(address))
+#define __ffs __builtin_ffs
+#define __clzll __builtin_clzll
+#define __umul64hi(a, b) (unsigned long long)((unsigned __int128)(a) * (unsigned long long)(b) >> 64)
 
 // Fibres switch only at barriers and shuffles, so a plain addition is atomic.
 template <class T> UNCHECKED T atomicAdd(T* address, T value) {
-  emu_atomic(address, sizeof(T));
+  emu_atomic(address, sizeof(T), __builtin_return_address(0));
   const T old = *address;
   *address = old + value;
   return old;

@@ -8,6 +8,8 @@ from . import compiler
 from .array import addressed, ndarray, unwrap
 from .state import EmulationError, device
 
+TRAFFIC = ("requests", "shared requests", "sectors", "atomics", "shared atomics", "shuffles")
+
 
 def _as_cupy_passes(argument):
     if isinstance(argument, np.ndarray) and argument.size == 1:
@@ -50,7 +52,10 @@ class RawKernel:
         pointers = np.array([value.ctypes.data for value in values], np.uintp)
         extents = np.array([(a.ctypes.data, a.nbytes, a.itemsize) for a in arrays], np.uintp)
         device.seed += 1
-        device.launched[self._name.split("<")[0]] += 1
+        name = self._name.split("<")[0]
+        device.launched[name] += 1
+        device.counts["launches"] += 1
+        totals = compiler.runtime().emu_count_traffic(device.traffic is not None)
         failure = compiler.runtime().emu_launch(
             entry,
             ctypes.c_void_p(pointers.ctypes.data),
@@ -63,6 +68,8 @@ class RawKernel:
         )
         if failure:
             raise EmulationError(f"{self._name}: {failure.decode()}")
+        if device.traffic is not None:
+            device.traffic[name].update(dict(zip(TRAFFIC, totals)))
 
 
 class RawModule:

@@ -66,6 +66,7 @@ OFFERED = {f"cupy.{name}": routine for name, routine in ROUTINES.items()} | {
     "cupy.cuda.MemoryPool": MemoryPool,
     "cupy.cuda.memory.OutOfMemoryError": OutOfMemoryError,
     "cupy.cuda.runtime.CUDARuntimeError": CUDARuntimeError,
+    "cupy.cuda.runtime.getDevice": lambda: device.current.id,
     "cupy.cuda.runtime.getDeviceCount": lambda: 2,
     "cupy.cuda.runtime.getDeviceProperties": lambda *number: _properties(number),
     "cupy.cuda.runtime.driverGetVersion": lambda: 0,

@@ -120,9 +120,9 @@ def struct_is_passed_by_value():
     """CuPy's own argument packing, which needs no device, takes the launcher's Table."""
     from cupy.cuda.function import CNumpyArray
 
-    from tensorsketch_gpu.backends.cuda.launcher import _by_value
+    from tensorsketch_gpu.backends.cuda.arguments import by_value
 
-    return CNumpyArray(_by_value([1, 2])).ptr != 0
+    return CNumpyArray(by_value([1, 2])).ptr != 0
 
 
 def main():

@@ -25,16 +25,16 @@ def _array(value):
     return unwrap(value)
 
 
-def _allocate(shape, value, dtype):
+def _allocate(shape, value, dtype, launches=1):
     device.require(int(np.prod(shape, dtype=float)) * np.dtype(dtype).itemsize)
-    return wrap(np.full(shape, value, dtype))
+    return wrap(np.full(shape, value, dtype), None, launches)
 
 
 @offered("empty")
 def empty(shape, dtype=float):
     """Fresh memory is poisoned."""
     kind = np.dtype(dtype).kind
-    return _allocate(shape, np.iinfo(dtype).max // 3 if kind in "iu" else np.nan, dtype)
+    return _allocate(shape, np.iinfo(dtype).max // 3 if kind in "iu" else np.nan, dtype, 0)
 
 
 @offered("asarray")
@@ -46,7 +46,7 @@ def asarray(a):
         raise ValueError(f"Unsupported dtype {host.dtype}")
     device.counts.update({"uploads": 1, "uploaded bytes": host.nbytes})
     device.pinned = max(device.pinned, 1 << (host.nbytes - 1).bit_length())
-    return wrap(host)
+    return wrap(host, None, 0)
 
 
 @offered("ascontiguousarray")
@@ -100,6 +100,7 @@ def _silent(function, shapes):
 
     def solve(a, *args, **kwargs):
         host = _array(a)
+        device.counts["solver calls"] += 1
         if host.dtype.kind not in "fc" or host.dtype == np.float16:
             raise TypeError(f"unsupported dtype {host.dtype}")
         try:
@@ -166,7 +167,7 @@ ROUTINES |= {
     "concatenate": lambda tup, axis=0: wrap(np.concatenate(list(map(_array, tup)), axis)),
     "stack": lambda tup, axis=0: wrap(np.stack(list(map(_array, tup)), axis)),
     "moveaxis": lambda a, source, destination: wrap(np.moveaxis(a.host, source, destination), a),
-    "diag": lambda v: wrap(np.diag(_array(v))),
+    "diag": lambda v: wrap(np.diag(_array(v)), v),
     "all": lambda a, axis=None: wrap(np.all(_array(a), axis)),
     "any": lambda a, axis=None: wrap(np.any(_array(a), axis)),
     "argmin": lambda a: wrap(np.argmin(_array(a))),
@@ -188,5 +189,16 @@ ROUTINES |= {
     "linalg.inv": lambda a: _silent(np.linalg.inv, _same)(a),
     "linalg.solve": lambda a, b: _silent(np.linalg.solve, lambda a, b: [b.shape])(a, b),
 }
-for _name in ("sqrt", "log1p", "sin", "floor", "isfinite", "maximum", "minimum"):
+for _name in (
+    "sqrt",
+    "log1p",
+    "sin",
+    "floor",
+    "isfinite",
+    "maximum",
+    "minimum",
+    "copysign",
+    "log",
+    "exp",
+):
     ROUTINES[_name] = _ufunc(getattr(np, _name))

@@ -14,6 +14,7 @@
 #include <vector>
 
 #include "device.h"
+#include "traffic.h"
 
 namespace {
 
@@ -26,7 +27,7 @@ struct Fibre {
   jmp_buf resume;
   State state;
   int line;
-  unsigned shuffles, warp_phase;
+  unsigned shuffles, warp_phase, meetings;
   unsigned long long offered[2];  // two, as a lane may be one shuffle ahead of its readers
 };
 
@@ -44,12 +45,14 @@ void (*entry)(void**);
 void** entry_arguments;
 std::vector<Region> regions;  // the last is shared memory
 unsigned phase;
+Traffic traffic;
 
 Fibre& current() { return fibres[threadIdx.x]; }
 
 void pause(State state, int line) {
   current().state = state;
   current().line = line;
+  ++current().meetings;
   if (!_setjmp(current().resume)) _longjmp(scheduler, 1);
 }
 
@@ -107,13 +110,17 @@ bool holds(const void* begin, size_t size, const char* address, size_t bytes) {
   return address >= begin && address + bytes <= static_cast<const char*>(begin) + size;
 }
 
-void access(void* pointer, size_t bytes, Kind kind) {
+void access(void* pointer, size_t bytes, Kind kind, void* site) {
   const char* address = static_cast<char*>(pointer);
   if (holds(&emu_now, sizeof emu_now, address, bytes)) return;
   if (holds(stacks[threadIdx.x], STACK_BYTES, address, bytes)) return;
-  for (Region& region : regions)
-    if (holds(region.begin, region.bytes, address, bytes))
-      return check_races(region, address - region.begin, bytes, kind);
+  for (Region& region : regions) {
+    if (!holds(region.begin, region.bytes, address, bytes)) continue;
+    const uint64_t offset = address - region.begin, place = uint64_t(&region - &regions[0]) << 40 | offset;
+    if (traffic.is_on)
+      traffic.note(threadIdx.x, current().meetings, site, place, &region == &regions.back(), kind == ATOMIC);
+    return check_races(region, offset, bytes, kind);
+  }
   fail(kind == READ ? "out-of-bounds read" : "out-of-bounds write");
 }
 
@@ -132,17 +139,24 @@ void run_block(std::vector<int>& order, std::mt19937& random) {
   memset(shared.begin, 0xff, shared.bytes);  // NaN
   shared.words.assign(shared.bytes / shared.word_bytes + 1, Word{});
   for (int thread : order) fibres[thread].state = RUNNABLE, fibres[thread].shuffles = 0;
-  for (int thread : order) fibres[thread].warp_phase = 0;
-  for (bool moved = true, reshuffle = true; moved;) {
-    if (reshuffle) std::shuffle(order.begin(), order.end(), random);
-    for (int thread : order) {
-      if (fibres[thread].state == RUNNABLE) resume(thread);
-      if (*failure) return;
+  for (int thread : order) fibres[thread].warp_phase = fibres[thread].meetings = 0;
+  traffic.close_block();
+  // Only the threads that a barrier has let go are visited, still in the shuffled order.
+  std::vector<int> running;
+  for (bool is_released = true; is_released; phase += is_released = release(0, threads, AT_BLOCK_BARRIER)) {
+    std::shuffle(order.begin(), order.end(), random);
+    for (running = order; !running.empty();) {
+      unsigned warps = 0;
+      for (int thread : running) {
+        resume(thread);
+        if (*failure) return;
+        warps |= 1u << thread / WARP_SIZE;
+      }
+      for (int first = 0; first < threads; first += WARP_SIZE)
+        if (warps >> first / WARP_SIZE & 1) release(first, std::min(WARP_SIZE, threads - first), AT_WARP_BARRIER);
+      const auto waits = [](int thread) { return fibres[thread].state != RUNNABLE; };
+      running.erase(std::remove_if(running.begin(), running.end(), waits), running.end());
     }
-    moved = reshuffle = release(0, threads, AT_BLOCK_BARRIER);
-    phase += moved;
-    for (int first = 0; first < threads; first += WARP_SIZE)
-      moved |= release(first, std::min(WARP_SIZE, threads - first), AT_WARP_BARRIER);
   }
   for (int thread : order)
     if (fibres[thread].state != FINISHED)
@@ -168,18 +182,35 @@ unsigned long long emu_shuffle(int line, unsigned mask, unsigned long long bits,
   if (mask != 0xffffffffu) fail("only shuffles of a whole warp are emulated");
   const unsigned slot = current().shuffles++ % 2;
   current().offered[slot] = bits;
+  traffic.totals[Traffic::SHUFFLES] += threadIdx.x % WARP_SIZE == 0;
   pause(AT_WARP_BARRIER, line);
   return fibres[threadIdx.x / WARP_SIZE * WARP_SIZE + lane % WARP_SIZE].offered[slot];
 }
 
-void emu_atomic(void* address, unsigned long bytes) { access(address, bytes, ATOMIC); }
+unsigned emu_ballot(int line, unsigned mask, bool vote) {
+  emu_shuffle(line, mask, vote, 0);
+  const Fibre* warp = fibres + threadIdx.x / WARP_SIZE * WARP_SIZE;
+  unsigned votes = 0;
+  for (int lane = 0; lane < WARP_SIZE; ++lane) votes |= warp[lane].offered[(current().shuffles - 1) % 2] << lane;
+  return votes;
+}
 
-#define CHECKS(bytes)                                              \
-  void __tsan_read##bytes(void* p) { access(p, bytes, READ); }     \
-  void __tsan_write##bytes(void* p) { access(p, bytes, WRITE); }
+void emu_atomic(void* address, unsigned long bytes, void* site) { access(address, bytes, ATOMIC, site); }
+
+// Turns counting on or off for the next launch, and gives the totals, cleared.
+uint64_t* emu_count_traffic(int is_on) {
+  traffic.is_on = is_on;
+  std::fill_n(traffic.totals, Traffic::COUNT, 0);
+  return traffic.totals;
+}
+
+#define SITE __builtin_return_address(0)
+#define CHECKS(bytes)                                                    \
+  void __tsan_read##bytes(void* p) { access(p, bytes, READ, SITE); }     \
+  void __tsan_write##bytes(void* p) { access(p, bytes, WRITE, SITE); }
 CHECKS(1) CHECKS(2) CHECKS(4) CHECKS(8) CHECKS(16)
-void __tsan_read_range(void* p, size_t bytes) { access(p, bytes, READ); }
-void __tsan_write_range(void* p, size_t bytes) { access(p, bytes, WRITE); }
+void __tsan_read_range(void* p, size_t bytes) { access(p, bytes, READ, SITE); }
+void __tsan_write_range(void* p, size_t bytes) { access(p, bytes, WRITE, SITE); }
 void __tsan_init() {}
 void __tsan_func_entry(void*) {}
 void __tsan_func_exit() {}

@@ -27,7 +27,9 @@ class _Machine:
         self.pooled = 0  # freed, but kept from other libraries until the pool lets go
         self.pinned = 0  # host memory that uploads have locked, which CuPy keeps
         self.seed = 0  # of the order in which blocks and threads run; advances with each launch
-        self.counts = collections.Counter()  # uploads, uploaded bytes, downloads, waits
+        # launches (ours and CuPy's), solver calls, waits, uploads, uploaded bytes, downloads
+        self.counts = collections.Counter()
+        self.traffic = None  # to count each kernel's, make this a defaultdict(Counter)
         self.launched = collections.Counter()
 
     def require(self, size):
@@ -47,7 +49,8 @@ device = _Machine()
 
 
 class Device:
-    attributes = {"MultiProcessorCount": 1}  # noqa: RUF012  (so that grid-stride loops do stride)
+    # One multiprocessor, so that grid-stride loops do stride.
+    attributes = {"MultiProcessorCount": 1, "SingleToDoublePrecisionPerfRatio": 32}  # noqa: RUF012
 
     def __init__(self, device=None):
         self.id = globals()["device"].current.id if device is None else device

@@ -1,5 +1,7 @@
 """The emulator and the stand-in catch what they claim to."""
 
+import collections
+
 import numpy as np
 import pytest
 
@@ -88,4 +90,47 @@ def test_transfers_and_waits_are_counted():
     x = asarray(np.arange(4.0))
     assert bool(x.sum() > 0)
     assert x[x > 2].get() == [3]
-    assert device.counts == {"uploads": 1, "uploaded bytes": 32, "waits": 3, "downloads": 1}
+    assert device.counts == {
+        "uploads": 1,
+        "uploaded bytes": 32,
+        "waits": 3,
+        "downloads": 1,
+        "launches": 4,
+    }
+
+
+KNOWN_TRAFFIC = """
+extern __shared__ double dynamic_shared[];
+__global__ void known(const double* in, double* out) {
+  const int i = threadIdx.x;
+  double total = in[i] + in[8 * i];
+  for (int k = 0; k < 3; ++k) total += __shfl_xor_sync(0xffffffffu, total, 1 << k);
+  dynamic_shared[i] = 0;
+  atomicAdd(dynamic_shared + i, total);
+  if (i < 40) atomicAdd(out, total);
+}
+"""
+
+
+def test_traffic_is_counted(monkeypatch):
+    monkeypatch.setattr(device, "traffic", collections.defaultdict(collections.Counter))
+    kernel = RawModule(KNOWN_TRAFFIC, ["known"]).get_function("known")
+    kernel((1,), (64,), (zeros(512), zeros(1)), shared_mem=512)
+    assert device.traffic["known"] == {
+        "requests": 2 * 3,
+        "sectors": 2 * (8 + 32 + 1),
+        "shared requests": 2 * 2,
+        "atomics": 40,
+        "shared atomics": 64,
+        "shuffles": 2 * 3,
+    }
+
+
+def test_launches_and_solver_calls_are_counted():
+    matrix = asarray(np.eye(4))
+    device.counts.clear()
+    views = matrix.T[1:].T, matrix.reshape(-1), ROUTINES["empty"](3)
+    assert (len(views), device.counts["launches"]) == (3, 0)
+    matrix += matrix.T.reshape(-1).sum()
+    float(ROUTINES["linalg.eigh"](matrix)[0][0])
+    assert +device.counts == {"launches": 4, "solver calls": 1, "waits": 1}

@@ -4,6 +4,7 @@ from sklearn.datasets import load_sample_image
 
 import tensorsketch_gpu as tsg
 from tensorsketch_gpu.backends import resolve
+from tensorsketch_gpu.sampling import conditional
 from tensorsketch_gpu.sampling.conditional import ConditionalSampler
 from tensorsketch_gpu.sampling.designs import KhatriRaoDesign, SubchainDesign
 from tensorsketch_gpu.sampling.rows import Factor
@@ -39,6 +40,12 @@ def assert_follows(sample, shape, scores):
     assert_drawn_from(np.bincount(rows, counts.round(), len(scores)), expected)
 
 
+@pytest.fixture(params=[0, 10**6], ids=["trees", "table"])
+def route(request, monkeypatch):
+    monkeypatch.setattr(conditional, "_MOST_TABLE_ROWS", request.param)
+
+
+@pytest.mark.usefixtures("route")
 @pytest.mark.parametrize("case", CP_CASES)
 def test_khatri_rao_draws_follow_the_exact_scores(backend, case):
     factors = CP_CASES[case]

@@ -2,7 +2,7 @@
 
 import cupy as xp
 
-from .arrays import asarray, free_bytes, running, to_host
+from .arrays import asarray, costs, free_bytes, running, to_host
 from .countsketch import countsketch_coords, countsketch_dense, countsketch_sparse
 from .dense import for_each, matmul, own_threads, squared_norm
 from .device import describe_device, diagnose, is_emulated
@@ -16,8 +16,10 @@ from .leverage import draw, leverage_scores
 from .mttkrp import sparse_mttkrp
 from .nonnegative import nonnegative_solve
 from .pivoted_qr import pivoted_qr, solve_upper
+from .samples import merge_draws, sample_product
+from .solves import cp_update, gram_power
 from .spectra import irfft, multiply_spectra, rfft
-from .subchain import subchain_rows
-from .tree import draw_from_tree
+from .subchain import sparse_ring, subchain_rows
+from .tree import draw_from_tree, tree_of_forms, tree_of_rows
 
 name = "cuda"

@@ -8,7 +8,7 @@ import cupy
 import numpy as np
 
 from ..memory import advice_on_torch, torch_shares_the_gpu
-from ..protocol import Array
+from ..protocol import Array, Costs
 
 # `cupy.asarray` stages an array in pinned host memory, rounded up to a power of two, and keeps it.
 _STAGED_BYTES = 2**22
@@ -80,6 +80,12 @@ def free_bytes() -> float:
     pool = cupy.get_default_memory_pool()
     free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
     return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
+
+
+def costs() -> Costs:
+    """From the ratios in cards' data sheets. None of them has been measured."""
+    single, ratio = 1 / 12, cupy.cuda.Device().attributes["SingleToDoublePrecisionPerfRatio"]
+    return Costs(launch=4e6, wait=8e6, scattered=128, multiply_add={4: single, 8: single * ratio})
 
 
 def in_c_order(arrays: Iterable[Array]) -> list[Array]:

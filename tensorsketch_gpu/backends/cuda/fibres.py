@@ -1,11 +1,16 @@
 """Look up sampled fibres, and multiply by them."""
 
+import math
+
 import cupy
 import numpy as np
 
 from ..protocol import Array, FibreIndex
 from .arrays import in_c_order
-from .launcher import chunk_threads, launch, launch_summing, team_for
+from .launcher import WARP, launch, launch_summing
+
+# Of the longest fibre that there could be, for each warp that shares it.
+_ENTRIES_PER_PART = 512
 
 
 def find_fibres(index: FibreIndex, wanted: Array) -> Array:
@@ -16,11 +21,9 @@ def find_fibres(index: FibreIndex, wanted: Array) -> Array:
 
 
 def scatter_fibres(index: FibreIndex, positions: Array, rows: Array) -> Array:
-    count, width = rows.shape
-    lengths = cupy.where(positions < 0, 0, index.starts[positions + 1] - index.starts[positions])
-    arrays = in_c_order([index.starts, index.leaves, index.values, positions, cupy.cumsum(lengths)])
-    # Only the device knows how many nonzeros were sampled, so the grid is sized for all of them.
-    threads = chunk_threads(len(index.values), width) if count else 0
-    arguments = *arrays, count, *in_c_order([rows]), width, team_for(width), index.length
+    (count, width), parts = rows.shape, min(math.ceil(index.length / _ENTRIES_PER_PART), WARP)
+    *arrays, rows = in_c_order([index.starts, index.leaves, index.values, positions, rows])
+    threads = math.ceil(count / WARP) * math.ceil(width / WARP) * parts * WARP
     out = cupy.zeros((index.length, width), rows.dtype)
+    arguments = *arrays, count, rows, width, parts, index.length
     return launch_summing("scatter_fibres", threads, *arguments, out=out)

@@ -7,11 +7,20 @@ import cupy
 import numpy as np
 
 from ..protocol import Array, ModeHashes
+from .arguments import signed
 from .arrays import in_c_order
 from .launcher import BLOCK, launch, launch_summing
 
 # Bounds the scratch space of recovery, which has a column for each thread.
 _MOST_SCRATCH_ENTRIES = 2**23
+
+
+def _decoding(lengths: list[int], modes: list[int]) -> tuple[list[int], ...]:
+    """How a flat position becomes digits. Those of any array that exists fit in 64 bits."""
+    inverses = [signed((2**64 - 1) // length) for length in lengths]
+    bits = [(length - 1).bit_length() for length in lengths]
+    last_first = sorted(range(len(modes)), key=lambda n: -modes[n])
+    return inverses, [sum(bits[:n]) for n in range(len(bits))], last_first
 
 
 def _arguments(plan: ModeHashes, where: Array | int, count: int) -> tuple[Any, ...]:
@@ -23,12 +32,11 @@ def _arguments(plan: ModeHashes, where: Array | int, count: int) -> tuple[Any, .
     tables = map(in_c_order, zip(*(plan.hashes[m] for m in modes)))
     placing: tuple[Any, ...]
     if isinstance(where, int):
-        strides = [math.prod(plan.lengths[m + 1 :]) for m in modes]
-        placing = cupy.zeros(1, np.int64), False, where
+        placing = cupy.empty(1, np.int64), False, where
     else:
-        strides, placing = lengths, (*in_c_order([cupy.stack([where[m] for m in modes])]), True, 0)
+        placing = *in_c_order([cupy.stack([where[m] for m in modes])]), True, 0
     sizes = count, plan.repeats, math.prod(plan.sketch_shape)
-    return *tables, lengths, strides, closes, len(modes), *placing, *sizes
+    return *tables, lengths, *_decoding(lengths, modes), closes, len(modes), *placing, *sizes
 
 
 def higher_order_sketch(plan: ModeHashes, values: Array, where: Array | int) -> Array:

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 import cupy
 
-from ..algebra import without
 from ..protocol import Array, FibreIndex
 from .arrays import in_c_order
-from .launcher import chunk_threads, launch, launch_summing, team_for
-from .mttkrp import index_arguments
+from .by_row import by_row, gathered_modes
+from .launcher import CHUNK, WARP, launch
+
+LEAF_TILE = 16  # as in the kernel
 
 
 def kronecker_rows(factors: Sequence[Array], indices: Array, weights: Array) -> Array:
@@ -21,11 +22,12 @@ def kronecker_rows(factors: Sequence[Array], indices: Array, weights: Array) -> 
 
 
 def sparse_ttm(index: FibreIndex, factors: Sequence[Array], mode: int) -> Array:
-    ranks = [factor.shape[1] for factor in factors]
-    length, size = len(factors[mode]), math.prod(without(ranks, mode))
-    arguments = in_c_order(factors), ranks, index.mode, mode, size, team_for(size), length
-    out, threads = (
-        cupy.zeros((length, size), index.values.dtype),
-        chunk_threads(len(index.values), size),
-    )
-    return launch_summing("sparse_ttm", threads, *index_arguments(index), *arguments, out=out)
+    widths = [1 if other == mode else factor.shape[1] for other, factor in enumerate(factors)]
+    modes, size = gathered_modes(index, mode), math.prod(widths)
+    ranks, strides = [widths[n] for n in modes], [math.prod(widths[n + 1 :]) for n in modes]
+    tiles = math.ceil(ranks[0] / LEAF_TILE) * math.ceil(size / ranks[0] / WARP)
+    threads = math.ceil(len(index.values) / CHUNK) * tiles * WARP
+    out = cupy.zeros((len(factors[mode]), size), index.values.dtype)
+    table = in_c_order(factors[n] for n in modes), ranks, strides
+    launch("sparse_ttm", threads, *by_row(index, [mode, *modes]), *table, size, out)
+    return out

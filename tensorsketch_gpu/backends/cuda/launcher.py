@@ -2,118 +2,70 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import cupy
-import numpy as np
 
 from ..protocol import Array
-from .sources import TEMPLATE_TYPES, Parameter, signatures, source
+from .arguments import planned, template_types
+from .sources import signatures, source
 
-# These four repeat kernels/common.cuh.
-BLOCK, WARP, MAX_ORDER, CHUNK = 256, 32, 32, 64
+# These repeat kernels/common.cuh and by_row.cuh.
+BLOCK, WARP, CHUNK = 256, 32, 128
 # Enough to fill a multiprocessor; grid-stride loops take care of the rest of the work.
 _BLOCKS_PER_MULTIPROCESSOR = 8
 # What every card offers without opting in.
 SHARED_BYTES = 48 * 1024
 
-_DTYPES: dict[str, np.dtype[Any]] = {
-    name: np.dtype(code)
-    for name, code in {
-        "float": "f4",
-        "double": "f8",
-        "int": "i4",
-        "i64": "i8",
-        "u64": "u8",
-        "i8": "i1",
-        "bool": "?",
-    }.items()
-}
+# By kernel, device and template dtypes: the converter, the compiled function, and the most blocks.
+_ready: dict[tuple[Any, ...], tuple[Any, Any, int]] = {}
 
 
 @functools.cache
-def _function(file: str, expression: str, device: int) -> Any:
+def _telling_places(name: str) -> list[tuple[int, bool]]:
+    """Where to find an array of each template type, or any array; and whether in a table."""
+    signature = signatures()[name]
+    arrays = [(n, p) for n, p in enumerate(signature.parameters) if p.kind != "value"]
+    arrays.sort(key=lambda pair: pair[1].kind == "table")
+    found = [next(pair for pair in arrays if pair[1].type == t) for t in signature.templates]
+    return [(place, p.kind == "table") for place, p in found or arrays[:1]]
+
+
+def _prepared(name: str, arguments: tuple[Any, ...], device: int) -> tuple[Any, Any, int]:
     """Each instantiation is a module of its own, so only those in use are ever compiled."""
-    return cupy.RawModule(code=source(file), name_expressions=(expression,)).get_function(
-        expression
-    )
-
-
-@functools.cache
-def _most_blocks(device: int) -> int:
-    return _BLOCKS_PER_MULTIPROCESSOR * cupy.cuda.Device(device).attributes["MultiProcessorCount"]
-
-
-def _by_value(numbers: Sequence[int]) -> Array:
-    """A Table or Sizes: CuPy passes a NumPy array of one element as a struct."""
-    if len(numbers) > MAX_ORDER:
-        raise ValueError(f"has {len(numbers)} items, but at most {MAX_ORDER} fit")
-    struct = np.zeros(1, dtype=[("at", np.uint64, (MAX_ORDER,))])
-    struct["at"][0, : len(numbers)] = numbers
-    return struct
-
-
-class _Binding:
-    """Converts the arguments of one launch, learning its template types and device from them."""
-
-    def __init__(self) -> None:
-        self.types: dict[str, str] = {}
-        self.device: int | None = None
-
-    def _array(self, array: Any, type_name: str) -> Array:
-        if not isinstance(array, cupy.ndarray):
-            raise TypeError(f"must be a CuPy array, not {type(array).__name__}")
-        if type_name in self.types:
-            allowed: Sequence[str] = [self.types[type_name]]
-        else:
-            allowed = TEMPLATE_TYPES.get(type_name, [type_name])
-        matching = [name for name in allowed if _DTYPES[name] == array.dtype]
-        if not matching:
-            raise TypeError(f"must hold {' or '.join(allowed)}, not {array.dtype}")
-        if not array.flags.c_contiguous:
-            raise ValueError("must be C-contiguous")
-        if self.device not in (None, array.device.id):
-            raise ValueError(f"is on GPU {array.device.id}, and the others on GPU {self.device}")
-        self.types[type_name], self.device = matching[0], array.device.id
-        return array
-
-    def _scalar(self, value: Any, type_name: str) -> Any:
-        dtype = _DTYPES[type_name]
-        if not isinstance(value, (float, np.floating) if dtype.kind == "f" else (int, np.integer)):
-            raise TypeError(
-                f"must be a host scalar of type {type_name}, not {type(value).__name__}"
-            )
-        if dtype.kind != "f" and not np.iinfo(dtype).min <= int(value) <= np.iinfo(dtype).max:
-            raise ValueError(f"is {value}, which does not fit in {type_name}")
-        return dtype.type(value)
-
-    def convert(self, parameter: Parameter, argument: Any) -> Any:
-        if parameter.kind == "array":
-            return self._array(argument, parameter.type)
-        if parameter.kind == "table":
-            return _by_value([self._array(item, parameter.type).data.ptr for item in argument])
-        if parameter.type == "Sizes":
-            return _by_value([self._scalar(item, "i64") for item in argument])
-        return self._scalar(argument, parameter.type)
+    signature = signatures()[name]
+    expression = signature.expression(types := template_types(signature, arguments))
+    with cupy.cuda.Device(device) as current:
+        module = cupy.RawModule(code=source(signature.file), name_expressions=(expression,))
+        most = _BLOCKS_PER_MULTIPROCESSOR * current.attributes["MultiProcessorCount"]
+        return planned(signature, types), module.get_function(expression), most
 
 
 def launch(name: str, threads: float, *arguments: Any, shared_bytes: int = 0) -> None:
     """Run a kernel on its arrays' device and the current stream, with up to `threads` threads."""
-    signature, binding, converted = signatures()[name], _Binding(), []
-    if len(arguments) != len(signature.parameters):
-        raise TypeError(f"{name} takes {len(signature.parameters)} arguments, not {len(arguments)}")
-    for parameter, argument in zip(signature.parameters, arguments):
+    try:
+        key: Any = name
+        for place, is_table in _telling_places(name):
+            array = arguments[place][0] if is_table else arguments[place]
+            key = key, array.dtype
+        key = key, (device := array.device.id)
+        if key not in _ready:
+            _ready[key] = _prepared(name, arguments, device)
+        convert, function, most_blocks = _ready[key]
+        converted = convert(device, *arguments)
+    except Exception as error:
         try:
-            converted.append(binding.convert(parameter, argument))
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"argument {parameter.name!r} of kernel {name} {error}") from None
+            template_types(signatures()[name], arguments)
+        except (TypeError, ValueError) as explained:
+            raise explained from None
+        raise error
     if threads == 0:  # CuPy would run a block all the same
         return
-    with cupy.cuda.Device(binding.device) as device:
-        function = _function(signature.file, signature.expression(binding.types), device.id)
-        blocks = math.ceil(min(threads / BLOCK, _most_blocks(device.id)))
-        function((blocks,), (BLOCK,), tuple(converted), shared_mem=shared_bytes)
+    grid = (math.ceil(min(threads / BLOCK, most_blocks)),)
+    if device == cupy.cuda.runtime.getDevice():
+        return function(grid, (BLOCK,), converted, shared_mem=shared_bytes)
+    with cupy.cuda.Device(device):
+        return function(grid, (BLOCK,), converted, shared_mem=shared_bytes)
 
 
 def launch_summing(name: str, threads: float, *arguments: Any, out: Array, tile: int = 0) -> Array:
@@ -130,9 +82,3 @@ def launch_summing(name: str, threads: float, *arguments: Any, out: Array, tile:
 def team_for(width: int) -> int:
     """Lanes to a row: the power of two that covers `width`, up to a warp."""
     return min(1 << (max(width, 1) - 1).bit_length(), WARP)
-
-
-def chunk_threads(entries: int, width: int) -> int:
-    """``ChunkWork::count``."""
-    team = team_for(width)
-    return math.ceil(entries / CHUNK) * math.ceil(width / team) * team

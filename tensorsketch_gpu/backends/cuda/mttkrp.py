@@ -1,28 +1,30 @@
 """The matricised tensor times Khatri-Rao product, on a fibre index."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
 
 import cupy
+import numpy as np
 
 from ..algebra import without
 from ..protocol import Array, FibreIndex
 from .arrays import in_c_order
-from .launcher import chunk_threads, launch_summing, team_for
+from .by_row import FIBRE, by_row, gathered_modes, kept
+from .khatri_rao import khatri_rao_rows
+from .launcher import CHUNK, launch, team_for
 
-
-def index_arguments(index: FibreIndex) -> tuple[Any, ...]:
-    """An index as kernels take it."""
-    fibres, starts, leaves, values = in_c_order(index[2:])
-    return fibres, starts, *fibres.shape, leaves, values, len(values)
+# Fibres this long, on average, have their factors' rows multiplied beforehand.
+_LONG_FIBRE = 32
+_SMALLEST_TEAM = 8  # whose loads fill a sector
 
 
 def sparse_mttkrp(index: FibreIndex, factors: Sequence[Array], mode: int) -> Array:
-    factors, (length, rank) = in_c_order(factors), factors[mode].shape
-    arguments = [*index_arguments(index), without(factors, index.mode), rank, team_for(rank)]
-    if mode != index.mode:
-        arguments += [factors[index.mode], mode - (mode > index.mode)]
-    kernel = "mttkrp_along" if mode == index.mode else "mttkrp_across"
-    threads = chunk_threads(len(index.values), rank)
-    out = cupy.zeros((length, rank), index.values.dtype)
-    return launch_summing(kernel, threads, *arguments, length, out=out)
+    (length, rank), modes = factors[mode].shape, gathered_modes(index, mode)
+    gathered, count = [factors[other] for other in modes], len(index.fibres)
+    if mode == index.mode and len(modes) > 1 and 0 < _LONG_FIBRE * count <= len(index.values):
+        fibres = kept(index, "fibres", lambda: (index.fibres.astype(np.int64), cupy.ones(count)))
+        modes, gathered = [FIBRE], [khatri_rao_rows(without(factors, mode), *fibres)]
+    out, team = cupy.zeros((length, rank), index.values.dtype), max(team_for(rank), _SMALLEST_TEAM)
+    threads = math.ceil(len(index.values) / CHUNK) * math.ceil(rank / team) * team
+    launch("mttkrp", threads, *by_row(index, [mode, *modes]), in_c_order(gathered), rank, team, out)
+    return out

@@ -7,6 +7,9 @@ from ..protocol import Array
 from .dense import BLOCK_SUM_BYTES
 from .launcher import BLOCK, WARP, launch
 
+# One block gets through a matrix that stays in cache sooner than two launches a step would.
+_ONE_BLOCK_BYTES = 3 * 2**19
+
 
 def pivoted_qr(matrix: Array, rank: int) -> tuple[Array, Array]:
     columns = matrix.T.copy()  # in C order
@@ -15,10 +18,13 @@ def pivoted_qr(matrix: Array, rank: int) -> tuple[Array, Array]:
     pivots, reflector = cupy.empty(rank, np.int64), cupy.empty(len(matrix), matrix.dtype)
     guard = float(np.finfo(matrix.dtype).eps) ** 0.5
     launch("qr_start", threads, columns, *shape, norms, checked)
-    for step in range(rank):
-        choice = columns, *shape, step, norms, pivots, reflector
-        launch("qr_choose", BLOCK, *choice, shared_bytes=3 * BLOCK_SUM_BYTES)
-        launch("qr_reflect", threads, columns, *shape, step, reflector, guard, norms, checked)
+    is_small = matrix.nbytes <= _ONE_BLOCK_BYTES
+    state = reflector, guard, norms, checked
+    for step in range(0, rank, steps := max(rank, 1) if is_small else 1):
+        arguments = columns, *shape, step, steps, is_small, *state, pivots
+        launch("qr_steps", BLOCK, *arguments, shared_bytes=3 * BLOCK_SUM_BYTES)
+        if not is_small:
+            launch("qr_reflect", threads, columns, *shape, step, *state)
     return pivots, columns[:, :rank].T.copy()
 
 

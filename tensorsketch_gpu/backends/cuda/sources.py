@@ -10,8 +10,10 @@ from typing import NamedTuple
 # The C++ types that each template parameter may take.
 TEMPLATE_TYPES = {"T": ("float", "double"), "I": ("int", "i64")}
 
-_KERNEL = re.compile(r"^(?:template <([^>]*)> )?__global__ void BOUNDS (\w+)\(([^)]*)\)", re.M)
-_PARAMETER = re.compile(r"(?:const )?(?:Table<(\w+)>|(\w+)(\*?)) (\w+)")
+_KERNEL = re.compile(
+    r"^(?:template <([^>]*)> )?__global__ void (?:BOUNDS|STREAMS) (\w+)\(([^)]*)\)", re.M
+)
+_PARAMETER = re.compile(r"(?:const )?(?:Table<(\w+)>|(\w+)(\*?)) (?:__restrict__ )?(\w+)")
 _INCLUDE = re.compile(r'^#include "([\w.]+)"$', re.M)
 
 

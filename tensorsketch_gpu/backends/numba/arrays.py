@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..numpy.arrays import asarray, free_bytes, running, to_host
+from ..numpy.arrays import asarray, costs, free_bytes, running, to_host
 from ..protocol import Array
 
-__all__ = ["asarray", "free_bytes", "frozen", "running", "stacked", "to_host"]
+__all__ = ["asarray", "costs", "free_bytes", "frozen", "running", "stacked", "to_host"]
 
 
 def frozen(array: Array) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 from .. import keys
 from ..numpy import generator as reference
 from ..protocol import Array, Hashes
-from .threads import is_small, jit, run, split
+from .threads import is_small_and_rare, jit, run, split
 
 # One counter costs about this many multiply-adds.
 COUNTER_WORK = 32
@@ -36,7 +36,7 @@ def _uniform(key: np.uint64, start: int, out: Array) -> None:
 
 
 def uniform(key: int, start: int, count: int) -> Array:
-    if is_small(count * 8):
+    if is_small_and_rare(count * 8):
         return reference.uniform(key, start, count)
     out = np.empty(count)
     bounds = split(count, count * COUNTER_WORK)
@@ -54,7 +54,7 @@ def _normal_pairs(key: np.uint64, start: int, out: Array) -> None:
 
 
 def normal(key: int, start: int, count: int) -> Array:
-    if is_small(count * 8):
+    if is_small_and_rare(count * 8):
         return reference.normal(key, start, count)
     skip = start % 2
     pairs = np.empty(((skip + count + 1) // 2, 2))
@@ -71,7 +71,7 @@ def _hashes(key: np.uint64, start: int, size: int, buckets: Array, signs: Array)
 
 
 def hashes(key: int, start: int, count: int, size: int) -> Hashes:
-    if is_small(count * 8):
+    if is_small_and_rare(count * 8):
         return reference.hashes(key, start, count, size)
     buckets, signs = np.empty(count, np.int64), np.empty(count, np.int8)
     bounds = split(count, count * COUNTER_WORK)

@@ -12,6 +12,7 @@ from ..numpy import kronecker as reference
 from ..protocol import Array, FibreIndex
 from .arrays import frozen, stacked
 from .dense import for_each
+from .fibres import index_arrays
 from .threads import is_small, jit, run, split
 
 
@@ -79,6 +80,6 @@ def sparse_ttm(index: FibreIndex, factors: Sequence[Array], mode: int) -> Array:
     tables = frozen(factors[index.mode]), flat, offsets, np.array([f.shape[1] for f in factors])
     out = np.zeros((len(factors[mode]), size), index.values.dtype)
     parts = len(split(len(out), 4 * work)) - 1
-    loop = functools.partial(_ttm, tuple(map(frozen, index[2:])), tables, index.mode, mode, out)
+    loop = functools.partial(_ttm, index_arrays(index), tables, index.mode, mode, out)
     run(lambda part, _: loop(part, parts), range(parts + 1))
     return out

@@ -8,7 +8,7 @@ from ..protocol import Array
 from .arrays import frozen
 from .dense import blas_is_limited
 from .generator import COUNTER_WORK, units
-from .threads import is_small, jit, run, split
+from .threads import is_small_and_rare, jit, run, split
 
 
 def leverage_scores(matrix: Array, whitener: Array) -> Array:
@@ -38,7 +38,7 @@ def _draw(cumulative: Array, key: np.uint64, start: int, out: Array) -> None:
 
 
 def draw(cumulative: Array, key: int, count: int) -> Array:
-    if is_small(8 * count * COUNTER_WORK):
+    if is_small_and_rare(8 * count * COUNTER_WORK):
         return reference.draw(cumulative, key, count)
     cumulative, out = frozen(cumulative), np.empty(count, np.int64)
     bounds = split(count, 2 * count * COUNTER_WORK)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..composite import on, ring
 from ..numpy import subchain as reference
 from ..protocol import Array
 from .arrays import frozen
@@ -42,3 +43,6 @@ def subchain_rows(cores: Sequence[Array], indices: Array, weights: Array) -> Arr
 
     run(task, split(len(out), 2 * work))
     return out
+
+
+sparse_ring = on(__package__, ring.sparse_ring)

@@ -19,6 +19,9 @@ Result = TypeVar("Result")
 SMALL_WORK = 2**17
 # Handing work to another thread costs about as much as this many multiply-adds.
 WORK_PER_THREAD = 2**19
+# Small calls that NumPy takes, in about the time that loading their loops would.
+PATIENCE = 2000
+_small_calls = itertools.count()
 
 
 def jit(function: Callable[..., Any]) -> Any:
@@ -49,6 +52,11 @@ def part_of_large_job() -> Iterator[None]:
 
 def is_small(work: float) -> bool:
     return work < SMALL_WORK and not _job.is_large
+
+
+def is_small_and_rare(work: float) -> bool:
+    """For operators that small decompositions call all the time."""
+    return is_small(work) and next(_small_calls) < PATIENCE
 
 
 def thread_count() -> int:

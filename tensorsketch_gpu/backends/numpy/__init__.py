@@ -2,7 +2,7 @@
 
 import numpy as xp
 
-from .arrays import asarray, free_bytes, running, to_host
+from .arrays import asarray, costs, free_bytes, running, to_host
 from .countsketch import countsketch_coords, countsketch_dense, countsketch_sparse
 from .dense import for_each, matmul, own_threads, squared_norm
 from .entries import draw_entries
@@ -15,8 +15,10 @@ from .leverage import draw, leverage_scores
 from .mttkrp import sparse_mttkrp
 from .nonnegative import nonnegative_solve
 from .pivoted_qr import pivoted_qr, solve_upper
+from .samples import merge_draws, sample_product, tree_of_forms, tree_of_rows
+from .solves import cp_update, gram_power
 from .spectra import irfft, multiply_spectra, rfft
-from .subchain import subchain_rows
+from .subchain import sparse_ring, subchain_rows
 from .tree import draw_from_tree
 
 name = "numpy"

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..protocol import Array
+from ..protocol import Array, Costs
 
 # Vectorised code works through its input in pieces whose temporaries stay in cache.
 _PIECE_ENTRIES = 2**18
@@ -51,3 +51,8 @@ def _container_limit() -> float:
 
 def free_bytes() -> float:
     return min(_system_free_bytes(), _container_limit())
+
+
+def costs() -> Costs:
+    """Measured on two cores of a Xeon."""
+    return Costs(launch=2e4, wait=0, scattered=60, multiply_add={4: 0.1, 8: 0.2})

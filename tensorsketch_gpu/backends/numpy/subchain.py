@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from ..composite import on, ring
 from ..protocol import Array
 
 
@@ -11,3 +12,6 @@ def subchain_rows(cores: Sequence[Array], indices: Array, weights: Array) -> Arr
         product = product @ core.take(column, axis=0)
     product *= weights[:, None, None]
     return product.reshape(len(indices), product.shape[1] * product.shape[2])
+
+
+sparse_ring = on(__package__, ring.sparse_ring)

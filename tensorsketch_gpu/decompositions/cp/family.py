@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...backends import Array, Backend
-from ...backends.algebra import hadamard, normal_matrix, reciprocal, replaced, solve_normal
+from ...backends.algebra import hadamard, normal_matrix, reciprocal, replaced
+from ...backends.protocol import Step
 from ...data.base import Form, TensorData
 from ...sampling.designs import KhatriRaoDesign
-from ...sampling.rows import unit_columns
+from ...sampling.rows import Factor, unit_columns
 from ...solvers.family import FactorState, Family
 from ...solvers.method import Search
 from ...solvers.residual import ResidualProbe
@@ -84,27 +85,12 @@ class CPFamily(Family):
         return data.mttkrp(_matrices(state), mode)
 
     def solved(
-        self, state: FactorState, mode: int, gram: Array, product: Array, step: float = 0.0
-    ) -> tuple[FactorState, Array]:
-        ops, previous = self._ops, state.factors[mode].matrix
-        if self._held.ridge:
-            gram = gram + self._held.ridge * ops.xp.eye(len(gram))
-        if mode not in self._held.nonnegative:
-            solution = solve_normal(ops, gram, product)
-            if step:
-                solution *= 1 + step
-                solution -= previous * (step * state.weights).astype(previous.dtype, copy=False)
-            factor, weights = unit_columns(ops, solution)
-        else:
-            start = previous * state.weights.astype(previous.dtype)
-            solution = ops.nonnegative_solve(gram, product, start, _DESCENT_SWEEPS)
-            if step:
-                solution = ops.xp.maximum(solution + step * (solution - start), 0)
-            # A column that the bound has emptied keeps its direction at weight 0, and may return.
-            is_empty = solution.max(axis=0) == 0
-            factor, weights = unit_columns(ops, solution + previous * is_empty)
-            weights = weights * ~is_empty
-        return FactorState(replaced(state.factors, mode, factor), weights), solution
+        self, state: FactorState, mode: int, grams: list[Array], product: Array, step: float = 0.0
+    ) -> FactorState:
+        how = Step(self._held.ridge, step, _DESCENT_SWEEPS * (mode in self._held.nonnegative))
+        new = self._ops.cp_update(grams, product, state.factors[mode].matrix, state.weights, how)
+        factors = replaced(state.factors, mode, Factor(new.matrix, new.gram))
+        return FactorState(factors, new.weights, new.explained)
 
     def squared_norm(self, state: FactorState) -> Array:
         return state.weights @ hadamard(factor.gram for factor in state.factors) @ state.weights

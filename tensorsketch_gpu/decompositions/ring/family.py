@@ -90,16 +90,20 @@ class RingFamily(Family):
         return data.ring_product(self._cores(state), mode)
 
     def solved(
-        self, state: FactorState, mode: int, gram: Array, product: Array, step: float = 0.0
-    ) -> tuple[FactorState, Array]:
-        solution = solve_normal(
-            self._ops, gram + self._ridge * self._ops.xp.eye(len(gram)), product
-        )
+        self, state: FactorState, mode: int, grams: list[Array], product: Array, step: float = 0.0
+    ) -> FactorState:
+        ops, (gram,), (z, a) = self._ops, grams, self.design.shapes[mode]
+        solution = solve_normal(ops, gram, product, self._ridge)
         if step:
-            before = self._cores(state)[mode].transpose(0, 2, 1).reshape(solution.shape)
-            solution = solution + step * (solution - before)
-        core = as_slices(solution, *self.design.shapes[mode][::-1])
-        return FactorState(replaced(state.factors, mode, self._factor(core))), solution
+            slices = solution.reshape(-1, a, z)
+            slices += step * (slices - self._cores(state)[mode].transpose(0, 2, 1))
+            solution = slices.reshape(solution.shape)
+        factor = self._factor(as_slices(solution, a, z))
+        state = FactorState(replaced(state.factors, mode, factor))
+        if mode != self.modes[-1]:
+            return state
+        wide = solution.astype(gram.dtype, copy=False)
+        return state._replace(explained=(2 * product - wide @ gram).reshape(-1) @ wide.reshape(-1))
 
     def squared_norm(self, state: FactorState) -> Array:
         return closed_gram(self.design.gram(dict(enumerate(state.factors))))

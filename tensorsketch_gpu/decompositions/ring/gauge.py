@@ -9,7 +9,7 @@ def _qr(ops: Backend, matrix: Array) -> tuple[Array, Array]:
     """Q of the matrix's own shape, padded with zeros if that is wide, and a square R."""
     xp, (rows, columns) = ops.xp, matrix.shape
     basis, triangle = xp.linalg.qr(matrix)
-    signs = xp.where(xp.diag(triangle) < 0, -1, 1).astype(matrix.dtype)
+    signs = xp.copysign(1, xp.diag(triangle))
     basis, triangle = basis * signs, triangle * signs[:, None]
     if rows < columns:
         basis = xp.concatenate([basis, xp.zeros((rows, columns - rows), matrix.dtype)], axis=1)

@@ -20,7 +20,7 @@ from ...solvers.fit import Meter
 from ...solvers.method import Method
 from ...solvers.quality import Quality
 from ...solvers.starts import Starts
-from ...solvers.subspace import approximate_subspace, leading_subspace
+from ...solvers.subspace import approximate_subspace, leading_subspace, rough_subspace
 from ...tensors.tucker import TuckerForm
 
 
@@ -56,7 +56,8 @@ class TuckerState(NamedTuple):
         ranks = self.core.shape
         folded = ops.matmul(factor.T, target).reshape(ranks[mode], *without(ranks, mode))
         return TuckerState(
-            ops.xp.moveaxis(folded, 0, mode).copy(), replaced(self.factors, mode, factor)
+            ops.xp.ascontiguousarray(ops.xp.moveaxis(folded, 0, mode)),
+            replaced(self.factors, mode, factor),
         )
 
     def rotated(self, ops: Backend) -> "TuckerState":
@@ -80,10 +81,10 @@ class HOOI(Method[TuckerState]):
 
     def __init__(self, data: TensorData) -> None:
         self.data, self.ops, self.modes = data, data.ops, range(len(data.shape))
-        self._meter = Meter(data)
+        self._meter, self._leading = Meter(data), rough_subspace
 
     def _subspace(self, matrix: Array, rank: int, sweep: int, mode: int) -> Array:
-        return leading_subspace(self.ops, matrix, rank)
+        return self._leading(self.ops, matrix, rank)
 
     def update(self, state: TuckerState, mode: int, sweep: int) -> TuckerState:
         target = self.data.ttm_chain(state.factors, mode)
@@ -92,12 +93,14 @@ class HOOI(Method[TuckerState]):
 
     def measure(self, state: TuckerState) -> Quality:
         def explained() -> Array:
-            squares = (state.core.astype(np.float64) ** 2).sum()
+            core = state.core.astype(np.float64, copy=False).reshape(-1)
+            squares = core @ core
             return squares if state.is_projection else 2 * state.form.inner(self.data) - squares
 
         return self._meter.quality(explained, lambda: state.form)
 
     def sharpen(self) -> bool:
+        self._leading = leading_subspace
         return self._meter.sharpen()
 
 

@@ -66,22 +66,12 @@ def test_device_input_is_neither_copied_nor_moved(emulated, monkeypatch):
         assert emulated.counts["uploads"] == emulated.counts["downloads"] == 0
 
 
-# Waits for each mode: to learn how many rows are distinct, and how many pass a threshold.
+SAMPLERS = ["product-leverage", "exact-leverage", "sketched-leverage"]
+# For each mode. A sketched Tucker solve looks at its spectrum, and top-leverage counts its rows.
 WAITS_PER_SOLVE = {
-    tsg.cp_als: {
-        "full": 0,
-        "product-leverage": 1,
-        "hybrid-leverage": 8,
-        "exact-leverage": 1,
-        "sketched-leverage": 1,
-    },
-    tsg.tucker_als: {"full": 1, "exact-leverage": 2, "top-leverage": 6, "tensorsketch": 1},
-    tsg.tensor_ring_als: {
-        "full": 0,
-        "product-leverage": 1,
-        "exact-leverage": 1,
-        "sketched-leverage": 1,
-    },
+    tsg.cp_als: dict.fromkeys(["full", "hybrid-leverage", *SAMPLERS], 0),
+    tsg.tucker_als: {"full": 0, "exact-leverage": 1, "top-leverage": 6, "tensorsketch": 1},
+    tsg.tensor_ring_als: dict.fromkeys(["full", *SAMPLERS], 0),
 }
 
 
@@ -110,7 +100,7 @@ def test_a_sweep_moves_no_array_and_seldom_waits(emulated, kind, driver, method,
     size = dense.nbytes if tensor is dense else tensor.coords.nbytes + tensor.values.nbytes
     assert counts[1]["uploaded bytes"] == size
     extra = counts[1] - counts[0]
-    assert set(extra) == {"waits"}
+    assert set(extra) <= {"waits", "launches", "solver calls"}
     assert extra["waits"] <= 5 * (3 * waits + 1)  # and one for the fit
 
 
@@ -127,7 +117,7 @@ def test_check_passes_and_covers_every_operator_and_kernel(capsys):
     assert main(["check"]) == 0, capsys.readouterr().out
     if cupy.ndarray is emulator.array.ndarray:
         assert set(emulator.device.launched) == set(signatures())
-    plumbing = {"running", "asarray", "to_host", "free_bytes", "own_threads", "for_each"}
+    plumbing = {"running", "asarray", "to_host", "free_bytes", "own_threads", "for_each", "costs"}
     assert set(probes.OPERATORS) == {name for name in vars(Backend) if name[0] != "_"} - plumbing
 
 

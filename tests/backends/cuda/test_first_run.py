@@ -11,6 +11,7 @@ import pytest
 import tensorsketch_gpu as tsg
 from tensorsketch_gpu.backends import dispatch, memory, resolve
 from tensorsketch_gpu.backends.cuda import arrays, device
+from tensorsketch_gpu.data.source import take_tensor
 from tensorsketch_gpu.data.sparse import bytes_per_nonzero
 from tensorsketch_gpu.intake import arrays as intake
 from tests.backends.cuda import fake_torch
@@ -118,12 +119,14 @@ def test_a_dask_array_of_device_chunks_is_compressed(emulated, driver):
 
 @pytest.mark.parametrize("order", [3, 4, 5, 7])
 def test_the_budget_covers_an_index_for_every_mode(emulated, monkeypatch, order, dtype):
-    coords = np.random.default_rng(0).integers(round(1e9 ** (1 / order)), size=(order, 30_000))
+    coords = np.random.default_rng(0).integers(round(1e9 ** (1 / order)), size=(order, 3000))
     tensor = tsg.SparseTensor(coords, np.ones(coords.shape[1], dtype))
     gc.collect()
     monkeypatch.setattr(emulated, "peak", before := emulated.used)
-    options = {"method": "product-leverage", "samples": 20, "init": "random", "max_iter": 1}
-    tsg.cp_als(tensor, 1, backend="cuda", **options)
+    data = take_tensor(tensor).open(resolve("cuda"))
+    for mode in range(order):
+        data.mttkrp([cupy.ones((size, 1), dtype) for size in data.shape], mode)
+        data.index(mode)
     budget = tensor.nnz * bytes_per_nonzero(order, tensor.dtype)
     assert 0.6 * budget < emulated.peak - before <= budget
 

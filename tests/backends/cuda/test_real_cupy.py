@@ -9,7 +9,7 @@ import sys
 
 import pytest
 
-from tensorsketch_gpu.backends.cuda import launcher
+from tensorsketch_gpu.backends.cuda import arguments, kronecker, launcher, tree
 from tensorsketch_gpu.backends.cuda.sources import signatures, source
 from tensorsketch_gpu.intake.checks import MAX_ORDER
 from tests.oracles import ROOT, run_python
@@ -30,9 +30,10 @@ def test_the_launcher_knows_every_kernel_and_its_constants():
     files = {signature.file for signature in signatures().values()}
     declared = sum(len(re.findall(r"^[^/\n]*__global__", source(file), re.M)) for file in files)
     assert declared == len(signatures())
-    for name in ("BLOCK", "WARP", "MAX_ORDER", "CHUNK"):
-        assert f"constexpr int {name} = {getattr(launcher, name)};" in source("common.cuh")
-    assert launcher.MAX_ORDER == MAX_ORDER
+    constants = vars(launcher) | vars(arguments) | vars(kronecker) | vars(tree)
+    for name in ("BLOCK", "WARP", "MAX_ORDER", "CHUNK", "LEAF_TILE", "BUILT"):
+        assert f"int {name} = {constants[name]}" in source("kronecker.cu") + source("tree.cu")
+    assert arguments.MAX_ORDER == MAX_ORDER
 
 
 def test_the_stand_in_offers_nothing_that_cupy_lacks():

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..backends import Array, Backend, GramTree
+from ..protocol import Array, Backend, GramTree
 
 
 def _upper_triangle(ops: Backend, width: int) -> tuple[Array, Array]:
@@ -30,29 +30,29 @@ def _nodes(ops: Backend, level: Array) -> Array:
     return nodes
 
 
-def _power_of_two(at_least: float) -> int:
+def power_of_two(at_least: float) -> int:
     return 1 << (math.ceil(at_least) - 1).bit_length()
 
 
 def tree_of_forms(ops: Backend, forms: Array) -> GramTree:
-    """Index i has mass ``q @ forms[i] @ q``."""
     rows, columns = _upper_triangle(ops, forms.shape[1])
-    leaves = ops.xp.zeros((_power_of_two(len(forms)), len(rows)))
+    leaves = ops.xp.zeros((power_of_two(len(forms)), len(rows)))
     leaves[: len(forms)] = _packed(ops, forms, rows, columns)
     places = rows.astype(np.int32), columns.astype(np.int32)
     return GramTree(_nodes(ops, leaves), *places, ops.xp.zeros((0, forms.shape[1])), len(forms), 1)
 
 
-def tree_of_rows(ops: Backend, matrix: Array) -> GramTree:
-    """Index i has mass ``(matrix[i] @ q) ** 2``.
+def leaf_count(length: int, width: int) -> int:
+    """Scanning a leaf of as many rows as columns costs what one more level would, and the tree is
+    then no larger than the matrix."""
+    return power_of_two(length / max(width, 8))
 
-    Scanning a leaf of as many rows as columns costs what one more level would, and the tree is
-    then no larger than the matrix.
-    """
+
+def tree_of_rows(ops: Backend, matrix: Array) -> GramTree:
     xp, (length, width) = ops.xp, matrix.shape
     matrix = xp.ascontiguousarray(matrix, dtype=np.float64)
     rows, columns = _upper_triangle(ops, width)
-    leaves = xp.zeros((_power_of_two(length / max(width, 8)), len(rows)))
+    leaves = xp.zeros((leaf_count(length, width), len(rows)))
     leaf_rows = math.ceil(length / len(leaves))
     whole, rest = divmod(length, leaf_rows)
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from ..backends import Array, Backend
+from ..protocol import Array, Backend
 
 # Candidates are kept generously; the exact test comes last, on the same products as the draws'.
 _SLACK = 1 - 1e-9

@@ -1,0 +1,22 @@
+"""Fused operators, written from a backend's other operators.
+
+These are the NumPy reference, and what any backend falls back on beyond its own kernels' limits.
+"""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from ..protocol import Backend
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def on(
+    package: str | None, function: Callable[Concatenate[Backend, Arguments], Result]
+) -> Callable[Arguments, Result]:
+    """`function` as an operator of the backend in `package`, which is still being imported."""
+    backend: Any = sys.modules[str(package)]
+    return functools.partial(function, backend)

@@ -1,0 +1,50 @@
+"""Nonzeros in the order of the row of the result that they add to; see kernels/by_row.cuh."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import cupy
+import numpy as np
+
+from ..protocol import Array, FibreIndex
+
+# In a list of modes, the number of the nonzero's fibre.
+FIBRE = -1
+
+
+def kept(index: FibreIndex, name: Hashable, build: Callable[[], Any]) -> Any:
+    store = {} if index.derived is None else index.derived
+    if name not in store:
+        store[name] = build()
+    return store[name]
+
+
+def _listed(index: FibreIndex, modes: Sequence[int]) -> tuple[Array, Array]:
+    count = len(index.values)
+    fibres = cupy.searchsorted(index.starts[1:], cupy.arange(count), side="right")
+    coords = cupy.empty((len(modes), count), np.int32)
+    for row, mode in zip(coords, modes):
+        if mode in (index.mode, FIBRE):
+            row[:] = fibres if mode == FIBRE else index.leaves
+        else:
+            row[:] = index.fibres[:, mode - (mode > index.mode)][fibres]
+    del fibres
+    # Fibres come in the order of their first index. For one product alone, a sort would not pay.
+    if modes[0] == (index.mode == 0) or index.derived is None:
+        return coords, cupy.ascontiguousarray(index.values)
+    order = cupy.argsort(coords[0], kind="stable")
+    for row in coords:
+        row[:] = row[order]
+    return coords, index.values[order]
+
+
+def by_row(index: FibreIndex, modes: Sequence[int]) -> tuple[Array, Array, int, int]:
+    """The indices along `modes`, sorted by the first, and the values, as kernels take them."""
+    coords, values = kept(index, tuple(modes), lambda: _listed(index, modes))
+    return coords, values, len(values), len(modes) - 1
+
+
+def gathered_modes(index: FibreIndex, mode: int) -> list[int]:
+    """The modes but `mode`, with the leaves' first."""
+    others = (other for other in range(index.fibres.shape[1] + 1) if other != mode)
+    return sorted(others, key=lambda other: other != index.mode)

@@ -1,0 +1,142 @@
+"""The tables of counts in docs/gpu.md are budgets. A count may not rise above its entry, and an
+entry must follow its count down."""
+
+import collections
+import functools
+
+import cupy
+import cupyx.scipy.sparse
+import numpy as np
+import pytest
+import scipy.sparse
+
+import tensorsketch_gpu as tsg
+from tensorsketch_gpu.backends import ModeHashes, resolve
+from tensorsketch_gpu.backends.algebra import gram
+from tensorsketch_gpu.data.source import take_tensor
+from tensorsketch_gpu.solvers.compression import compressed_shape
+from tensorsketch_gpu.solvers.record import Record
+from tests.oracles import as_sparse, budgets, low_rank, random_factors
+
+RNG = np.random.default_rng(0)
+# Shaped as names_by_state and COIL-20 are, which is all that counts depend on.
+LONG_FIBRES = as_sparse(RNG.random((10, 11, 130, 2)) * (RNG.random((10, 11, 130, 2)) < 0.3))
+SMALL = as_sparse(LONG_FIBRES.to_dense()[:5, :6])
+SCATTERED = tsg.SparseTensor(RNG.integers(3000, size=(4, 2000)), np.ones(2000))
+DENSE = low_rank((120, 28, 28), 30)
+SAMPLED = {"samples": 60}
+
+SWEEPS = {
+    "Sparse CP": (tsg.cp_als, LONG_FIBRES, 25, {}),
+    "Sparse CP, non-negative": (tsg.cp_als, LONG_FIBRES, 25, {"nonnegative": True}),
+    "Dense CP": (tsg.cp_als, DENSE, 25, {}),
+    "`product-leverage`": (tsg.cp_als, SMALL, 3, SAMPLED | {"method": "product-leverage"}),
+    "`hybrid-leverage`": (tsg.cp_als, SMALL, 3, SAMPLED | {"method": "hybrid-leverage"}),
+    "`exact-leverage`": (tsg.cp_als, SMALL, 3, SAMPLED | {"method": "exact-leverage"}),
+    "Dense Tucker": (tsg.tucker_als, DENSE, 10, {}),
+    "Sparse Tucker": (tsg.tucker_als, LONG_FIBRES, (4, 4, 4, 2), {}),
+    "Dense ring": (tsg.tensor_ring_als, DENSE, 5, {}),
+    "Sparse ring": (tsg.tensor_ring_als, SMALL, 2, {}),
+}
+COUNTED = ("launches", "solver calls", "waits")
+
+
+def assert_within(name, counts):
+    for count, budget in zip(counts, budgets()[name], strict=True):
+        assert 0.9 * budget - 0.1 <= count <= budget, f"| {name} | {[round(c, 2) for c in counts]}"
+
+
+@pytest.mark.parametrize("name", SWEEPS)
+def test_a_sweep(emulated, monkeypatch, name):
+    (driver, X, rank, options), marks, offer = SWEEPS[name], [], Record.offer
+    sweeps = 5 if "samples" in options else 1
+
+    def marking(*arguments, **more):
+        marks.append(emulated.counts.copy())
+        offer(*arguments, **more)
+
+    monkeypatch.setattr(Record, "offer", marking)
+    usual = {"method": "full", "init": "random", "tol": 0, "rng": 0, "backend": "cuda"}
+    driver(X, rank, max_iter=2 * sweeps, **usual | options)
+    extra = marks[1] - marks[0]
+    assert extra["uploads"] == extra["downloads"] == 0
+    assert_within(name, [extra[counted] / sweeps for counted in COUNTED])
+
+
+@pytest.mark.parametrize("name", ["CountSketch of CSR", "`matrix_id`"])
+def test_a_whole_call(emulated, name):
+    tall = cupy.asarray(RNG.standard_normal((3000, 200)))
+    matrix = cupyx.scipy.sparse.csr_matrix(scipy.sparse.random(500, 40, 0.1, "csr", random_state=0))
+    calls = {
+        "CountSketch of CSR": lambda: tsg.CountSketch(500, 20, rng=0) @ matrix,
+        "`matrix_id`": lambda: tsg.matrix_id(tall, 40, rng=0),
+    }
+    resolve("cuda")
+    emulated.counts.clear()
+    calls[name]()
+    assert_within(name, [emulated.counts[counted] for counted in COUNTED])
+
+
+def product(tensor, request, mode, rank):
+    data = take_tensor(tensor).open(resolve("cuda"))
+    factors = list(map(cupy.asarray, random_factors(tensor.shape, rank)))
+    if request == "sparse_ttm":
+        factors = [factor[:, : len(factor)] for factor in factors]
+    index = data.index(2)
+    return functools.partial(getattr(data.ops, request), index, factors, mode), tensor.nnz
+
+
+def scatter():
+    index = take_tensor(LONG_FIBRES).open(ops := resolve("cuda")).index(3)
+    positions, rows = cupy.arange(len(index.fibres)), cupy.ones((len(index.fibres), 25))
+    return lambda: ops.scatter_fibres(index, positions, rows), LONG_FIBRES.nnz
+
+
+def nonnegative():
+    ops, rows = resolve("cuda"), cupy.asarray(RNG.random((192, 25)))
+    return functools.partial(ops.nonnegative_solve, gram(ops, rows), rows, rows, 1), len(rows)
+
+
+def descent():
+    tree = (ops := resolve("cuda")).tree_of_rows(cupy.asarray(RNG.random((12800, 25))))
+    return lambda: ops.draw_from_tree(tree, tree.matrix[:256], 0), 256
+
+
+def higher_order():
+    ops = resolve("cuda")
+    tables = [type(h := ops.hashes(n, 0, 16, 4))(*(t[None] for t in h)) for n in range(3)]
+    sketch = ModeHashes(tables, range(3), (4,) * 3)
+    return lambda: ops.higher_order_sketch(sketch, cupy.ones(16**3), 0), 16**3
+
+
+KERNELS = {
+    "MTTKRP along long fibres": ("mttkrp", lambda: product(LONG_FIBRES, "sparse_mttkrp", 2, 25)),
+    "MTTKRP across them": ("mttkrp", lambda: product(LONG_FIBRES, "sparse_mttkrp", 1, 25)),
+    "MTTKRP, hypersparse": ("mttkrp", lambda: product(SCATTERED, "sparse_mttkrp", 1, 25)),
+    "Fibre scatter, a mode of size 2": ("scatter_fibres", scatter),
+    "Sparse TTM, rank 10": ("sparse_ttm", lambda: product(LONG_FIBRES, "sparse_ttm", 0, 10)),
+    "Non-negative solve, a row": ("nonnegative_solve", nonnegative),
+    "Tree descent, a draw": ("draw_from_tree", descent),
+    "Higher-order sketch, an entry": ("higher_order_sketch", higher_order),
+}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_a_kernel(emulated, monkeypatch, name):
+    kernel, (call, units) = KERNELS[name][0], KERNELS[name][1]()
+    monkeypatch.setattr(emulated, "traffic", collections.defaultdict(collections.Counter))
+    call()
+    counted = ("requests", "sectors", "atomics", "shared atomics", "shuffles")
+    assert_within(name, [emulated.traffic[kernel][what] / units for what in counted])
+
+
+def test_auto_leaves_a_gpu_more_to_do_before_it_compresses():
+    def compresses(backend, side):
+        data = take_tensor(np.broadcast_to(np.float32(1), (side,) * 3)).load(
+            resolve("numpy"), np.dtype("f4")
+        )
+        data.ops = resolve(backend)
+        return compressed_shape(data, [31] * 3) is not None
+
+    assert [compresses("numba", side) for side in (50, 150, 600)] == [False, True, True]
+    assert [compresses("cuda", side) for side in (50, 150, 600)] == [False, False, True]
