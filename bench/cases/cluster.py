@@ -1,5 +1,9 @@
 """Dask workers of one thread each, on this machine."""
 
+import contextlib
+import pickle
+from unittest import mock
+
 import numpy as np
 
 import tensorsketch_gpu as tsg
@@ -28,6 +32,28 @@ def loopback_bytes():
     )
 
 
+@contextlib.contextmanager
+def counting_client_bytes():
+    """Gives a list of the sizes of the arrays that this process scatters or gathers."""
+    from distributed import Client, Future
+
+    sizes, scatter, result = [], Client.scatter, Future.result
+
+    def scattering(client, data, **options):
+        sizes.append(len(pickle.dumps(data)))
+        return scatter(client, data, **options)
+
+    def gathering(future, **options):
+        sizes.append(len(pickle.dumps(value := result(future, **options))))
+        return value
+
+    with (
+        mock.patch.object(Client, "scatter", scattering),
+        mock.patch.object(Future, "result", gathering),
+    ):
+        yield sizes
+
+
 def sweeps_on_cluster(workers, nnz):
     """Seconds and bytes per exact sweep at rank 25, after the sweep that builds the indexes."""
     import dask.dataframe
@@ -38,14 +64,24 @@ def sweeps_on_cluster(workers, nnz):
     with (
         LocalCluster(n_workers=workers, env={"TENSORSKETCH_THREADS": "1"}, **options) as cluster,
         Client(cluster),
+        counting_client_bytes() as sizes,
     ):
         frame = dask.dataframe.from_map(
             events, range(PARTS), args=[nnz // PARTS], meta=events(0, 1)
         )
         X = tsg.distributed.PartitionedTensor.from_frame(frame, list("abc"), shape=SHAPE)
-        watch = {"callback": lambda model: marks.append((model.report.seconds, loopback_bytes()))}
+        watch = {
+            "callback": lambda model: marks.append(
+                (model.report.seconds, loopback_bytes(), sum(sizes))
+            )
+        }
         tsg.cp_als(X, 25, method="full", init="random", max_iter=3, tol=0, rng=0, **watch)
-    return dict(zip(["seconds per sweep", "bytes per sweep"], np.subtract(marks[2], marks[0]) / 2))
+    return dict(
+        zip(
+            ["seconds per sweep", "bytes per sweep", "client bytes"],
+            np.subtract(marks[2], marks[0]) / 2,
+        )
+    )
 
 
 class Workers(Case):
@@ -54,6 +90,7 @@ class Workers(Case):
     targets = (
         Target("seconds per sweep", "1 worker, 5e7", "2 workers, 5e7", at_least=1.5),
         Target("bytes per sweep", "2 workers, 5e7", "2 workers, 5e6", at_most=1.1),
+        Target("client bytes", "4 workers, 5e6", "1 worker, 5e6", at_most=1.05),
     )
 
     def load(self):
@@ -66,3 +103,5 @@ class Workers(Case):
     one = peer("1 worker, 5e7", "distributed")(lambda *_: lambda: sweeps_on_cluster(1, 5 * 10**7))
     two = peer("2 workers, 5e7", "distributed")(lambda *_: lambda: sweeps_on_cluster(2, 5 * 10**7))
     few = peer("2 workers, 5e6", "distributed")(lambda *_: lambda: sweeps_on_cluster(2, 5 * 10**6))
+    alone = peer("1 worker, 5e6", "distributed")(lambda *_: lambda: sweeps_on_cluster(1, 5 * 10**6))
+    four = peer("4 workers, 5e6", "distributed")(lambda *_: lambda: sweeps_on_cluster(4, 5 * 10**6))

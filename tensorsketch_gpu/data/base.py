@@ -121,6 +121,10 @@ class TensorData(ABC):
         """Each nonzero x, divided by its chance: ``abs(x)`` times its indices' emphasis."""
         raise TypeError("only a sparse tensor is thinned")
 
+    def slices(self, mode: int, is_kept: Array) -> tuple[Array, Array]:
+        """The nonzeros whose index along `mode` is kept."""
+        raise TypeError("only a sparse tensor is thinned")
+
     def unfolding_gram(self, mode: int, right: Array | None, dtype: DType) -> Array:
         """The Gram matrix of the slices along `mode`, times `right` if given, in `dtype`."""
         raise TypeError("only a dense tensor holds its fibres whole")

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
@@ -67,9 +68,7 @@ class SparseData(TensorData):
         self._partial = LastResult()
 
     @classmethod
-    def unordered(
-        cls, ops: Backend, coords: Array, values: Array, shape: Sequence[int]
-    ) -> "SparseData":
+    def unordered(cls, ops: Backend, coords: Array, values: Array, shape: Sequence[int]) -> Self:
         """From distinct nonzeros in any order."""
         order, _ = sort_rows(ops, coords, shape)
         return cls(ops, coords.take(order, axis=1), values[order], shape)
@@ -138,6 +137,9 @@ class SparseData(TensorData):
         coords, values = self._drawn(range(len(self.shape)), emphasis, 1, key)
         chances = abs(values) * hadamard(table[row] for table, row in zip(emphasis, coords))
         return coords, (values / self.ops.xp.minimum(chances, 1)).astype(self.dtype)
+
+    def slices(self, mode: int, is_kept: Array) -> tuple[Array, Array]:
+        return self._entries(is_kept.take(self.coords[mode]))
 
     def widened(self) -> "SparseData":
         return self if self.dtype == np.float64 else self._wide_copy

@@ -61,6 +61,9 @@ class SummedData(TensorData):
     def thinned(self, emphasis: Sequence[Array], key: int) -> tuple[Array, Array]:
         return self._ask("thinned", emphasis, key)
 
+    def slices(self, mode: int, is_kept: Array) -> tuple[Array, Array]:
+        return self._ask("slices", mode, is_kept)
+
     def wide_inner(self, form: Form) -> Array:
         return self._ask("wide_inner", form)
 

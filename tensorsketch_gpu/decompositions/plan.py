@@ -11,18 +11,16 @@ from ..solvers.als import Controls, run_als
 from ..solvers.compression import Compression, compress, compressed_shape
 from ..solvers.factor_methods import CompressedALS, ExactALS, SampledALS
 from ..solvers.family import FactorState, Family
-from ..solvers.fit import FIT_SAMPLES, EntrySample, StratifiedEstimate, exact_fit_would_dominate
-from ..solvers.method import Attempt, Stage
+from ..solvers.fit import StratifiedEstimate, exact_fit_would_dominate
+from ..solvers.method import Attempt, Search, Stage
 from ..solvers.starts import Starts
-from ..solvers.subset import importance_subset
+from ..solvers.subset import OnSubset, Subset, subset_that_pays
 from ..tensors.model import form_of
 from ..tensors.report import Report
 from .options import Options, default_samples
 from .tucker.plan import tucker_compression
 
 _FINAL_SWEEPS = 2
-# A sparse tensor of several times as many nonzeros is searched through a subset of this size.
-_SUBSET = 2**20
 
 
 class Planner:
@@ -63,16 +61,14 @@ class Planner:
         return SampledALS(self._data, family, name, sampler, self._estimate, derive(key, "rows"))
 
     @functools.cached_property
-    def _subset(self) -> TensorData | None:
-        data, key = self._data, derive(self._key, "subset")
-        if not data.is_sparse or data.stored < 4 * _SUBSET:
-            return None
-        return importance_subset(data, EntrySample.of(data, FIT_SAMPLES, key), _SUBSET, key)
+    def _subset(self) -> Subset | None:
+        return subset_that_pays(self._data, max(self._family.widths), derive(self._key, "subset"))
+
+    def _search(self, key: int, data: TensorData) -> Search | None:
+        return self._family.search(data, self._data.squared_norm, derive(key, "search"))
 
     def _searching(self, method: ExactALS, key: int, reserve: int = 0) -> Stage:
-        data = self._subset or method.data
-        search = self._family.search(data, self._data.squared_norm, derive(key, "search"))
-        return Stage(method, reserve=reserve, search=search)
+        return Stage(method, reserve=reserve, search=self._search(key, method.data))
 
     def _automatic(self, is_fresh: bool, key: int) -> list[Stage]:
         """Cheap sweeps do most of the work, and exact ones have the last word."""
@@ -83,15 +79,10 @@ class Planner:
         if is_fresh and self._compression:
             small = CompressedALS(data, family, self._compression, extrapolate=True)
             return [self._searching(small, key, _FINAL_SWEEPS), Stage(exact)]
-        if data.is_sparse and (name := family.sampling_that_pays(data, self._samples)):
-            sampled = self._sampled(name, key)
-            sampled.sweeps_per_epoch, sampled.patience = 3, 1
-            # From a rough start, sampling settles in worse optima than exact sweeps do.
-            return [
-                Stage(ExactALS(data, family), 2),
-                self._searching(sampled, key, _FINAL_SWEEPS),
-                Stage(exact),
-            ]
+        if is_fresh and self._subset:
+            inner = ExactALS(self._subset.data, family, extrapolate=True)
+            search_on = functools.partial(self._search, key)
+            return OnSubset(self._subset, inner, exact).stages(search_on, data)
         return [self._searching(exact, key)]
 
     def _stages(self, is_fresh: bool, key: int) -> list[Stage]:

@@ -10,6 +10,7 @@ from .blocks import Request, answer
 
 _POLL_SECONDS = 1.0
 _MOST_ATTEMPTS = 5
+_FAN_IN = 4
 
 
 def import_dask() -> Any:
@@ -79,8 +80,8 @@ class Blocks:
         if self._client is None:
             return combine(answer(item.compute(scheduler="sync"), request) for item in self.items)
         for _ in range(_MOST_ATTEMPTS):
-            if (answers := self._try(request)) is not None:
-                return combine(answers)
+            if (total := self._try(request)) is not None:
+                return total
         raise RuntimeError(
             f"workers were lost {_MOST_ATTEMPTS} times during one request; they may be short of "
             "memory, so give them more, or use smaller partitions"
@@ -100,22 +101,25 @@ class Blocks:
             held[min(places[item.key])].append(item)
         return held
 
-    def _submitted(self, held: dict[str, list[Any]], request: Request) -> list[Any]:
-        """The request goes to each worker once, and one sum comes back, however many blocks."""
-        client, sums = self._client, []
+    def _submitted(self, held: dict[str, list[Any]], request: Request) -> Any:
+        """The client deals with one worker; the others get the request and add up among them."""
+        client, first, sums = self._client, min(held), []
+        (sent,) = client.scatter([_Sealed(request)], workers=[first], hash=False, timeout=5)
         for worker, blocks in held.items():
             # Pinned, or an idle worker would steal a task and drag its block along.
             here = {"workers": [worker], "pure": False}
-            (sent,) = client.scatter([_Sealed(request)], workers=[worker], hash=False, timeout=5)
-            sums.append(
-                client.submit(
-                    combine, [client.submit(_open, b, sent, **here) for b in blocks], **here
-                )
-            )
-        return sums
+            answers = [client.submit(_open, block, sent, **here) for block in blocks]
+            sums.append((client.submit(combine, answers, **here), here))
+        while len(sums) > 1:
+            groups = [sums[n : n + _FAN_IN] for n in range(0, len(sums), _FAN_IN)]
+            sums = [
+                (client.submit(combine, [total for total, _ in group], **group[0][1]), group[0][1])
+                for group in groups
+            ]
+        return sums[0][0]
 
-    def _try(self, request: Request) -> list[Any] | None:
-        """Each worker's sum, or None if one of them went away."""
+    def _try(self, request: Request) -> Any:
+        """The sum of the answers, or None if a worker went away."""
         from concurrent.futures import CancelledError
 
         from distributed import KilledWorker, wait
@@ -124,11 +128,11 @@ class Blocks:
         try:
             if (held := self._holders()) is None:
                 return None
-            sums = self._submitted(held, request)
+            total = self._submitted(held, request)
             while set(held) <= set(self._client.nthreads()):
                 try:
-                    wait(sums, timeout=_POLL_SECONDS)
-                    return [future.result(timeout=30) for future in sums]
+                    wait(total, timeout=_POLL_SECONDS)
+                    return total.result(timeout=30)
                 except TimeoutError:
                     continue
         except (CancelledError, KilledWorker, OSError, KeyError):

@@ -45,6 +45,7 @@ class _Run:
         self.record = Record(Candidate(attempt.start, attempt.stages[0].method))
         self.stop_reason, self._stages, self._finds = "running", attempt.stages, 0
         self._controls, self._observe, self._last_sweep = controls, observe, 0
+        self._searched: Stage | None = None
         self._bar = Progress(controls.progress, controls.title, controls.max_iter, unit="sweep")
         if attempt.start_competes or controls.max_iter == 0:
             quality = self._measured(attempt.start, None)
@@ -88,10 +89,13 @@ class _Run:
 
     def _escape(self, stage: Stage, tol: float, is_last: bool) -> bool:
         """Try what the search proposes. False if the sweeps ran out while a trial was gaining."""
-        record, misses = self.record, 0
+        record, misses, is_noisy = self.record, 0, stage.method.is_estimating
+        if self._searched is stage and not self._finds:
+            return True  # polishing has not changed what the residual holds
+        self._searched = stage
         while stage.search and (before := record.best.quality) and not before.is_exact:
             if (
-                misses > is_last * min(self._finds, _MOST_MISSES)
+                misses > is_last * min(self._finds + is_noisy, _MOST_MISSES)
                 or record.sweeps >= self._last_sweep
             ):
                 break
@@ -105,7 +109,7 @@ class _Run:
 
     def _stage(self, stage: Stage) -> bool:
         """Run a stage, and say whether it converged."""
-        tol, record = self._controls.tol, self.record
+        tol, record = max(self._controls.tol, stage.least_tol), self.record
         last = self._controls.max_iter - stage.reserve
         self._last_sweep = min(last, record.sweeps + (stage.most_sweeps or last))
         if record.sweeps >= self._last_sweep:
@@ -113,9 +117,8 @@ class _Run:
         record.hand_to(stage.method)
         stalls = [stall for stall in _STALLS if stall > tol and stage.search]
         for level in (*stalls, tol):
-            if not (
-                self._descend(stage, level) and self._escape(stage, level, level <= _STALLS[-1])
-            ):
+            is_last = level <= max(_STALLS[-1], stage.least_tol)
+            if not (self._descend(stage, level) and self._escape(stage, level, is_last)):
                 return False
             if tol > 0 and record.best.quality and record.best.quality.is_exact:
                 break

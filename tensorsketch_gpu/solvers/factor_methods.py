@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ..backends import Array
-from ..backends.algebra import gram
+from ..backends.algebra import gram, replaced
 from ..backends.keys import derive
 from ..data.base import TensorData
 from ..sampling.rows import Factor, RowSampler
@@ -41,6 +41,16 @@ class ExactALS(Method[FactorState]):
             return 2 * family.form_of(state).inner(self.data) - family.squared_norm(state)
 
         return self._meter.quality(explained, lambda: family.form_of(state), family.penalty(state))
+
+    def detached(self, state: FactorState) -> FactorState:
+        return state._replace(explained=None)
+
+    def completed(self, state: FactorState, mode: int) -> FactorState:
+        blank = self.ops.xp.zeros(
+            (self.data.shape[mode], self.family.widths[mode]), self.data.dtype
+        )
+        factors = replaced(state.factors, mode, Factor.of(self.ops, blank))
+        return self.update(state._replace(factors=factors), mode, 0)
 
     def sharpen(self) -> bool:
         return self._meter.sharpen()

@@ -68,7 +68,3 @@ class Family(ABC):
     @abstractmethod
     def penalty(self, state: FactorState) -> float:
         """What the objective adds to the squared residual."""
-
-    @abstractmethod
-    def sampling_that_pays(self, data: TensorData, samples: int) -> str | None:
-        """The sampled method, if any, that makes exact sweeps over a sparse tensor a waste."""

@@ -38,6 +38,14 @@ class Method(ABC, Generic[State]):
         """The next state is unrelated to the last one."""
         return None
 
+    def detached(self, state: State) -> State:
+        """Without what it remembers of the tensor that it was fitted to."""
+        raise NotImplementedError
+
+    def completed(self, state: State, mode: int) -> State:
+        """Solved for `mode`, whose factor is of another tensor and another length."""
+        raise NotImplementedError
+
     def expand(self, state: State) -> State:
         """The state as a model of the user's tensor, for a method that works on a smaller one."""
         return state
@@ -54,6 +62,7 @@ class Stage(NamedTuple):
     most_sweeps: int | None = None
     reserve: int = 0  # sweeps of the run's budget that it leaves to later stages
     search: Search | None = None
+    least_tol: float = 0.0  # it stops at this gain, if the run asks for a finer one
 
 
 class Attempt(NamedTuple):

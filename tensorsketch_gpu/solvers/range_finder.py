@@ -65,7 +65,7 @@ def _thinned_gram(data: TensorData, mode: int, key: int) -> Callable[[Array], Ar
     """Products with the Gram matrix of a sample of a sparse tensor that favours large entries."""
     ops, xp = data.ops, data.ops.xp
     if data.stored <= _REFINING_NONZEROS:
-        coords, values = data.large_entries(0.0)
+        coords, values = data.slices(mode, xp.ones(data.shape[mode], bool))
     else:
         scale = _REFINING_NONZEROS / data.squared_norm
         coords, values = data.sample_fibres(mode, scale, key)

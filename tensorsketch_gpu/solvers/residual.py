@@ -66,11 +66,12 @@ class ResidualProbe:
         return coords.take(xp.concatenate(draws), axis=1)
 
     def _starts(self, form: Form, key: int) -> list[Array]:
-        ops, dtype, starts = self.ops, self.data.dtype, []
-        for mode, (size, picks) in enumerate(zip(self.data.shape, self._worst_entries(form, key))):
+        ops, dtype, starts, shape = self.ops, self.data.dtype, [], self.data.shape
+        noise = normal_matrix(ops, derive(key, "noise"), (sum(shape), _RANDOM_PROBES), dtype)
+        for size, picks in zip(shape, self._worst_entries(form, key)):
             spikes = (ops.xp.arange(size)[:, None] == picks[None, :]).astype(dtype)
-            noise = normal_matrix(ops, derive(key, "noise", mode), (size, _RANDOM_PROBES), dtype)
-            starts.append(ops.xp.concatenate([spikes, noise * size**-0.5], axis=1))
+            starts.append(ops.xp.concatenate([spikes, noise[:size] * size**-0.5], axis=1))
+            noise = noise[size:]
         return starts
 
     def _distinct(self, weights: Array, factors: Sequence[Array]) -> Terms:

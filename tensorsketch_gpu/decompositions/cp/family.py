@@ -19,8 +19,6 @@ from ...tensors.cp import CPForm
 from .constraints import Constraints
 from .search import ComponentSwap
 
-# Product sampling pays for its fibre indexes when each sample stands for this many nonzeros.
-_NONZEROS_PER_SAMPLE = 200
 # Of coordinate descent in each non-negative solve; they cost little beside the tensor's pass.
 _DESCENT_SWEEPS = 8
 _TILT = 0.1
@@ -97,14 +95,3 @@ class CPFamily(Family):
 
     def penalty(self, state: FactorState) -> float:
         return self._held.ridge and self._held.ridge * float(state.weights @ state.weights)
-
-    def sampling_that_pays(self, data: TensorData, samples: int) -> str | None:
-        """Product leverage is cheap, but strays far from the true scores at high rank or order."""
-        rank, order = self.widths[0], len(data.shape)
-        if rank <= 48 and order <= 4:
-            return "hybrid-leverage" if data.stored > _NONZEROS_PER_SAMPLE * samples else None
-        # A level of a tree costs rank² / 2 cached operations, and a nonzero `rank` uncached ones.
-        descent = rank / 16 * sum(math.log2(max(size, rank)) for size in data.shape)
-        return (
-            "exact-leverage" if data.stored > (_NONZEROS_PER_SAMPLE + descent) * samples else None
-        )

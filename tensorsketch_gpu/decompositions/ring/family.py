@@ -20,8 +20,6 @@ from .search import Enrichment
 
 # The length of the part that all columns of a start share, where the rest has about length 1.
 _COMMON = 2.5
-# An exact sweep forms a row of the subchain for every fibre, so sampling pays early.
-_NONZEROS_PER_SAMPLE = 64
 
 
 class RingFamily(Family):
@@ -112,6 +110,3 @@ class RingFamily(Family):
         if not self._ridge:
             return 0.0
         return self._ridge * float(sum(self._ops.xp.diag(f.gram).sum() for f in state.factors))
-
-    def sampling_that_pays(self, data: TensorData, samples: int) -> str | None:
-        return "exact-leverage" if data.stored > _NONZEROS_PER_SAMPLE * samples else None

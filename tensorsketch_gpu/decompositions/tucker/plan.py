@@ -13,9 +13,10 @@ from ...data.base import TensorData
 from ...data.source import dense_data
 from ...sampling.product import ProductSampler, TopSampler
 from ...solvers.compression import Compression, compress, compressed_shape
-from ...solvers.method import Attempt, Stage
+from ...solvers.method import Attempt, Search, Stage
 from ...solvers.residual import ResidualProbe
 from ...solvers.starts import Starts
+from ...solvers.subset import OnSubset, Subset, subset_that_pays
 from ...solvers.subspace import leading_subspace
 from ..options import Options, default_samples
 from .methods import HOOI, CompressedHOOI, SampledTucker, TensorSketchTucker, TuckerState
@@ -79,17 +80,24 @@ class TuckerPlanner:
         rows, key = self._options.sketch_size or self._options.samples, derive(self._key, "rows")
         return sketched_method(self._data, self._ranks, "tensorsketch", rows, key)
 
-    def _searching(self, method: HOOI, key: int, reserve: int = 0) -> Stage:
-        probe = ResidualProbe(method.data, self._data.squared_norm, derive(key, "search"))
-        return Stage(method, reserve=reserve, search=functools.partial(enriched, probe))
+    @functools.cached_property
+    def _subset(self) -> Subset | None:
+        return subset_that_pays(self._data, max(self._ranks), derive(self._key, "subset"))
+
+    def _search(self, key: int, data: TensorData) -> Search:
+        probe = ResidualProbe(data, self._data.squared_norm, derive(key, "search"))
+        return functools.partial(enriched, probe)
 
     def _automatic(self, is_fresh: bool, key: int) -> list[Stage]:
-        """HOOI converges in a few sweeps, so only a dense tensor has anything to gain."""
-        data = self._data
-        if is_fresh and self._options.max_iter > 2 and self._compression:
+        data, search_on = self._data, functools.partial(self._search, key)
+        may_shrink = is_fresh and self._options.max_iter > 2
+        if may_shrink and self._compression:
             small = CompressedHOOI(data, self._compression)
-            return [self._searching(small, key, reserve=1), Stage(HOOI(data))]
-        return [self._searching(HOOI(data), key)]
+            return [Stage(small, reserve=1, search=search_on(small.data)), Stage(HOOI(data))]
+        if may_shrink and self._subset:
+            inner = HOOI(self._subset.data)
+            return OnSubset(self._subset, inner, HOOI(data)).stages(search_on, data)
+        return [Stage(HOOI(data), search=search_on(data))]
 
     def _stages(self, is_fresh: bool, key: int) -> list[Stage]:
         name, rows = self._options.method, self._options.samples or self._options.sketch_size
