@@ -38,6 +38,18 @@ def power_law_counts(
     return log_counts(topic_counts(1.25 * nnz, shape, topics, seed)[0])
 
 
+def sampled_low_rank(
+    shape: tuple[int, ...], rank: int, count: int, seed: int
+) -> tuple[tsg.SparseTensor, tsg.CPTensor]:
+    """About `count` entries of a tensor with Gaussian factors, and that tensor."""
+    rng = np.random.default_rng(seed)
+    truth = tsg.CPTensor(None, [rng.standard_normal((size, rank)) for size in shape])
+    coords = tsg.SparseTensor(
+        rng.integers(shape, size=(count, len(shape))).T, np.ones(count)
+    ).coords
+    return tsg.SparseTensor(coords, truth.at(coords), shape), truth
+
+
 def decaying_dense(shape: tuple[int, ...], seed: int = 0) -> np.ndarray:
     """A hundred random components of weights 1, 1/2, 1/3 and so on, with 5% noise."""
     rng = np.random.default_rng(seed)

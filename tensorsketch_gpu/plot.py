@@ -129,20 +129,25 @@ def convergence(*models: Any) -> Any:
 
 
 def rank_sweep(sweep: RankSweep) -> Any:
-    """Fit, and agreement between restarts, against rank.
+    """Fit, agreement between restarts, and any holdout error, against rank.
 
     Examples
     --------
     >>> len(tsg.plot.rank_sweep(tsg.rank_sweep(np.arange(24.0).reshape(2, 3, 4), [1, 2])).axes)
     2
     """
-    figure, ((fit, agreement),) = _figure(1, 2, 8, 3.2)
+    panels = 2 + (sweep.holdout_errors is not None)
+    figure, ((fit, agreement, *others),) = _figure(1, panels, 4 * panels, 3.2)
+    for axis in others:
+        axis.plot(sweep.ranks, sweep.holdout_errors, "o-", color=_POSITIVE)
+        axis.axvline(sweep.best_rank, color=_NEGATIVE, linewidth=1, zorder=0)
+        axis.set(xlabel="rank", ylabel="error on hidden entries")
     fit.plot(sweep.ranks, sweep.fits, ".", color="0.65")
     fit.plot(sweep.ranks, sweep.fits[:, 0], "o-", color=_POSITIVE)
     fit.set(xlabel="rank", ylabel="fit (line: best restart)")
     agreement.plot(sweep.ranks, sweep.agreement, "o-", color=_POSITIVE)
     agreement.set(xlabel="rank", ylabel="agreement between restarts", ylim=(0, 1.05))
-    for axis in (fit, agreement):
+    for axis in figure.axes:
         axis.xaxis.get_major_locator().set_params(integer=True)
     return figure
 

@@ -210,6 +210,15 @@ class DefaultAccuracy(Case):
         ]
 
 
+class LongMode(SparseCP):
+    title = "CP, 2e6 nonzeros with a mode of 1e5, to tol 1e-4"
+    sizes = ("full",)
+    targets = (faster("default", "GenTen", 8), Target("fit", "default", "GenTen", at_least=0.99))
+
+    def load(self):
+        return generators.power_law_counts(2_000_000, (100_000, 500, 300))
+
+
 for _name, _load in data.TENSORS.items():
     _members = {"title": f"CP, {_name}, five seeds", "load": staticmethod(_load)}
     type(f"FiveSeeds-{_name.split()[0]}", (DefaultAccuracy,), _members)

@@ -107,10 +107,11 @@ class Polynomial(Case):
     title = "Polynomial features of 784 columns, degree 3, 2048 components"
     stays_on_host = True
     targets = (faster("drop-in", "scikit-learn", 8),)
+    rows, columns, size = 10_000, 784, 2048
 
     def load(self):
-        X = np.random.default_rng(0).random((10_000 if self.is_full else 2000, 784))
-        self.kernel = (X[:200] @ X[:200].T / 784) ** 3
+        X = np.random.default_rng(0).random((self.rows if self.is_full else 2000, self.columns))
+        self.kernel = (X[:200] @ X[:200].T / self.columns) ** 3
         return X
 
     def metrics(self, result):
@@ -118,7 +119,7 @@ class Polynomial(Case):
         return {"kernel error": np.linalg.norm(difference) / np.linalg.norm(self.kernel)}
 
     def _call(self, estimator):
-        sketch = estimator(degree=3, gamma=1 / 784, n_components=2048, random_state=0)
+        sketch = estimator(degree=3, gamma=1 / self.columns, n_components=self.size, random_state=0)
         return lambda: sketch.fit_transform(self.X)
 
     @ours("drop-in", "sklearn")
@@ -132,3 +133,8 @@ class Polynomial(Case):
         from sklearn.kernel_approximation import PolynomialCountSketch
 
         return self._call(PolynomialCountSketch)
+
+
+class OddPolynomial(Polynomial):
+    title = "Polynomial features of 600 columns, degree 3, 2000 components"
+    rows, columns, size = 8000, 600, 2000

@@ -151,3 +151,11 @@ class PaperTuckerCP(Seeds):
     @ours("product-leverage")
     def sampled(self, X):
         return self.each(tsg.cp_als, X, method="product-leverage", samples=1600, max_iter=30)
+
+
+class FacesTucker(DenseTucker):
+    title = "Tucker at rank 10, the ORL faces as 400×112×92"
+    targets = (faster("default", "pyttb", 8), Target("error", "default", "pyttb", at_most=1.01))
+
+    def load(self):
+        return data.orl_faces().reshape(400, 112, 92)

@@ -46,6 +46,20 @@ def gram(ops: Backend, matrix: Array) -> Array:
     return ops.matmul(matrix.T, matrix)
 
 
+def upper_triangle(ops: Backend, width: int) -> tuple[Array, Array]:
+    """The rows and columns of its entries, row by row, made where they are used."""
+    xp = ops.xp
+    ends, entries = xp.cumsum(width - xp.arange(width)), xp.arange(width * (width + 1) // 2)
+    rows = xp.searchsorted(ends, entries, side="right")
+    return rows, entries - ends[rows] + width
+
+
+def packed_squares(ops: Backend, matrix: Array, places: Sequence[Array] = ()) -> Array:
+    """The `upper_triangle` of each row's outer product with itself, in float64."""
+    wide = matrix.astype(np.float64, copy=False)
+    return hadamard(wide.take(p, axis=1) for p in places or upper_triangle(ops, wide.shape[1]))
+
+
 def reciprocal(ops: Backend, values: Array, floor: Array = 0.0) -> Array:
     """``1 / values``, and 0 where they are not above `floor`."""
     kept = values > floor

@@ -307,6 +307,14 @@ class Backend(Protocol):
     ) -> Update:
         """Solve ``A @ hadamard(grams) = product`` in place of `previous` times `weights`."""
 
+    # rows
+
+    def solve_rows(self, grams: Array, product: Array, start: Array, step: Step) -> Array:
+        """Each row's own normal equations, for the least norm; `step.beyond` is not used.
+
+        A row of `grams` is a float64 upper triangle, row by row. `start` is for `step.descents`.
+        """
+
     # samples
 
     def sample_product(

@@ -16,8 +16,8 @@ _SHARE = 0.05
 class Checkpoint:
     """Call it with each new model. `earlier` is what an earlier run left, if anything."""
 
-    def __init__(self, path: Path, kind: type[Model], tensor: Any) -> None:
-        self._path, self._due = path, 0.0
+    def __init__(self, path: Path, kind: type[Model], tensor: Any, options: dict[str, Any]) -> None:
+        self._path, self._due, self._options = path, 0.0, options
         self.earlier: Any = load(path) if path.exists() else None
         if self.earlier is not None and not self._belongs(kind, tensor):
             raise ValueError(
@@ -34,7 +34,10 @@ class Checkpoint:
         ):
             return False
         slack = 0.02 if model.report.fit_is_estimate else 2e-3
-        return not abs(relative_error(model, tensor) - model.report.error) > slack
+        return (
+            not abs(relative_error(model, tensor, mask=self._options["mask"]) - model.report.error)
+            > slack
+        )
 
     def continued(self, model: Any) -> Any:
         """The model, with a report that covers the earlier run too."""

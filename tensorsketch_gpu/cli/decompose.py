@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from ..decompositions import cp, ring, tucker
 from ..decompositions.options import INITS
 from ..intake import checks
+from ..io import load
 from ..solvers.interruption import Interrupted
 from ..tensors.cp import CPTensor
 from ..tensors.model import Model
@@ -28,6 +29,7 @@ _SHARED = (
     "restarts",
     "max_iter",
     "tol",
+    "mask",
     "rng",
     "backend",
 )
@@ -53,7 +55,10 @@ def _cp_options(parser: argparse.ArgumentParser) -> list[str]:
         help="keep all factors, or those of modes such as 0,2, non-negative",
     )
     parser.add_argument("--ridge", type=float, default=0.0, help="penalty on the squared weights")
-    return ["nonnegative", "ridge"]
+    parser.add_argument(
+        "--loss", choices=cp.LOSSES, default="squared", help="poisson is for counts"
+    )
+    return ["nonnegative", "ridge", "loss"]
 
 
 def _ring_options(parser: argparse.ArgumentParser) -> list[str]:
@@ -138,7 +143,11 @@ def _run(arguments: argparse.Namespace) -> None:
 def _decompose(tensor: Any, command: _Command, arguments: argparse.Namespace) -> None:
     rank = arguments.rank
     options = {name: getattr(arguments, name) for name in arguments.keywords}
-    checkpoint = arguments.checkpoint and Checkpoint(arguments.checkpoint, command.model, tensor)
+    if arguments.mask not in (None, "finite", "stored"):
+        options["mask"] = load(arguments.mask)
+    checkpoint = arguments.checkpoint and Checkpoint(
+        arguments.checkpoint, command.model, tensor, options
+    )
     if checkpoint and checkpoint.earlier is not None:
         rank = _resumed(arguments, options, checkpoint.earlier)
     try:
@@ -158,6 +167,11 @@ def add_commands(commands: Any) -> None:
         add_cluster_options(parser)
         add_run_options(parser, command.methods)
         parser.add_argument("--samples", type=int, help="rows for each sampled solve")
+        parser.add_argument(
+            "--mask",
+            metavar="finite|stored|FILE",
+            help="fit only what is not NaN, what a sparse tensor stores, or where an array is true",
+        )
         parser.add_argument("--init", choices=INITS, default="auto")
         parser.add_argument(
             "--restarts", type=int, default=1, help="keep the best of this many starts"

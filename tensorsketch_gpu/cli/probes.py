@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from ..backends import Array, Backend, DType, FibreIndex, Hashes, ModeHashes, SparseMatrix
-from ..backends.algebra import gram
+from ..backends.algebra import gram, packed_squares
 from ..backends.protocol import Distribution, Step
 from ..data.sparse import build_index
 from ..decompositions import cp, ring, tucker
@@ -66,6 +66,12 @@ def _updates(ops: Backend, x: Inputs) -> list[Array]:
     grams, weights = [gram(ops, x.random(99, _RANK)) for _ in range(2)], ops.uniform(1, 0, _RANK)
     problem = grams, x.random(200, _RANK), x.random(200, _RANK) ** 2 / 1e4, weights
     return [part for n in (0, 2) for part in ops.cp_update(*problem, Step(0.1, 0.5, n))]
+
+
+def _row_solves(ops: Backend, x: Inputs) -> list[Array]:
+    squares = packed_squares(ops, x.random(9 * 300, 4))
+    problem = squares.reshape(9, 300, -1).sum(axis=0), x.random(300, 4), abs(x.random(300, 4))
+    return [ops.solve_rows(*problem, Step(0.1, descents=n)) for n in (0, 2)]
 
 
 def _product_samples(ops: Backend, x: Inputs) -> list[Array]:
@@ -153,6 +159,7 @@ OPERATORS: dict[str, Probe] = {
         for rows, exponent in [(40, -1), (5, -1), (40, -0.5), (40, 0.5)]
     ],
     "cp_update": _updates,
+    "solve_rows": _row_solves,
     "sample_product": _product_samples,
     "merge_draws": lambda ops, x: compacted(
         ops, ops.merge_draws(list(x.indices(9, 30).T), ops.xp.ones(500) / 270, (9, 30)), (9, 30)

@@ -55,6 +55,10 @@ class Form(ABC):
     def mttkrp(self, ops: Backend, factors: Sequence[Array], mode: int) -> Array:
         """`TensorData.mttkrp` of the tensor that the model stands for."""
 
+    @abstractmethod
+    def with_features(self, features: Array, mode: int) -> "Form":
+        """The model with what `features` gives in place of its factor."""
+
     def widened(self) -> "Form":
         """The model in float64."""
         return type(self)([array.astype(np.float64, copy=False) for array in self.arrays])
@@ -113,25 +117,51 @@ class TensorData(ABC):
     def sketch_unfolding(self, hashes: Sequence[Hashes], size: int, mode: int) -> Array:
         """The unfolding along `mode` with its columns TensorSketched: (length, size)."""
 
+    # Only a sparse tensor answers these.
+
     def sample_fibres(self, mode: int, scale: float, key: int) -> tuple[Array, Array]:
         """Each nonzero x with probability ``scale * x**2``; those of one fibre share their lot."""
-        raise TypeError("only a sparse tensor is thinned by its fibres")
+        raise NotImplementedError
 
     def thinned(self, emphasis: Sequence[Array], key: int) -> tuple[Array, Array]:
         """Each nonzero x, divided by its chance: ``abs(x)`` times its indices' emphasis."""
-        raise TypeError("only a sparse tensor is thinned")
+        raise NotImplementedError
 
     def slices(self, mode: int, is_kept: Array) -> tuple[Array, Array]:
         """The nonzeros whose index along `mode` is kept."""
-        raise TypeError("only a sparse tensor is thinned")
+        raise NotImplementedError
+
+    def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        """`mttkrp` with a 1 for every stored entry, in float64."""
+        raise NotImplementedError
+
+    def misfit_mttkrp(self, form: Form, loss: str, factors: Sequence[Array], mode: int) -> Array:
+        """`mttkrp` of the stored entries less the model's, or for "poisson" over them."""
+        raise NotImplementedError
+
+    def stored_residual(self, form: Form) -> float:
+        """The squared distance to a model, over the stored entries."""
+        raise NotImplementedError
+
+    def poisson_sums(self, form: Form) -> Array:
+        """With m the model, the sums of ``x * log(x / m) - x`` and of ``x * m``."""
+        raise NotImplementedError
+
+    def negative_entries(self) -> tuple[Array, Array]:
+        """At least one, if there are any."""
+        raise NotImplementedError
+
+    # Only a dense tensor answers these.
 
     def unfolding_gram(self, mode: int, right: Array | None, dtype: DType) -> Array:
         """The Gram matrix of the slices along `mode`, times `right` if given, in `dtype`."""
-        raise TypeError("only a dense tensor holds its fibres whole")
+        raise NotImplementedError
 
     def projected(self, basis: Array, mode: int) -> "TensorData":
         """The dense tensor with `mode` contracted with the rows of `basis`."""
-        raise TypeError("only a dense tensor can be multiplied along one of its modes")
+        raise NotImplementedError
+
+    # The rest suits most kinds.
 
     def can_hold(self, entries: int) -> bool:
         """Whether there is room for a projection of this size."""

@@ -21,7 +21,7 @@ _SMALLEST_BLOCK, _BLOCK_ENTRIES = 2**17, 2**21
 _WHOLE = slice(None)
 
 
-def _is_in_memory(array: Array) -> bool:
+def is_in_memory(array: Array) -> bool:
     while isinstance(array, np.ndarray):
         array = array.base
     return not isinstance(array, mmap.mmap)
@@ -45,7 +45,7 @@ class DenseData(TensorData):
             home_of(array).xp is ops.xp
             and array.dtype == dtype
             and array.flags.c_contiguous
-            and (_is_in_memory(array) or fits(ops, array.nbytes))
+            and (is_in_memory(array) or fits(ops, array.nbytes))
             and getattr(array.flags, "aligned", True)
         )
         self._partial, self._split = LastResult(), balanced_split(self.shape)

@@ -26,6 +26,8 @@ class Source(NamedTuple):
     origin: Origin
     labelling: Labelling
     load: Callable[[Backend, DType], TensorData]
+    array: Any = None  # if it is dense: NumPy's, CuPy's or Dask's
+    observe: Callable[[Backend, DType], Any] | None = None  # see masks.py
 
     def open(self, ops: Backend, dtype: DType = None) -> TensorData:
         data = self.load(ops, dtype or self.dtype)
@@ -53,7 +55,9 @@ def _sparse_source(tensor: Nonzeros) -> Source:
 def _dense_source(value: Any, name: str) -> Source:
     array, origin = unwrap(value, name)
     dtype = working_dtype(array.dtype, name)
-    return Source(array.shape, dtype, origin, Labelling(), lambda o, t: dense_data(o, array, t))
+    return Source(
+        array.shape, dtype, origin, Labelling(), lambda o, t: dense_data(o, array, t), array
+    )
 
 
 def dense_data(ops: Backend, array: Array, dtype: DType) -> DenseData | ReversedData:

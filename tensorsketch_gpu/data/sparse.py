@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Self
 
 import numpy as np
 
@@ -10,8 +9,9 @@ from ..backends import Array, Backend, DType, FibreIndex, Hashes
 from ..backends.algebra import hadamard, replaced, without
 from ..backends.keys import derive
 from ..backends.ordering import sort_rows
-from .base import Form, TensorData
+from .base import Form
 from .cache import LastResult
+from .stored import StoredEntries
 
 # About this many nonzeros are enough to tell which mode has the fewest fibres.
 _SURVEY_ENTRIES = 2**16
@@ -56,7 +56,7 @@ def build_index(
     return FibreIndex(mode, shape[mode], fibres, starts, leaves, values, {})
 
 
-class SparseData(TensorData):
+class SparseData(StoredEntries):
     """Takes canonical coordinates: in C order, with no duplicates."""
 
     is_sparse = True
@@ -68,7 +68,9 @@ class SparseData(TensorData):
         self._partial = LastResult()
 
     @classmethod
-    def unordered(cls, ops: Backend, coords: Array, values: Array, shape: Sequence[int]) -> Self:
+    def unordered(
+        cls, ops: Backend, coords: Array, values: Array, shape: Sequence[int]
+    ) -> "SparseData":
         """From distinct nonzeros in any order."""
         order, _ = sort_rows(ops, coords, shape)
         return cls(ops, coords.take(order, axis=1), values[order], shape)
@@ -147,6 +149,13 @@ class SparseData(TensorData):
     @functools.cached_property
     def _wide_copy(self) -> "SparseData":
         return SparseData(self.ops, self.coords, self.values.astype(np.float64), self.shape)
+
+    @functools.cached_property
+    def _pattern(self) -> "SparseData":
+        return SparseData(self.ops, self.coords, self.ops.xp.ones(self.stored), self.shape)
+
+    def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        return self._pattern.mttkrp(factors, mode)
 
     def wide_inner(self, form: Form) -> Array:
         return form.inner(self.widened())

@@ -64,6 +64,21 @@ class SummedData(TensorData):
     def slices(self, mode: int, is_kept: Array) -> tuple[Array, Array]:
         return self._ask("slices", mode, is_kept)
 
+    def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        return self._ask("pattern_mttkrp", factors, mode)
+
+    def misfit_mttkrp(self, form: Form, loss: str, factors: Sequence[Array], mode: int) -> Array:
+        return self._ask("misfit_mttkrp", form, loss, factors, mode)
+
+    def stored_residual(self, form: Form) -> float:
+        return self._ask("stored_residual", form)
+
+    def poisson_sums(self, form: Form) -> Array:
+        return self._ask("poisson_sums", form)
+
+    def negative_entries(self) -> tuple[Array, Array]:
+        return self._ask("negative_entries")
+
     def wide_inner(self, form: Form) -> Array:
         return self._ask("wide_inner", form)
 
@@ -167,6 +182,10 @@ class _HostPiece(SparseData):
 
     def widened(self) -> SparseData:
         return _HostPiece(self.ops, *self._host, self.shape, np.dtype(np.float64))
+
+    def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        index = self.index(self.leaf_modes[0])._replace(values=self.ops.xp.ones(self.stored))
+        return self.ops.sparse_mttkrp(index, factors, mode)
 
     def index(self, mode: int) -> FibreIndex:
         if mode not in self._indexes:

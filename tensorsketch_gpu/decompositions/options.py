@@ -3,14 +3,19 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from ..backends import Backend
 from ..backends.algebra import without
 from ..backends.keys import Seed, key_from
 from ..data.base import TensorData
+from ..data.masks import open_observed
+from ..data.observed import Masked
+from ..data.source import Source
 from ..intake import checks
+from ..intake.warning import warn
 from ..solvers.als import Controls
+from ..solvers.missing import least_slice_count
 from ..tensors.model import Model
 
 INITS = ("auto", "random", "range-finder")
@@ -72,6 +77,23 @@ class Options(NamedTuple):
             restarts=checks.integer("restarts", self.restarts),
         )
 
+    def require_exact(self, option: str) -> None:
+        if self.method not in ("auto", "full"):
+            raise ValueError(
+                f"method {self.method!r} cannot honour {option}; use method='auto' or 'full'"
+            )
+
+    def warn_of_unused(self, takes_either: bool = False) -> None:
+        """`takes_either` if a sampled method reads whichever of the two is given."""
+        is_sampled = self.method not in ("auto", "full")
+        stands_in = takes_either and is_sampled and self.samples is None
+        is_used = {
+            "samples": is_sampled and not (self.method == "tensorsketch" and self.sketch_size),
+            "sketch_size": stands_in or self.method in ("sketched-leverage", "tensorsketch"),
+        }
+        for name in (name for name in is_used if getattr(self, name) and not is_used[name]):
+            warn(f"method {self.method!r} does not use {name}; name a method that does")
+
     @property
     def attempts(self) -> int:
         return self.restarts if self.max_iter else 1
@@ -94,3 +116,17 @@ def default_samples(data: TensorData, unknowns: int) -> int:
     wanted = max(2**16, 1024 * unknowns) if data.is_sparse else max(2**11, 100 * unknowns)
     rows = max(math.prod(without(data.shape, mode)) for mode in range(len(data.shape)))
     return min(wanted, max(16 * rows, 100 * unknowns))
+
+
+def open_masked(source: Source, ops: Backend, options: Options) -> Masked | None:
+    """For the models that fill in a dense tensor's missing entries."""
+    if source.observe is None:
+        return None
+    options.require_exact("a mask")
+    if source.array is None:
+        raise ValueError(
+            "only cp_als can complete a sparse tensor; for this model, pass a masked dense one"
+        )
+    observed = cast(Masked, open_observed(source, ops))
+    least_slice_count(observed, source.labelling)
+    return observed

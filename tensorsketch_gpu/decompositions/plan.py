@@ -6,6 +6,7 @@ from typing import Any, cast
 
 from ..backends.keys import derive
 from ..data.base import TensorData
+from ..data.observed import Masked, Observed
 from ..sampling.samplers import make_sampler
 from ..solvers.als import Controls, run_als
 from ..solvers.compression import Compression, compress, compressed_shape
@@ -13,6 +14,7 @@ from ..solvers.factor_methods import CompressedALS, ExactALS, SampledALS
 from ..solvers.family import FactorState, Family
 from ..solvers.fit import StratifiedEstimate, exact_fit_would_dominate
 from ..solvers.method import Attempt, Search, Stage
+from ..solvers.missing import Imputing, masked_search
 from ..solvers.starts import Starts
 from ..solvers.subset import OnSubset, Subset, subset_that_pays
 from ..tensors.model import form_of
@@ -117,3 +119,25 @@ class Planner:
 
     def run(self, controls: Controls, export: Callable[[FactorState, Report], Any]) -> Any:
         return run_als(map(self._attempt, range(self._options.attempts)), controls, export)
+
+
+class ImputingPlanner(Planner):
+    """For a dense tensor with a mask."""
+
+    def __init__(self, observed: Masked, family: Family, options: Options, init: Any) -> None:
+        super().__init__(observed.filled_with_mean(), family, options, init)
+        self._observed = observed
+
+    def _stages(self, is_fresh: bool, key: int) -> list[Stage]:
+        family, is_auto = self._family, self._options.method == "auto"
+        inner = ExactALS(self._data, family, extrapolate=is_auto)
+        method = Imputing(self._observed, inner, family.form_of, family.penalty)
+        return [
+            Stage(method, search=search_observed(self._observed, family, key) if is_auto else None)
+        ]
+
+
+def search_observed(observed: Observed, family: Family, key: int) -> Search:
+    return masked_search(
+        observed, family.form_of, lambda data, norm, n: family.search(data, norm, derive(key, n))
+    )

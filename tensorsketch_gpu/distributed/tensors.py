@@ -114,5 +114,5 @@ def tensor_source_of(value: Any, name: str) -> Source | None:
         raise TypeError(f"{name} has sparse chunks; for a decomposition, build a PartitionedTensor")
     array, dtype = with_known_chunks(value), working_dtype(value.dtype, name)
     return Source(
-        array.shape, dtype, Origin(), Labelling(), lambda o, t: DaskArrayData(o, array, t)
+        array.shape, dtype, Origin(), Labelling(), lambda o, t: DaskArrayData(o, array, t), array
     )

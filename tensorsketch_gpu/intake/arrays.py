@@ -96,8 +96,8 @@ def _unmasked(array: Any, name: str) -> Array:
     if np.ma.is_masked(array):
         position = tuple(np.argwhere(np.ma.getmaskarray(array))[0].tolist())
         raise ValueError(
-            f"{name} has a masked entry at {position}, and missing values are not supported; "
-            "fill them in first, for example with .filled(0)"
+            f"{name} has a masked entry at {position}, which only the X of a CP, Tucker, ring or "
+            "train decomposition may have; fill them in first"
         )
     return array.data
 
@@ -136,8 +136,8 @@ def working_dtype(dtype: DType, name: str) -> DType:
 
 def not_finite(name: str, value: float, position: Array) -> ValueError:
     return ValueError(
-        f"{name} holds {value} at position {tuple(map(int, position))}; replace entries that are "
-        "not finite first, for example with numpy.nan_to_num"
+        f"{name} holds {value} at position {tuple(map(int, position))}; if it stands for a missing "
+        "value, pass mask='finite' to a function that takes mask=, or else replace it"
     )
 
 

@@ -28,7 +28,7 @@ from ..tensors.ring import TensorRing
 from ..tensors.sparse import SparseTensor
 from ..tensors.tucker import TuckerTensor
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_KEY = "tensorsketch_format"
 # Compressing more than this takes long enough to notice.
 _MOST_BYTES_TO_COMPRESS = 2**25
@@ -154,7 +154,11 @@ def saved_form(item: Any) -> dict[str, Any]:
         header, arrays = header | more_header, arrays | more_arrays
     if hasattr(item, "report"):
         header["report"] = item.report and dataclasses.asdict(item.report)
-    return {VERSION_KEY: FORMAT_VERSION, "header": json.dumps(header), **arrays}
+    # What version 1 can hold is written as that, for earlier releases to open.
+    is_plain = (header.get("report") or {}).get("deviance") is None
+    if is_plain and header.get("report"):
+        del header["report"]["deviance"]
+    return {VERSION_KEY: 1 if is_plain else FORMAT_VERSION, "header": json.dumps(header), **arrays}
 
 
 def write_archive(item: Any, stream: BinaryIO) -> None:

@@ -90,12 +90,12 @@ class _Run:
     def _escape(self, stage: Stage, tol: float, is_last: bool) -> bool:
         """Try what the search proposes. False if the sweeps ran out while a trial was gaining."""
         record, misses, is_noisy = self.record, 0, stage.method.is_estimating
-        if self._searched is stage and not self._finds:
+        if self._searched is stage and not self._finds and not is_noisy:
             return True  # polishing has not changed what the residual holds
         self._searched = stage
         while stage.search and (before := record.best.quality) and not before.is_exact:
             if (
-                misses > is_last * min(self._finds + is_noisy, _MOST_MISSES)
+                misses > is_last * min(self._finds, 1 if is_noisy else _MOST_MISSES)
                 or record.sweeps >= self._last_sweep
             ):
                 break
@@ -115,7 +115,7 @@ class _Run:
         if record.sweeps >= self._last_sweep:
             return False
         record.hand_to(stage.method)
-        stalls = [stall for stall in _STALLS if stall > tol and stage.search]
+        stalls = [stall for stall in _STALLS if stall > 2 * tol and stage.search]
         for level in (*stalls, tol):
             is_last = level <= max(_STALLS[-1], stage.least_tol)
             if not (self._descend(stage, level) and self._escape(stage, level, is_last)):

@@ -16,6 +16,7 @@ class Quality(NamedTuple):
     score: float  # what the method maximises: the fit, less any penalty
     blur: float = 0.0  # how far rounding may have moved both
     is_estimate: bool = False
+    deviance: float | None = None
 
     @classmethod
     def of(

@@ -26,7 +26,7 @@ _SHORT_MODE = 256
 _CHEAP_GRAM = 2**29  # multiply-adds
 # How many times the sketch's noise a direction's energy must be to stand clear.
 _CLEARANCE = 1.5
-_REFINING_NONZEROS = 2**17
+_REFINING_NONZEROS, _COMPLETING_NONZEROS = 2**17, 2**21
 # Below this ratio of eigenvalues, a float32 Gram matrix says little.
 _SINGLE_RESOLUTION = 1e-4
 
@@ -61,19 +61,40 @@ def _sketched(
     return found, float(found.energies[count - 1]) >= _CLEARANCE * rest * spread**2
 
 
-def _thinned_gram(data: TensorData, mode: int, key: int) -> Callable[[Array], Array]:
-    """Products with the Gram matrix of a sample of a sparse tensor that favours large entries."""
+def _thinned_fibres(data: TensorData, mode: int, most: int, key: int) -> SparseMatrix:
+    """As rows, the fibres of a sample of a sparse tensor that favours large entries."""
     ops, xp = data.ops, data.ops.xp
-    if data.stored <= _REFINING_NONZEROS:
+    if data.stored <= most:
         coords, values = data.slices(mode, xp.ones(data.shape[mode], bool))
     else:
-        scale = _REFINING_NONZEROS / data.squared_norm
+        scale = most / data.squared_norm
         coords, values = data.sample_fibres(mode, scale, key)
         values = xp.maximum(abs(values), scale**-0.5) * xp.where(values < 0, -1.0, 1.0)
     index = build_index(ops, coords, values.astype(np.float64), data.shape, mode, is_sorted=False)
     arrays = index.starts, index.leaves, index.values
-    fibres = SparseMatrixData(ops, SparseMatrix("csr", (len(index.fibres), index.length), *arrays))
-    return lambda right: fibres.transposed().product(fibres.product(right))
+    return SparseMatrix("csr", (len(index.fibres), index.length), *arrays)
+
+
+def hollow_directions(data: TensorData, mode: int, count: int, key: int) -> Directions:
+    """`leading_directions` of a tensor whose stored entries are a small sample of it.
+
+    An entry meets itself far more often than another, so the Gram matrix's diagonal is left out.
+    """
+    ops, length = data.ops, data.shape[mode]
+    matrix = _thinned_fibres(data, mode, _COMPLETING_NONZEROS, key)
+    fibres = SparseMatrixData(ops, matrix)
+    diagonal = ops.xp.bincount(matrix.minor, matrix.values**2, length)[:, None]
+    # A multiple of the identity, which turns no direction, keeps the matrix positive.
+    diagonal, width = diagonal - diagonal.max(), min(count + 6, length)
+    vectors = normal_matrix(ops, key, (length, width), np.float64)
+    for _ in range(2):
+        vectors, energies = krylov_directions(
+            ops,
+            lambda x: fibres.transposed().product(fibres.product(x)) - diagonal * x,
+            vectors,
+            width,
+        )
+    return Directions(vectors.astype(data.dtype), energies).first(count)
 
 
 def _in_enough_precision(data: TensorData, find: Callable[[DType], Directions]) -> Directions:
@@ -88,7 +109,10 @@ def _in_enough_precision(data: TensorData, find: Callable[[DType], Directions]) 
 def _refined(data: TensorData, mode: int, start: Array, count: int, key: int) -> Directions:
     ops = data.ops
     if data.is_sparse:
-        return krylov_directions(ops, _thinned_gram(data, mode, key), start, count)
+        rows = SparseMatrixData(ops, _thinned_fibres(data, mode, _REFINING_NONZEROS, key))
+        return krylov_directions(
+            ops, lambda x: rows.transposed().product(rows.product(x)), start, count
+        )
 
     def find(dtype: DType) -> Directions:
         def times_gram(right: Array) -> Array:

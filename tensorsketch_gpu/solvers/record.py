@@ -67,4 +67,5 @@ class Record:
             method="+".join(self._names) or method.name,
             backend=backend,
             seconds=seconds,
+            deviance=quality.deviance if quality else None,
         )

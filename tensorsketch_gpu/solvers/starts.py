@@ -1,5 +1,6 @@
 """The directions that runs start from: found once for each mode, and varied for each restart."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,19 +12,20 @@ from ..data.base import TensorData
 from .range_finder import leading_directions
 from .subspace import Directions, leading_subspace
 
+Finder = Callable[[TensorData, int, int, int], Directions]
+
 
 class Starts:
     """For one tensor. `init` is the user's argument."""
 
-    def __init__(self, key: int, init: Any) -> None:
+    def __init__(self, key: int, init: Any, find: Finder = leading_directions) -> None:
+        self._find = find
         self._key, self.is_random = key, isinstance(init, str) and init == "random"
         self._found: dict[tuple[int, int], Directions] = {}
 
     def _leading(self, data: TensorData, mode: int, count: int) -> Directions:
         if (mode, count) not in self._found:
-            self._found[mode, count] = leading_directions(
-                data, mode, count, derive(self._key, mode)
-            )
+            self._found[mode, count] = self._find(data, mode, count, derive(self._key, mode))
         return self._found[mode, count]
 
     def noise(self, data: TensorData, mode: int, count: int, restart: int) -> Array:

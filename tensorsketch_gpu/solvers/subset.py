@@ -23,7 +23,7 @@ _SWEEP_LAUNCHES = 24
 _DOMINANCE = 4
 _CALIBRATIONS = 4
 # The subset's own noise is above any finer gain.
-_LEAST_TOL = 1e-3
+_LEAST_TOL = 5e-4
 # A subset has been overfitted if the tensor bears out less than this share of the fit to it.
 _TRUSTED = 0.8
 
@@ -31,18 +31,6 @@ _TRUSTED = 0.8
 class Subset(NamedTuple):
     data: TensorData
     sliced_mode: int | None  # where only some slices were kept, each whole
-
-
-class _Thinned(SparseData):
-    """Its largest values are the least likely draws, so single entries are the tensor's own."""
-
-    stands_for: TensorData
-
-    def large_entries(self, floor: float) -> tuple[Array, Array]:
-        return self.stands_for.large_entries(floor)
-
-    def sample_entries(self, count: int, key: int, squared_norm: float) -> tuple[Array, Array]:
-        return self.stands_for.sample_entries(count, key, squared_norm)
 
 
 def _slice_shares(data: TensorData, sample: EntrySample) -> list[Array]:
@@ -66,8 +54,8 @@ def _of_entries(data: TensorData, sample: EntrySample, count: int, key: int) -> 
     tables = [shares**0.25 for shares in _slice_shares(data, sample)]
     merits = abs(sample.values) * hadamard(t[column] for t, column in zip(tables, sample.coords))
     tables[0] = tables[0] * _scale_for(data, sample, merits, count)
-    subset = _Thinned.unordered(data.ops, *data.thinned(tables, key), data.shape)
-    subset.squared_norm, subset.stands_for = data.squared_norm, data
+    subset = SparseData.unordered(data.ops, *data.thinned(tables, key), data.shape)
+    subset.squared_norm = data.squared_norm  # its own includes the noise of the draw
     return subset
 
 
@@ -131,11 +119,13 @@ class OnSubset(Method[Any]):
     def stages(
         self, search_on: Callable[[TensorData], Search | None], data: TensorData
     ) -> list[Stage]:
-        """The tensor itself is searched only if the subset turns out to have misled."""
+        """Exact sweeps are followed by a search only if the subset turns out to have misled."""
         own = search_on(data)
 
         def if_misled(state: Any, quality: Quality) -> Any:
             return own(state, quality) if own and quality.fit < _TRUSTED * self._best_fit else None
 
-        first = Stage(self, reserve=2, search=search_on(self.data), least_tol=_LEAST_TOL)
+        # Among single nonzeros a search would find the unlikely draws, which are scaled up most.
+        search = own if self._sliced_mode is None else search_on(self.data)
+        first = Stage(self, reserve=2, search=search, least_tol=_LEAST_TOL)
         return [first, Stage(self._exact, search=if_misled)]

@@ -65,6 +65,9 @@ class CPForm(Form):
         overlaps = hadamard(ops.matmul(own.T, other) for own, other in pairs)
         return ops.matmul(self.factors[mode], overlaps * self.weights[:, None])
 
+    def with_features(self, features: Array, mode: int) -> "CPForm":
+        return CPForm([self.weights, *replaced(self.factors, mode, features)])
+
     def features(self, data: TensorData, mode: int) -> Array:
         ops, blank = data.ops, data.ops.xp.zeros((data.shape[mode], len(self.weights)), data.dtype)
         design_gram = hadamard(gram(ops, factor) for factor in without(self.factors, mode))

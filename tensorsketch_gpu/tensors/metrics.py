@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from ..backends.algebra import hadamard
-from ..data.source import take_tensor
+from ..data.masks import open_observed, take_masked
 from ..intake.arrays import common_origin, computing
 from .cp import as_cp
 from .model import form_of, origin_of
@@ -21,7 +21,7 @@ def error_ratio(squared_residual: float, squared_norm: float) -> float:
     return math.sqrt(squared_residual / squared_norm) if squared_norm else math.inf
 
 
-def relative_error(model: Any, X: Any, *, backend: str | None = None) -> float:
+def relative_error(model: Any, X: Any, *, mask: Any = None, backend: str | None = None) -> float:
     """``‖X - model‖ / ‖X‖`` in the Frobenius norm, without forming the model.
 
     The sums run in float64. For a sparse `X` they cancel, so errors below about 1e-7 are noise.
@@ -30,6 +30,8 @@ def relative_error(model: Any, X: Any, *, backend: str | None = None) -> float:
     ----------
     model : CPTensor, TuckerTensor or TensorRing
     X : array_like or SparseTensor
+    mask : array_like or {"finite", "stored"}, optional
+        As for `cp_als`. Both norms are then over the observed entries.
     backend : str, optional
 
     Returns
@@ -44,12 +46,13 @@ def relative_error(model: Any, X: Any, *, backend: str | None = None) -> float:
     0.5
     """
     model = as_model(model, "model")
-    source = take_tensor(X, min_order=1)
+    source = take_masked(X, mask, min_order=1)
     if source.shape != model.shape:
         raise ValueError(f"the model has shape {model.shape}, but X has shape {source.shape}")
     with computing(backend, common_origin([source.origin, origin_of(model)])) as ops:
-        data = source.open(ops, np.dtype(np.float64))
-        residual = data.squared_residual(form_of(model, ops, np.float64))
+        observed = open_observed(source, ops, np.float64)
+        data = observed.values if observed else source.open(ops, np.dtype(np.float64))
+        residual = (observed or data).squared_residual(form_of(model, ops, np.float64))
         return error_ratio(residual, data.squared_norm)
 
 

@@ -16,8 +16,9 @@ from ..backends import Array, Backend, DType, resolve
 from ..backends.algebra import without
 from ..backends.memory import require_memory
 from ..data.base import Form
+from ..data.masks import open_counts, open_observed, take_masked
 from ..data.matrix_source import take_matrix
-from ..data.source import take_tensor
+from ..data.source import Source
 from ..intake import checks
 from ..intake.arrays import (
     Origin,
@@ -28,9 +29,11 @@ from ..intake.arrays import (
     take_array,
     unwrap,
 )
+from ..intake.coordinates import checked_shape
 from ..intake.foreign import is_sparse_matrix
 from ..intake.labels import Labelled, Labelling, take_labels
 from . import html
+from .projection import masked_features, poisson_features
 from .report import Report
 
 
@@ -108,7 +111,9 @@ class Model(Labelled, ABC):
             require_memory(ops, needed, f"a dense {self.shape} array", "work with the factors")
             return self._origin.restore(form.dense(ops))
 
-    def project(self, X_new: Any, mode: int, *, backend: str | None = None) -> Array:
+    def project(
+        self, X_new: Any, mode: int, *, mask: Any = None, backend: str | None = None
+    ) -> Array:
         """Features of new slices along a mode, by least squares against the rest of the model.
 
         Parameters
@@ -116,6 +121,8 @@ class Model(Labelled, ABC):
         X_new : array_like or SparseTensor
             Of the model's shape but for the length of `mode`; or one dense slice.
         mode : int
+        mask : array_like or {"finite", "stored"}, optional
+            As for `cp_als`. A model that was fitted with ``loss="poisson"`` projects by that loss.
         backend : str, optional
 
         Returns
@@ -135,13 +142,41 @@ class Model(Labelled, ABC):
         fixed = without(self.shape, mode)
         if isinstance(X_new, np.ndarray) and list(X_new.shape) == fixed:
             X_new = np.expand_dims(X_new, mode)
-        source = take_tensor(X_new, "X_new")
+            mask = np.expand_dims(mask, mode) if np.shape(mask) == tuple(fixed) else mask
+        source = take_masked(X_new, mask, "X_new")
         if len(source.shape) != len(self.shape) or without(source.shape, mode) != fixed:
             wanted = (*fixed[:mode], "any", *fixed[mode:])
             raise ValueError(f"X_new must have shape {wanted}, not {source.shape}")
         with computing(backend, common_origin([source.origin, self._origin])) as ops:
-            features = form_of(self, ops, source.dtype).features(source.open(ops), mode)
-            return source.origin.restore(features)
+            return source.origin.restore(self._features(ops, source, mode))
+
+    def _features(self, ops: Backend, source: Source, mode: int) -> Array:
+        form = form_of(self, ops, source.dtype)
+        if self.report and self.report.deviance is not None:
+            return poisson_features(form, *open_counts(source, ops), mode)
+        if observed := open_observed(source, ops):
+            return masked_features(form, observed, mode)
+        return form.features(source.open(ops), mode)
+
+    def at(self, coords: Any, *, backend: str | None = None) -> Array:
+        """The model's values at some positions, such as those of missing entries.
+
+        Parameters
+        ----------
+        coords : array_like of int, shape (ndim, n)
+        backend : str, optional
+
+        Examples
+        --------
+        >>> tsg.CPTensor([2.0], [[[1.0], [3.0]], [[1.0], [5.0]]]).at([[0, 1], [1, 1]])
+        array([10., 30.])
+        """
+        coords, origin = unwrap(coords, "coords")
+        with computing(backend, origin := common_origin([origin, self._origin])) as ops:
+            coords, form = ops.asarray(coords), form_of(self, ops)
+            checked_shape(ops, coords, None, self.shape)
+            values = form.values(ops, contiguous(ops, coords, np.int64))
+            return origin.restore(values.astype(form.arrays[0].dtype, copy=False))
 
     def _repr_html_(self) -> str:
         return html.table(

@@ -28,6 +28,8 @@ class Report:
     seconds : float
     kept_terms : tuple of int or None
         From `tensor_id`: the term of the input that each component is.
+    deviance : float or None
+        From ``loss="poisson"``: twice the log-likelihood that the model falls short of the data's.
     """
 
     fit: float
@@ -40,6 +42,7 @@ class Report:
     backend: str
     seconds: float
     kept_terms: tuple[int, ...] | None = field(default=None, repr=False)
+    deviance: float | None = field(default=None, repr=False)
 
     @property
     def error(self) -> float:

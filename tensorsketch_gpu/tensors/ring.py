@@ -78,6 +78,10 @@ class RingForm(Form):
         chains = functools.reduce(operator.matmul, links)
         return ops.matmul(_flat(self.slices[mode]), _flat(chains.transpose(0, 2, 1)).T)
 
+    def with_features(self, features: Array, mode: int) -> "RingForm":
+        core = features.reshape(-1, *self.slices[mode].shape[1:]).transpose(1, 0, 2).copy()
+        return RingForm(replaced(self.arrays, mode, core))
+
     def features(self, data: TensorData, mode: int) -> Array:
         ops, (_, z, a) = data.ops, self.slices[mode].shape
         cores = replaced(self.slices, mode, ops.xp.zeros((data.shape[mode], z, a), data.dtype))

@@ -66,6 +66,9 @@ class TuckerForm(Form):
         design = khatri_rao([ops.matmul(own.T, other) for own, other in pairs])
         return ops.matmul(self.factors[mode], unfolding(ops, self.core, mode) @ design)
 
+    def with_features(self, features: Array, mode: int) -> "TuckerForm":
+        return TuckerForm([self.core, *replaced(self.factors, mode, features)])
+
     def features(self, data: TensorData, mode: int) -> Array:
         ops, core = data.ops, unfolding(data.ops, self.core, mode)
         factors = replaced(

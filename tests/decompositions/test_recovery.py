@@ -7,7 +7,7 @@ import pytest
 
 import tensorsketch_gpu as tsg
 from bench import generators, planted
-from tensorsketch_gpu.decompositions import plan
+from tensorsketch_gpu.solvers import subset
 from tests.data.layouts import LAYOUTS
 from tests.oracles import as_sparse, host, low_rank, ring_dense
 
@@ -75,13 +75,20 @@ def test_an_offset_does_not_hide_the_signal(driver, size, dtype):
         assert np.linalg.norm(model.to_dense() - X) < 0.01 * np.linalg.norm(X - 1e4)
 
 
-def test_a_large_sparse_tensor_is_searched_through_a_subset(monkeypatch):
-    monkeypatch.setattr(plan, "_SUBSET", 2**14)
-    counts, truth = generators.topic_counts(3e5, (200, 300, 100), 12, 0)
-    X, largest = generators.log_counts(counts), [factor[:, :10] for factor in truth.factors]
-    assert X.nnz > 4 * plan._SUBSET
-    best = tsg.cp_als(X, 10, method="full", init=(np.ones(10), largest)).report.fit
-    assert min(tsg.cp_als(X, 10, rng=seed).report.fit for seed in range(3)) > 0.98 * best
+@pytest.mark.parametrize("shape", [(200, 300, 100), (30, 40, 3000)], ids=["entries", "slices"])
+@pytest.mark.parametrize(
+    ("driver", "rank"), [(tsg.cp_als, 10), (tsg.tucker_als, 6), (tsg.tensor_train_als, 4)]
+)
+def test_a_large_sparse_tensor_is_swept_through_a_subset(monkeypatch, shape, driver, rank):
+    X = generators.power_law_counts(240_000, shape, 12)
+    full = driver(X, rank, method="full", rng=0).report
+    monkeypatch.setattr(subset, "LEAST_NONZEROS", X.nnz // 5)
+    seen = []
+    model = driver(X, rank, rng=0, callback=seen.append)
+    assert (model.report.method, model.report.fit_is_estimate) == ("subset+full", False)
+    assert (seen[0].shape, seen[0].report.fit_is_estimate) == (shape, True)
+    assert 1 - tsg.relative_error(model, X) == pytest.approx(model.report.fit)
+    assert model.report.fit > 0.98 * full.fit
 
 
 def test_a_sampled_ring_recovers_positive_cores():

@@ -4,15 +4,8 @@ import math
 
 import numpy as np
 
+from ..algebra import upper_triangle
 from ..protocol import Array, Backend, GramTree
-
-
-def _upper_triangle(ops: Backend, width: int) -> tuple[Array, Array]:
-    """The rows and columns of its entries, row by row, made where they are used."""
-    xp = ops.xp
-    ends, entries = xp.cumsum(width - xp.arange(width)), xp.arange(width * (width + 1) // 2)
-    rows = xp.searchsorted(ends, entries, side="right")
-    return rows, entries - ends[rows] + width
 
 
 def _packed(ops: Backend, forms: Array, rows: Array, columns: Array) -> Array:
@@ -35,7 +28,7 @@ def power_of_two(at_least: float) -> int:
 
 
 def tree_of_forms(ops: Backend, forms: Array) -> GramTree:
-    rows, columns = _upper_triangle(ops, forms.shape[1])
+    rows, columns = upper_triangle(ops, forms.shape[1])
     leaves = ops.xp.zeros((power_of_two(len(forms)), len(rows)))
     leaves[: len(forms)] = _packed(ops, forms, rows, columns)
     places = rows.astype(np.int32), columns.astype(np.int32)
@@ -51,7 +44,7 @@ def leaf_count(length: int, width: int) -> int:
 def tree_of_rows(ops: Backend, matrix: Array) -> GramTree:
     xp, (length, width) = ops.xp, matrix.shape
     matrix = xp.ascontiguousarray(matrix, dtype=np.float64)
-    rows, columns = _upper_triangle(ops, width)
+    rows, columns = upper_triangle(ops, width)
     leaves = xp.zeros((leaf_count(length, width), len(rows)))
     leaf_rows = math.ceil(length / len(leaves))
     whole, rest = divmod(length, leaf_rows)

@@ -16,6 +16,7 @@ from .leverage import draw, leverage_scores
 from .mttkrp import sparse_mttkrp
 from .nonnegative import nonnegative_solve
 from .pivoted_qr import pivoted_qr, solve_upper
+from .rows import solve_rows
 from .samples import merge_draws, sample_product
 from .solves import cp_update, gram_power
 from .spectra import irfft, multiply_spectra, rfft

@@ -1,12 +1,15 @@
 """Chosen rows of a Khatri-Rao product."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
+from numpy import uint64
 
 from ..numpy import khatri_rao as reference
 from ..protocol import Array
-from .arrays import frozen, stacked
+from .arrays import frozen
+from .lanes import Width, add_to, load, packed, panels
 from .threads import is_small, jit, run, split
 
 
@@ -44,29 +47,29 @@ def khatri_rao_rows(factors: Sequence[Array], indices: Array, weights: Array) ->
 
 @jit
 def _cp_values(
-    weights: Array, table: Array, offsets: Array, coords: Array, out: Array, first: int, last: int
+    table: Array, offsets: Array, width: Width, coords: Array, out: Array, first: int, last: int
 ) -> None:
-    terms = np.empty(len(weights))
-    for entry in range(first, last):
-        row = table[coords[0, entry]]
-        for r in range(len(terms)):
-            terms[r] = weights[r] * row[r]
-        for mode in range(1, len(coords)):
-            row = table[offsets[mode] + coords[mode, entry]]
-            for r in range(len(terms)):
-                terms[r] *= row[r]
+    """`table` holds the weights, and then the factors."""
+    terms, weights = np.empty((1, len(width)), table.dtype), load(table, 0, width)
+    for entry in range(uint64(first), uint64(last)):
+        row = weights
+        for mode in range(uint64(len(coords))):
+            row = row * load(table, offsets[mode + uint64(1)] + coords[mode, entry], width)
+        for r in range(len(width)):
+            terms[0, r] = 0
+        add_to(terms, 0, row)
         total = 0.0
-        for r in range(len(terms)):
-            total += terms[r]
-        out[entry] = total
+        for r in range(len(width)):
+            total += terms[0, r]
+        out[entry] += total
 
 
 def cp_values(weights: Array, factors: Sequence[Array], coords: Array) -> Array:
     work = coords.size * len(weights)
     if is_small(work):
         return reference.cp_values(weights, factors, coords)
-    table, offsets = stacked(factors)
-    arrays = weights.astype(np.float64), frozen(table), offsets, frozen(coords)
-    out = np.empty(coords.shape[1])
-    run(lambda i, j: _cp_values(*arrays, out, i, j), split(len(out), work))
+    out, matrices = np.zeros(coords.shape[1]), [weights[None].astype(factors[0].dtype), *factors]
+    for columns, width in panels(len(weights)):
+        arguments = *packed(matrices, columns, width), width, frozen(coords), out
+        run(functools.partial(_cp_values, *arguments), split(len(out), work))
     return out

@@ -3,24 +3,38 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from ...backends import Backend
 from ...backends.keys import Seed
 from ...backends.memory import require_memory
-from ...data.source import take_tensor
+from ...data.masks import open_counts, open_observed, take_masked
+from ...data.source import Source
 from ...intake import checks
 from ...intake.arrays import computing
 from ...sampling import samplers
 from ...solvers.family import FactorState
+from ...solvers.missing import least_slice_count
 from ...tensors.cp import CPTensor, as_cp
 from ...tensors.model import form_of
 from ...tensors.report import Report
 from ..options import Options, checked_init
 from ..plan import Planner
 from ..tucker.plan import unknowns
+from .completion import completion_planner
 from .constraints import Constraints
 from .degeneracy import warn_if_degenerate
 from .family import CPFamily
+from .poisson import PoissonPlanner
 
 METHODS = ("auto", "full", *samplers.METHODS, "tucker")
+LOSSES = ("squared", "poisson")
+
+
+def _planner(
+    source: Source, ops: Backend, family: CPFamily, options: Options, init: Any
+) -> Planner:
+    if observed := open_observed(source, ops):
+        return completion_planner(observed, source.labelling, family, options, init)
+    return Planner(source.open(ops), family, options, init)
 
 
 def cp_als(
@@ -34,6 +48,8 @@ def cp_als(
     restarts: int = 1,
     max_iter: int = 100,
     tol: float = 1e-4,
+    mask: Any = None,
+    loss: str = "squared",
     nonnegative: bool | Sequence[int] = False,
     ridge: float = 0.0,
     fixed_modes: Sequence[int] | None = None,
@@ -71,6 +87,13 @@ def cp_als(
         Stop when a sweep gains less fit than this; for sampled methods, when three epochs of
         five sweeps each do. Where the error or the fit is below 0.1, `tol` shrinks in proportion
         to it. 0 runs all `max_iter` sweeps.
+    mask : array_like or {"finite", "stored"}, optional
+        Fit only the observed entries: where an array that broadcasts to `X` is true, where `X` is
+        finite, or those that a sparse `X` stores. A NumPy masked array brings its own. The fit is
+        then over those, and `model.at` predicts the others.
+    loss : {"squared", "poisson"}
+        ``"poisson"`` finds the non-negative model under which counts are likeliest [2]_, and
+        reports its deviance. `tol` then applies to that, as a share of the total count.
     nonnegative : bool or sequence of int
         Keep every factor, or those of these modes, non-negative.
     ridge : float
@@ -107,6 +130,7 @@ def cp_als(
     ----------
     .. [1] Larsen and Kolda, "Practical leverage-based sampling for low-rank tensor
        decomposition", 2022.
+    .. [2] Chi and Kolda, "On tensors, sparsity, and nonnegative factorizations", 2012.
 
     Examples
     --------
@@ -115,15 +139,20 @@ def cp_als(
     >>> weights.round(6), factors[1].round(6).T
     (array([25.]), array([[0.6, 0.8]]))
     """
-    source = take_tensor(X)
+    source, is_poisson = take_masked(X, mask), checks.choice("loss", loss, LOSSES) == "poisson"
     rank = checks.integer("rank", rank)
     options = Options(
         method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend, restarts
     )
     options, init = options.checked(METHODS, rank), checked_init(init, as_cp, source.shape, rank)
+    options.warn_of_unused()
+    if is_poisson or source.observe:
+        options.require_exact("loss='poisson'" if is_poisson else "a mask")
     constraints = Constraints.checked(
-        nonnegative, ridge, fixed_modes, len(source.shape), method, init
+        is_poisson or nonnegative, ridge, fixed_modes, len(source.shape), method, init
     )
+    if is_poisson and constraints.ridge:
+        raise ValueError("ridge is a penalty on the squared loss; leave it out for loss='poisson'")
     if method == "tucker":
         options.checked(METHODS, unknowns([min(rank, size) for size in source.shape]))
     with computing(backend, source.origin) as ops, ops.own_threads():
@@ -141,4 +170,9 @@ def cp_als(
                 warn_if_degenerate(ops, form)
             return CPTensor._from_form(form, source.origin, source.labelling, report)
 
-        return Planner(source.open(ops), family, options, init).run(controls, export)
+        if is_poisson:
+            data, observed = open_counts(source, ops)
+            if observed:
+                least_slice_count(observed, source.labelling)
+            return PoissonPlanner(data, observed, family, options, init).run(controls, export)
+        return _planner(source, ops, family, options, init).run(controls, export)

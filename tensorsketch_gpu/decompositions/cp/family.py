@@ -82,10 +82,13 @@ class CPFamily(Family):
     def product(self, data: TensorData, state: FactorState, mode: int) -> Array:
         return data.mttkrp(_matrices(state), mode)
 
+    def step(self, mode: int, beyond: float = 0.0) -> Step:
+        return Step(self._held.ridge, beyond, _DESCENT_SWEEPS * (mode in self._held.nonnegative))
+
     def solved(
         self, state: FactorState, mode: int, grams: list[Array], product: Array, step: float = 0.0
     ) -> FactorState:
-        how = Step(self._held.ridge, step, _DESCENT_SWEEPS * (mode in self._held.nonnegative))
+        how = self.step(mode, step)
         new = self._ops.cp_update(grams, product, state.factors[mode].matrix, state.weights, how)
         factors = replaced(state.factors, mode, Factor(new.matrix, new.gram))
         return FactorState(factors, new.weights, new.explained)

@@ -9,10 +9,11 @@ import numpy as np
 
 from ...backends import Array
 from ...backends.keys import Seed, derive, key_from
-from ...data.source import take_tensor
+from ...data.holdout import held_out
+from ...data.masks import take_masked
 from ...intake import checks
 from ...tensors.cp import CPTensor
-from ...tensors.metrics import factor_match_score
+from ...tensors.metrics import factor_match_score, relative_error
 from .driver import cp_als
 
 
@@ -31,17 +32,30 @@ class RankSweep:
         The mean `factor_match_score` of the other restarts with the best; NaN if there are none.
     models : dict
         The best model of each rank.
+    holdout_errors : array of shape (ranks,), or None
+        The relative error of each of those on the entries that were hidden from it.
     """
 
     ranks: tuple[int, ...]
     fits: Array
     agreement: Array
     models: dict[int, CPTensor]
+    holdout_errors: Array = None
+
+    @property
+    def best_rank(self) -> int | None:
+        """The lowest rank whose holdout error is within 1% of the least; None without holdout."""
+        if (errors := self.holdout_errors) is None:
+            return None
+        return min(r for r, e in zip(self.ranks, errors) if e <= 1.01 * errors.min() + 1e-6)
 
     def __repr__(self) -> str:
         rows = zip(self.ranks, self.fits, self.agreement)
         lines = (f"{rank:4}  {fits[0]:8.4f}  {agreement:9.2f}" for rank, fits, agreement in rows)
-        return "\n".join(["rank  best fit  agreement", *lines])
+        if self.holdout_errors is None:
+            return "\n".join(["rank  best fit  agreement", *lines])
+        longer = (f"{line}  {error:13.4f}" for line, error in zip(lines, self.holdout_errors))
+        return "\n".join(["rank  best fit  agreement  holdout error", *longer])
 
 
 def rank_sweep(
@@ -49,6 +63,8 @@ def rank_sweep(
     ranks: Iterable[int],
     *,
     restarts: int = 3,
+    mask: Any = None,
+    holdout: float | None = None,
     rng: Seed = None,
     backend: str | None = None,
     **options: Any,
@@ -60,6 +76,11 @@ def rank_sweep(
     X : array_like or SparseTensor
     ranks : iterable of int
     restarts : int
+    mask : array_like or {"finite", "stored"}, optional
+        As for `cp_als`.
+    holdout : float, optional
+        Hide this share of the observed entries, and judge each rank by its error on them. A
+        sparse tensor is made dense for it, unless `mask` is ``"stored"``.
     rng : int or numpy.random.Generator, optional
     backend : str, optional
     **options
@@ -76,9 +97,13 @@ def rank_sweep(
     >>> tsg.rank_sweep(X, [1, 2], rng=0).fits[:, 0].round(3)
     array([0.4, 1. ])
     """
-    source, key = take_tensor(X), key_from(rng)
-    load_once: Any = functools.cache(source.load)
-    source = source._replace(load=load_once)
+    source, hidden, key = take_masked(X, mask), None, key_from(rng)
+    if holdout is not None:
+        source, hidden = held_out(source, holdout, derive(key, "holdout"))
+    once: Any = functools.cache
+    source = source._replace(
+        load=once(source.load), observe=source.observe and once(source.observe)
+    )
     ranks = tuple(checks.integer("each of ranks", rank) for rank in ranks)
     checks.integer("the number of ranks", len(ranks))
     restarts, options = checks.integer("restarts", restarts), {"init": "random", **options}
@@ -89,8 +114,12 @@ def rank_sweep(
             for restart in range(restarts)
         ]
         row = np.array([model.report.fit for model in models if model.report])
-        best[rank] = models.pop(int(row.argmax()))
+        losses = [
+            getattr(model.report, "deviance", None) or -fit for model, fit in zip(models, row)
+        ]
+        best[rank] = models.pop(int(np.argmin(losses)))
         scores = [factor_match_score(best[rank], other, backend=backend) for other in models]
         fits.append(np.sort(row)[::-1])
         agreement.append(np.mean(scores) if scores else np.nan)
-    return RankSweep(ranks, np.array(fits), np.array(agreement), best)
+    errors = hidden and np.array([relative_error(best[r], hidden, backend=backend) for r in ranks])
+    return RankSweep(ranks, np.array(fits), np.array(agreement), best, errors)

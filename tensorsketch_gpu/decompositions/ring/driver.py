@@ -5,14 +5,15 @@ from typing import Any
 
 from ...backends.keys import Seed
 from ...backends.memory import require_memory
-from ...data.source import Source, take_tensor
+from ...data.masks import take_masked
+from ...data.source import Source
 from ...intake import checks
 from ...intake.arrays import computing
 from ...solvers.family import FactorState
 from ...tensors.report import Report
 from ...tensors.ring import TensorRing, as_ring
-from ..options import Options, checked_init
-from ..plan import Planner
+from ..options import Options, checked_init, open_masked
+from ..plan import ImputingPlanner, Planner
 from .family import RingFamily
 
 METHODS = ("auto", "full", "product-leverage", "sketched-leverage", "exact-leverage")
@@ -37,6 +38,7 @@ def _decompose(
 ) -> TensorRing:
     widths = [a * b for a, b in zip(ranks, [*ranks[1:], ranks[0]])]
     options, ridge = options.checked(METHODS, max(widths)), checks.non_negative("ridge", ridge)
+    options.warn_of_unused()
     init = checked_init(init, as_ring, source.shape, tuple(ranks))
     with computing(options.backend, source.origin) as ops, ops.own_threads():
         controls = options.controls(ops, title)
@@ -51,6 +53,8 @@ def _decompose(
                 family.form_of(state), source.origin, source.labelling, report
             )
 
+        if observed := open_masked(source, ops, options):
+            return ImputingPlanner(observed, family, options, init).run(controls, export)
         return Planner(source.open(ops), family, options, init).run(controls, export)
 
 
@@ -65,6 +69,7 @@ def tensor_ring_als(
     restarts: int = 1,
     max_iter: int = 100,
     tol: float = 1e-4,
+    mask: Any = None,
     ridge: float = 0.0,
     callback: Callable[[TensorRing], object] | None = None,
     progress: bool | None = None,
@@ -85,7 +90,7 @@ def tensor_ring_als(
         ``"exact-leverage"`` is the latter with the exact Gram matrix.
     ridge : float
         Adds this times the squared norm of every core to the squared residual.
-    samples, sketch_size, init, restarts, max_iter, tol, callback, progress, rng, backend
+    samples, sketch_size, init, restarts, max_iter, tol, mask, callback, progress, rng, backend
         As for `cp_als`.
 
     Returns
@@ -104,7 +109,7 @@ def tensor_ring_als(
     >>> [core.shape for core in ring], tsg.relative_error(ring, X) < 1e-6
     ([(2, 2, 2), (2, 3, 2), (2, 4, 2)], True)
     """
-    source = take_tensor(X)
+    source = take_masked(X, mask)
     options = Options(
         method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend, restarts
     )
@@ -123,6 +128,7 @@ def tensor_train_als(
     restarts: int = 1,
     max_iter: int = 100,
     tol: float = 1e-4,
+    mask: Any = None,
     ridge: float = 0.0,
     callback: Callable[[TensorRing], object] | None = None,
     progress: bool | None = None,
@@ -139,7 +145,7 @@ def tensor_train_als(
     X : array_like or SparseTensor
     rank : int or sequence of int
         The N - 1 inner ranks.
-    method, samples, sketch_size, init, restarts, max_iter, tol, ridge
+    method, samples, sketch_size, init, restarts, max_iter, tol, mask, ridge
         As for `tensor_ring_als`.
     callback, progress, rng, backend
         As for `tensor_ring_als`.
@@ -153,7 +159,7 @@ def tensor_train_als(
     >>> tsg.tensor_train_als(np.arange(24.0).reshape(2, 3, 4), 2, rng=0)
     TensorRing(shape=(2, 3, 4), rank=(1, 2, 2), fit=1.0000)
     """
-    source = take_tensor(X)
+    source = take_masked(X, mask)
     options = Options(
         method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend, restarts
     )

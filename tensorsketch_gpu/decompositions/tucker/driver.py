@@ -7,7 +7,7 @@ import numpy as np
 
 from ...backends.keys import Seed, derive
 from ...data.base import TensorData
-from ...data.source import take_tensor
+from ...data.masks import take_masked
 from ...intake import checks
 from ...intake.arrays import computing
 from ...intake.warning import warn
@@ -16,7 +16,7 @@ from ...solvers.fit import least_measurable_error
 from ...tensors.model import form_of
 from ...tensors.report import Report
 from ...tensors.tucker import TuckerTensor, as_tucker
-from ..options import Options, checked_init
+from ..options import Options, checked_init, open_masked
 from .methods import TuckerState
 from .plan import TuckerPlanner, require_room, unknowns
 from .ranks import model_within
@@ -68,6 +68,7 @@ def tucker_als(
     restarts: int = 1,
     max_iter: int = 100,
     tol: float = 1e-4,
+    mask: Any = None,
     callback: Callable[[TuckerTensor], object] | None = None,
     progress: bool | None = None,
     rng: Seed = None,
@@ -91,7 +92,7 @@ def tucker_als(
     samples, sketch_size : int, optional
         The rows of each sketched solve, of a leverage method and of ``"tensorsketch"``; either
         stands in for the other.
-    init, restarts, max_iter, tol, callback, progress, rng, backend
+    init, restarts, max_iter, tol, mask, callback, progress, rng, backend
         As for `cp_als`.
 
     Returns
@@ -110,7 +111,7 @@ def tucker_als(
     >>> tsg.tucker_als(X, max_error=1e-6, rng=0)
     TuckerTensor(shape=(4, 5, 6), rank=(2, 2, 2), fit=1.0000)
     """
-    source, max_error = take_tensor(X), _checked_max_error(rank, max_error, init)
+    source, max_error = take_masked(X, mask), _checked_max_error(rank, max_error, init)
     ranks = (1,) if max_error else _ranks(rank, source.shape)
     options = Options(
         method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend, restarts
@@ -119,11 +120,15 @@ def tucker_als(
         options.checked(METHODS, unknowns(ranks)),
         checked_init(init, as_tucker, source.shape, ranks),
     )
+    options.warn_of_unused(takes_either=True)
+    if max_error and source.observe:
+        raise ValueError("max_error cannot choose ranks under a mask; give a rank")
     key = options.key()
     with computing(backend, source.origin) as ops, ops.own_threads():
         controls = options.controls(ops, "tucker_als")
         require_room(ops, source.shape, ranks, "lower the rank")
-        data = source.open(ops)
+        observed = open_masked(source, ops, options)
+        data = observed.filled_with_mean() if observed else source.open(ops)
         if max_error:
             init = model_within(data, max_error, derive(key, "ranks"))
             ranks = init.core.shape
@@ -135,7 +140,7 @@ def tucker_als(
             form = state.rotated(ops).form
             return TuckerTensor._from_form(form, source.origin, source.labelling, report)
 
-        planner = TuckerPlanner(data, ranks, options, init, key)
+        planner = TuckerPlanner(data, ranks, options, init, key, observed)
         model = run_als(map(planner.attempt, range(options.attempts)), controls, export)
         if max_error:
             _warn_if_missed(model.report, max_error, data)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -10,10 +11,12 @@ from ...backends.algebra import without
 from ...backends.keys import derive
 from ...backends.memory import require_memory
 from ...data.base import TensorData
+from ...data.observed import Masked
 from ...data.source import dense_data
 from ...sampling.product import ProductSampler, TopSampler
 from ...solvers.compression import Compression, compress, compressed_shape
 from ...solvers.method import Attempt, Search, Stage
+from ...solvers.missing import Imputing, masked_search
 from ...solvers.residual import ResidualProbe
 from ...solvers.starts import Starts
 from ...solvers.subset import OnSubset, Subset, subset_that_pays
@@ -63,9 +66,16 @@ class TuckerPlanner:
     """Whatever does not depend on the start is built once, and shared between restarts."""
 
     def __init__(
-        self, data: TensorData, ranks: Sequence[int], options: Options, init: Any, key: int
+        self,
+        data: TensorData,
+        ranks: Sequence[int],
+        options: Options,
+        init: Any,
+        key: int,
+        observed: Masked | None = None,
     ) -> None:
-        """`init` is a state, or the name of a start."""
+        """`init` is a state, or the name of a start. With `observed`, `data` is a first filling."""
+        self._observed = observed
         self._data, self._ranks, self._options, self._key = data, ranks, options, key
         self._given = init if isinstance(init, TuckerState) else None
         self._starts = Starts(derive(key, "start"), init)
@@ -99,8 +109,22 @@ class TuckerPlanner:
             return OnSubset(self._subset, inner, HOOI(data)).stages(search_on, data)
         return [Stage(HOOI(data), search=search_on(data))]
 
+    def _imputing(self, observed: Masked, key: int) -> Stage:
+        def search_on(data: TensorData, squared_norm: float, number: int) -> Search:
+            return functools.partial(
+                enriched, ResidualProbe(data, squared_norm, derive(key, number))
+            )
+
+        form_of = operator.attrgetter("form")
+        search = (
+            masked_search(observed, form_of, search_on) if self._options.method == "auto" else None
+        )
+        return Stage(Imputing(observed, HOOI(self._data), form_of), search=search)
+
     def _stages(self, is_fresh: bool, key: int) -> list[Stage]:
         name, rows = self._options.method, self._options.samples or self._options.sketch_size
+        if self._observed:
+            return [self._imputing(self._observed, key)]
         if name == "auto":
             return self._automatic(is_fresh, key)
         if name in ("full", "tensorsketch"):

@@ -29,6 +29,9 @@ SAMPLED = {"samples": 60}
 SWEEPS = {
     "Sparse CP": (tsg.cp_als, LONG_FIBRES, 25, {}),
     "Sparse CP, non-negative": (tsg.cp_als, LONG_FIBRES, 25, {"nonnegative": True}),
+    "Completion": (tsg.cp_als, SMALL, 3, {"mask": "stored"}),
+    "Poisson CP": (tsg.cp_als, SMALL, 3, {"loss": "poisson"}),
+    "Masked dense Tucker": (tsg.tucker_als, DENSE, 10, {"mask": RNG.random(DENSE.shape) < 0.7}),
     "Dense CP": (tsg.cp_als, DENSE, 25, {}),
     "`product-leverage`": (tsg.cp_als, SMALL, 3, SAMPLED | {"method": "product-leverage"}),
     "`hybrid-leverage`": (tsg.cp_als, SMALL, 3, SAMPLED | {"method": "hybrid-leverage"}),

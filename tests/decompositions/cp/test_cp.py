@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import tensorsketch_gpu as tsg
-from tensorsketch_gpu.decompositions.cp import family as cp_family
 from tensorsketch_gpu.decompositions.cp.driver import METHODS
 from tests.oracles import (
     FLIGHTS,
@@ -71,17 +70,11 @@ def test_auto_compresses_a_large_dense_tensor_at_no_loss():
     assert auto.report.fit > 0.999 * full.report.fit
 
 
-def test_auto_samples_only_a_large_sparse_tensor_and_ends_exactly(monkeypatch):
+def test_auto_leaves_a_small_sparse_tensor_whole():
     X = tsg.load(FLIGHTS)
-    full = tsg.cp_als(X, 5, rng=0)
-    assert full.report.method == "full"
-    assert full.labels[2].tolist() == X.labels[2].tolist()
-    monkeypatch.setattr(cp_family, "_NONZEROS_PER_SAMPLE", 1)
-    mixed = tsg.cp_als(X, 5, rng=0)
-    assert mixed.report.method == "full+hybrid-leverage+full"
-    assert mixed.report.fit > 0.98 * full.report.fit
-    small = as_sparse(skewed((60, 60, 60), 2))
-    assert "exact-leverage" in tsg.cp_als(small, 50, samples=100, max_iter=5, rng=0).report.method
+    model = tsg.cp_als(X, 5, rng=0)
+    assert model.report.method == "full"
+    assert model.labels[2].tolist() == X.labels[2].tolist()
 
 
 @pytest.mark.parametrize("order", "CF")

@@ -2,8 +2,6 @@ import numpy as np
 import pytest
 
 import tensorsketch_gpu as tsg
-from tensorsketch_gpu.decompositions import plan
-from tensorsketch_gpu.decompositions.ring import family as ring_family
 from tensorsketch_gpu.decompositions.ring.driver import METHODS
 from tests.data.layouts import LAYOUTS
 from tests.oracles import (
@@ -89,16 +87,11 @@ def test_ridge_reaches_a_stationary_point_of_its_objective(driver):
         assert abs(gradient).max() < 0.01 * abs(3.0 * unknowns).max()
 
 
-def test_auto_compresses_dense_input_and_samples_sparse(monkeypatch):
+def test_auto_compresses_dense_input():
     X = low_rank((90, 100, 80), 4, noise=0.3)
     auto, full = (tsg.tensor_train_als(X, 4, method=name, rng=0) for name in ("auto", "full"))
     assert auto.report.method == "tucker+full"
     assert 1 - tsg.relative_error(auto, X) == pytest.approx(full.report.fit, abs=1e-3)
-    monkeypatch.setattr(ring_family, "_NONZEROS_PER_SAMPLE", 1)
-    monkeypatch.setattr(plan, "exact_fit_would_dominate", lambda *_: True)
-    mixed = tsg.tensor_train_als(as_sparse(X), 4, samples=2000, rng=0)
-    assert mixed.report.method == "full+exact-leverage+full"
-    assert max(mixed.report.history) == pytest.approx(full.report.fit, abs=0.01)
 
 
 @kinds

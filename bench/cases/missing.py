@@ -1,0 +1,119 @@
+"""Missing values, and counts."""
+
+import contextlib
+import io
+
+import numpy as np
+import scipy.special
+
+import tensorsketch_gpu as tsg
+
+from .. import data, generators, peers
+from ..case import Case, Target, faster, ours, peer
+
+
+class MaskedFaces(Case):
+    title = "CP at rank 25 of the ORL faces, 30% hidden"
+    stays_on_host = True
+    targets = (
+        faster("default", "TensorLy, 50 sweeps", 5),
+        Target("hidden error", "default", "TensorLy, 50 sweeps", at_most=1.01),
+    )
+
+    def load(self):
+        faces = data.orl_faces().reshape(400, 112, 92)
+        self.known = np.random.default_rng(0).random(faces.shape) > 0.3
+        return faces
+
+    def metrics(self, result):
+        return {"hidden error": tsg.relative_error(result, self.X, mask=~self.known)}
+
+    @ours("default")
+    def default(self, X):
+        return lambda: tsg.cp_als(X, 25, mask=self.known, rng=0)
+
+    @peer("TensorLy, 50 sweeps", "tensorly")
+    def tensorly(self, X):
+        from tensorly.decomposition import parafac
+
+        options = {"n_iter_max": 50, "init": "random", "tol": 0, "random_state": 0}
+        return lambda: parafac(X * self.known, 25, mask=self.known, **options)
+
+
+class Completion(Case):
+    title = "Completion of 600×500×300 at rank 5 from 600,000 entries, the worst of five seeds"
+    sizes = ("full",)
+    targets = (Target("unseen error", "default", at_most=0.01),)
+
+    def load(self):
+        pairs = [generators.sampled_low_rank((600, 500, 300), 5, 600_000, n) for n in range(5)]
+        samples, self.truths = zip(*pairs)
+        return list(samples)
+
+    def metrics(self, result):
+        coords = np.random.default_rng(9).integers(self.truths[0].shape, size=(10**5, 3)).T
+        pairs = [(model.at(coords), truth.at(coords)) for model, truth in zip(result, self.truths)]
+        return {"unseen error": max(np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in pairs)}
+
+    @ours("default")
+    def default(self, X):
+        return lambda: [tsg.cp_als(x, 5, mask="stored", rng=seed) for seed, x in enumerate(X)]
+
+
+class CompletionGrowth(Case):
+    title = "Growth with the stored entries: five sweeps of completion"
+    sizes = ("full",)
+    targets = (Target("seconds", "1e7", "1e6", at_most=15),)
+
+    def load(self):
+        return [generators.sampled_low_rank((2000, 1500, 1000), 5, 10**n, 0)[0] for n in (6, 7)]
+
+    def _call(self, X):
+        return lambda: tsg.cp_als(X, 5, mask="stored", method="full", max_iter=5, tol=0, rng=0)
+
+    usual = ours("1e6")(lambda self, X: self._call(X[0]))
+    tenfold = ours("1e7")(lambda self, X: self._call(X[1]))
+
+
+class PoissonFlights(Case):
+    title = "Poisson CP at rank 10, flights4"
+    sizes = ("full",)
+    targets = (faster("default", "pyttb", 15), Target("deviance", "default", "pyttb", at_most=1))
+
+    def load(self):
+        return data.TENSORS["flights4"]()
+
+    def metrics(self, result):
+        model = tsg.CPTensor(
+            result.weights, getattr(result, "factor_matrices", None) or result.factors
+        )
+        rates = np.maximum(model.at(self.X.coords), 1e-30)
+        mass = model.weights @ np.prod([factor.sum(axis=0) for factor in model.factors], axis=0)
+        return {
+            "deviance": 2 * (scipy.special.kl_div(self.X.values, rates).sum() + mass - rates.sum())
+        }
+
+    @ours("default")
+    def default(self, X):
+        return lambda: tsg.cp_als(X, 10, loss="poisson", rng=0)
+
+    @peer("pyttb", "pyttb")
+    def pyttb(self, X):
+        import pyttb
+
+        tensor, rng = peers.as_pyttb(X), np.random.default_rng(0)
+        start = pyttb.ktensor([rng.random((size, 10)) for size in X.shape])
+        return lambda: pyttb.cp_apr(tensor, 10, init=start.copy(), stoptime=40, printitn=0)[0]
+
+    @peer("GenTen gcp_sgd", "pygenten")
+    def genten(self, X):
+        import pygenten
+
+        tensor = pygenten.make_gt_sptensor(peers.as_pyttb(X), copy=True)
+
+        def run():
+            options = {"rank": 10, "type": "poisson", "maxiters": 10, "printitn": 0, "seed": 1}
+            with contextlib.redirect_stdout(io.StringIO()):
+                return pygenten.make_ttb_ktensor(pygenten.gcp_sgd(tensor, **options)[0], copy=True)
+
+        return run

@@ -1,0 +1,68 @@
+"""Split what is observed of a tensor into entries to fit, and entries to judge by."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..backends import Array, Backend, DType, resolve
+from ..backends.keys import derive
+from ..backends.memory import require_memory
+from ..intake import checks
+from .base import TensorData, Window
+from .observed import Masked, Observed, Stored
+from .source import Source
+from .sparse import SparseData
+
+
+class _Lots:
+    """A mask that is never held whole. An entry's lot is the fractional part of the product of
+    numbers drawn for its indices."""
+
+    def __init__(self, shape: Sequence[int], share: float, key: int, is_hidden: bool) -> None:
+        self.shape, self.ndim, self._share, self._is_hidden = shape, len(shape), share, is_hidden
+        uniform = resolve("numpy").uniform
+        self._tables = [uniform(derive(key, n), 0, size) for n, size in enumerate(shape)]
+
+    def at(self, indices: Sequence[Array]) -> Array:
+        lots: Array = 0.0
+        for table, index in zip(self._tables, indices):
+            lots = (lots + 1) * (1e3 + 1e3 * table[index]) % 1
+        return (lots < self._share) == self._is_hidden
+
+    def __getitem__(self, window: Window) -> Array:
+        return self.at(np.ix_(*(np.arange(size)[span] for size, span in zip(self.shape, window))))
+
+
+def _entries(data: TensorData) -> tuple[Array, Array]:
+    return data.slices(0, data.ops.xp.ones(data.shape[0], bool))
+
+
+def _part(source: Source, lots: _Lots, ops: Backend, dtype: DType) -> Observed:
+    whole = source.observe(ops, dtype) if source.observe else None
+    if isinstance(whole, Masked):
+        return whole.within(lots)
+    if source.array is not None:
+        return Masked(ops, source.array, dtype, [lots], False)
+    coords, values = _entries(source.load(ops, dtype))
+    if whole:
+        kept = ops.asarray(np.flatnonzero(lots.at(ops.to_host(coords))))
+        return Stored(
+            SparseData.unordered(ops, coords.take(kept, axis=1), values[kept], lots.shape)
+        )
+    advice = "pass mask='stored' if the zeros are unknown, or leave holdout out"
+    require_memory(ops, 32 * math.prod(source.shape), "hiding zeros of a sparse tensor", advice)
+    dense = ops.xp.zeros(source.shape, dtype)
+    dense[tuple(coords)] = values
+    return Masked(ops, dense, dtype, [lots], False)
+
+
+def held_out(source: Source, share: float, key: int) -> tuple[Source, Source]:
+    if not 0 < checks.non_negative("holdout", share) < 1:
+        raise ValueError(f"holdout is the share of entries to hide, such as 0.1, not {share}")
+
+    def part(is_hidden: bool) -> Source:
+        lots = _Lots(source.shape, share, key, is_hidden)
+        return source._replace(observe=lambda ops, dtype: _part(source, lots, ops, dtype))
+
+    return part(False), part(True)

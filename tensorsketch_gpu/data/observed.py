@@ -1,0 +1,197 @@
+"""A tensor of which only some entries are known."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..backends import Array, Backend, DType
+from ..backends.algebra import replaced
+from ..backends.memory import fits
+from ..intake.arrays import contiguous, is_instance
+from .base import Form, TensorData, Window
+from .contractions import windows
+from .dense import DenseData, is_in_memory
+from .matrix import total
+from .sparse import SparseData
+from .summed import DensePiece, SummedData, combine
+
+_BLOCK_ENTRIES = 2**19
+
+
+class Observed(ABC):
+    """`values` has zeros for what is not known."""
+
+    values: TensorData
+    count: int
+
+    @property
+    def share(self) -> float:
+        return self.count / min(math.prod(self.values.shape), 10**300)
+
+    @abstractmethod
+    def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        """`TensorData.mttkrp` with a 1 for every known entry, in float64."""
+
+    @abstractmethod
+    def squared_residual(self, form: Form) -> float:
+        """Over the known entries."""
+
+    @abstractmethod
+    def as_stored(self) -> "Observed":
+        """The same, as the stored entries of a sparse tensor."""
+
+    def slice_counts(self, mode: int) -> Array:
+        ones = [self.values.ops.xp.ones((size, 1)) for size in self.values.shape]
+        return self.pattern_mttkrp(ones, mode)[:, 0]
+
+
+class Stored(Observed):
+    def __init__(self, data: TensorData) -> None:
+        self.values, self.count = data, data.stored
+
+    def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        return self.values.pattern_mttkrp(factors, mode)
+
+    def squared_residual(self, form: Form) -> float:
+        return self.values.stored_residual(form)
+
+    def as_stored(self) -> "Stored":
+        return self
+
+
+class _Computed(SummedData):
+    """A dense tensor that exists only a block at a time."""
+
+    is_sparse = False
+
+    def __init__(
+        self, ops: Backend, shape: Sequence[int], dtype: DType, block: Callable[[Window], Array]
+    ) -> None:
+        self.ops, self.shape, self.dtype, self.stored = ops, tuple(shape), dtype, math.prod(shape)
+        self._block = block
+
+    def _piece(self, window: Window) -> DensePiece:
+        return DensePiece(DenseData(self.ops, self._block(window), self.dtype), window, self.shape)
+
+    def _ask(self, request: str, *arguments: Any) -> Any:
+        pieces = map(self._piece, windows(self.shape, _BLOCK_ENTRIES))
+        return combine(getattr(piece, request)(*arguments) for piece in pieces)
+
+    def unfolding_gram(self, mode: int, right: Array | None, dtype: DType) -> Array:
+        length = self.shape[mode]
+        fibres = windows(replaced(self.shape, mode, 1), max(_BLOCK_ENTRIES // length, 1))
+        pieces = (self._piece(replaced(window, mode, slice(0, length))) for window in fibres)
+        return total(piece.unfolding_gram(mode, right, dtype) for piece in pieces)
+
+
+def _part(ops: Backend, array: Any, window: Window) -> Array:
+    """Of an array that broadcasts to the tensor."""
+    spans = window[len(window) - array.ndim :]
+    part = array[tuple(slice(None) if n == 1 else span for n, span in zip(array.shape, spans))]
+    part = part.compute() if hasattr(part, "compute") else part
+    return ops.asarray(np.asarray(part) if np.isscalar(part) else part)
+
+
+class Masked(Observed):
+    """A dense array, known where all of `masks` are true and, if `finite`, where it is finite."""
+
+    def __init__(
+        self, ops: Backend, array: Any, dtype: DType, masks: Sequence[Any], finite: bool
+    ) -> None:
+        self._ops, self._shape, self._dtype = ops, array.shape, dtype
+        self._array, self._masks, self._finite = array, masks, finite
+        self._whole = tuple(slice(0, size) for size in array.shape)
+        is_at_hand = not is_instance(array, "dask.array", "Array") and is_in_memory(array)
+        self.is_held = is_at_hand and fits(ops, 28 * array.size)
+        self._held = self._read(self._whole) if self.is_held else None
+        self.values = self._tensor(lambda window: self._block(window)[0], dtype)
+        self.count = sum(int(self._block(window)[1].sum()) for window in self._windows())
+
+    def within(self, mask: Any) -> "Masked":
+        return Masked(self._ops, self._array, self._dtype, [*self._masks, mask], self._finite)
+
+    def _read(self, window: Window) -> tuple[Array, Array]:
+        ops, xp = self._ops, self._ops.xp
+        block = contiguous(ops, _part(ops, self._array, window), self._dtype)
+        is_known = xp.isfinite(block) if self._finite else xp.ones(block.shape, bool)
+        for mask in self._masks:
+            is_known &= _part(ops, mask, window) != 0
+        return xp.where(is_known, block, self._dtype.type(0)), is_known
+
+    def _block(self, window: Window) -> tuple[Array, Array]:
+        return self._held or self._read(window)
+
+    def _windows(self) -> Iterator[Window]:
+        return iter([self._whole]) if self.is_held else windows(self._shape, _BLOCK_ENTRIES)
+
+    def _tensor(self, block: Callable[[Window], Array], dtype: DType) -> TensorData:
+        if self.is_held:
+            return DenseData(self._ops, block(self._whole), dtype)
+        return _Computed(self._ops, self._shape, dtype, block)
+
+    @functools.cached_property
+    def _pattern(self) -> TensorData:
+        wide = np.dtype(np.float64)
+        return self._tensor(lambda window: self._block(window)[1].astype(wide), wide)
+
+    def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        return self._pattern.mttkrp(factors, mode)
+
+    def slice_counts(self, mode: int) -> Array:
+        counts = self._ops.xp.zeros(self._shape[mode])
+        others = tuple(other for other in range(len(self._shape)) if other != mode)
+        for window in self._windows():
+            counts[window[mode]] += self._block(window)[1].sum(axis=others)
+        return counts
+
+    def _completed(self, form: Form, window: Window) -> tuple[Array, float]:
+        """A block with the model's entries where none is known, and the squared residual there."""
+        ops, squares = self._ops, dict[int, float]()
+        model = contiguous(ops, form.restricted(window).dense(ops), self._dtype)
+        flat, known, is_known = (array.reshape(-1) for array in (model, *self._block(window)))
+
+        def complete(run: slice) -> None:
+            difference = known[run] - flat[run]
+            difference *= is_known[run]
+            flat[run] += difference
+            squares[run.start] = ops.squared_norm(difference)
+
+        ops.for_each(complete, len(flat), 2)
+        return model, sum(squares[start] for start in sorted(squares))
+
+    def squared_residual(self, form: Form) -> float:
+        return sum(self._completed(form, window)[1] for window in self._windows())
+
+    def filled(self, form: Form) -> tuple[TensorData, float]:
+        """The tensor with the model's entries where none is known, and `squared_residual`."""
+        if self.is_held:
+            array, squares = self._completed(form, self._whole)
+            return DenseData(self._ops, array, self._dtype), squares
+        tensor = self._tensor(lambda window: self._completed(form, window)[0], self._dtype)
+        return tensor, self.squared_residual(form)
+
+    def filled_with_mean(self) -> TensorData:
+        sums = (float(self._block(window)[0].sum(dtype=np.float64)) for window in self._windows())
+        mean = self._dtype.type(sum(sums) / self.count)
+        return self._tensor(lambda w: self._ops.xp.where(*self._block(w)[::-1], mean), self._dtype)
+
+    def _entries(self, choose: Callable[[Array, Array], Array]) -> SparseData:
+        xp, parts = self._ops.xp, []
+        for window in self._windows():
+            block, is_known = self._block(window)
+            found = xp.nonzero(choose(block, is_known))
+            parts.append(
+                (xp.stack([i + span.start for i, span in zip(found, window)]), block[found])
+            )
+        coords, values = combine(parts)
+        return SparseData(self._ops, coords, values, self._shape)
+
+    def as_stored(self) -> Stored:
+        return Stored(self._entries(lambda _, is_known: is_known))
+
+    def nonzeros(self) -> SparseData:
+        return self._entries(lambda block, _: block != 0)
