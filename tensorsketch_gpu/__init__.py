@@ -8,7 +8,9 @@ from ._version import __version__
 from .backends import BackendUnavailableError, use_backend
 from .decompositions.cp.driver import cp_als
 from .decompositions.cp.rank_sweep import RankSweep, rank_sweep
+from .decompositions.matrix.least_squares import lstsq
 from .decompositions.matrix.matrix_id import estimate_spectral_norm, matrix_id
+from .decompositions.matrix.svd import truncated_svd
 from .decompositions.matrix.tensor_id import tensor_id
 from .decompositions.ring.driver import tensor_ring_als, tensor_train_als
 from .decompositions.tucker.driver import tucker_als
@@ -21,10 +23,12 @@ from .sketches.sketched_tensor import SketchedTensor
 from .sketches.structured import RecursiveSketch, TensorSketch
 from .solvers.interruption import Interrupted, interrupted_model
 from .tensors.cp import CPTensor
+from .tensors.diagnostics import core_consistency, slice_errors
 from .tensors.interpolative import InterpolativeDecomposition
 from .tensors.metrics import factor_match_score, relative_error
 from .tensors.report import Report
 from .tensors.ring import TensorRing
+from .tensors.solutions import SVD, LeastSquares
 from .tensors.sparse import SparseTensor
 from .tensors.tucker import TuckerTensor
 
@@ -34,6 +38,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "SRFT",
+    "SVD",
     "BackendUnavailableError",
     "CPTensor",
     "CountSketch",
@@ -42,6 +47,7 @@ __all__ = [
     "InterpolativeDecomposition",
     "Interrupted",
     "KhatriRaoSample",
+    "LeastSquares",
     "RankSweep",
     "RecursiveSketch",
     "Report",
@@ -52,6 +58,7 @@ __all__ = [
     "TensorSketch",
     "TuckerTensor",
     "__version__",
+    "core_consistency",
     "cp_als",
     "distributed",
     "estimate_spectral_norm",
@@ -59,15 +66,18 @@ __all__ = [
     "interrupted_model",
     "leverage_scores",
     "load",
+    "lstsq",
     "matrix_id",
     "plot",
     "rank_sweep",
     "relative_error",
     "sample_khatri_rao",
     "save",
+    "slice_errors",
     "tensor_id",
     "tensor_ring_als",
     "tensor_train_als",
+    "truncated_svd",
     "tucker_als",
     "use_backend",
 ]

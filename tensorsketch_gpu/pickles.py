@@ -28,7 +28,10 @@ _OWN_ATTRIBUTES = {
     *("_key", "_parameters", "_dims", "_hashing"),
 }
 # Classes that go as their public attributes.
-_PLAIN = ("Report", "InterpolativeDecomposition", "KhatriRaoSample", "RankSweep", "SketchedTensor")
+_PLAIN = (
+    *("Report", "InterpolativeDecomposition", "KhatriRaoSample", "RankSweep", "SketchedTensor"),
+    *("SVD", "LeastSquares"),
+)
 
 # The first release pickled by private names. Each that has moved: its module then, and now.
 _MOVED = {

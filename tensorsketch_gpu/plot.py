@@ -1,21 +1,26 @@
 """Pictures of models and runs (extra ``plot``). Each function returns a Matplotlib figure."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from .backends import Array
+from .backends import Array, resolve
 from .decompositions.cp.rank_sweep import RankSweep
 from .intake import checks
 from .intake.arrays import on_host
+from .intake.extras import need
+from .intake.label_order import dates_of, is_sequence
 from .intake.labels import Labelling, labelling_of
+from .sampling.leverage import leverage_scores
 from .tensors.components import host_factors, leaders, shortened
 from .tensors.cp import CPTensor
+from .tensors.diagnostics import slice_errors
 from .tensors.interpolative import InterpolativeDecomposition
+from .tensors.model import form_of
 from .tensors.models import as_model
 
-__all__ = ["coefficients", "components", "convergence", "rank_sweep"]
+__all__ = ["coefficients", "components", "convergence", "outliers", "rank_sweep"]
 
 _MOST_COMPONENTS = 8
 _POSITIVE, _NEGATIVE = "#2166ac", "#d6604d"
@@ -23,10 +28,7 @@ _TEXT = {"parse_math": False, "usetex": False}  # labels are users' text, dollar
 
 
 def _figure(rows: int, columns: int, width: float, height: float) -> tuple[Any, Any]:
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise ImportError("plots need Matplotlib: pip install matplotlib (extra 'plot')") from None
+    pyplot = need("matplotlib.pyplot", "plots", "plot")
     figure, axes = pyplot.subplots(
         rows, columns, figsize=(width, height), squeeze=False, layout="constrained"
     )
@@ -36,20 +38,36 @@ def _figure(rows: int, columns: int, width: float, height: float) -> tuple[Any, 
     return figure, axes
 
 
-def _runs_in_order(labels: Array | None) -> bool:
-    """Indices, numbers, dates and clock times are a line; other labels are categories."""
-    if labels is None or labels.dtype.kind in "iufMm":
-        return labels is None or bool((labels[1:] > labels[:-1]).all())
-    return all(any(character.isdigit() for character in str(label)) for label in labels[:50]) and (
-        len(labels) <= 1000
-    )
+def _positions(labels: Array | None, size: int) -> Array | None:
+    """Where numbers and dates lie, or the indices of other labels that run in order; else None."""
+    if labels is None or labels.dtype.kind in "iufM":
+        return np.arange(size) if labels is None else labels
+    texts = list(map(str, labels))
+    dates = dates_of(texts)
+    return dates if dates is not None else np.arange(size) if is_sequence(texts) else None
 
 
-def _line(axis: Any, column: Array, labelling: Labelling, mode: int) -> None:
-    axis.plot(column, color=_POSITIVE, linewidth=1)
+def _line(axis: Any, column: Array, positions: Array, labelling: Labelling, mode: int) -> None:
+    order = np.argsort(positions, kind="stable")
+    axis.plot(positions[order], column[order], color=_POSITIVE, linewidth=1)
     axis.axhline(0, color="0.75", linewidth=0.6, zorder=0)
-    ticks = np.unique(np.linspace(0, len(column) - 1, 3).round().astype(int))
-    axis.set_xticks(ticks, [shortened(labelling.label_of(mode, i), 12) for i in ticks], **_TEXT)
+    along = (positions - positions.min()).astype(float)
+    ticks = np.unique([abs(along - share * along.max()).argmin() for share in (0, 0.5, 1)])
+    texts = [shortened(labelling.label_of(mode, index), 12) for index in ticks]
+    axis.set_xticks(positions[ticks], texts, **_TEXT)
+
+
+def _lines_at(model: Any, kinds: Mapping[int | str, str]) -> list[Array | None]:
+    """For each mode the positions of its line, or None for bars."""
+    order, labels = len(model.shape), model.labels or [None] * len(model.shape)
+    found = list(map(_positions, labels, model.shape))
+    for mode, kind in kinds.items():
+        n = checks.mode_number("each key of kinds", mode, order, model.mode_names)
+        if checks.choice("each of kinds", kind, ("line", "bars")) == "bars":
+            found[n] = None
+        elif found[n] is None:
+            found[n] = np.arange(model.shape[n])
+    return found
 
 
 def _bars(axis: Any, column: Array, labelling: Labelling, mode: int, top: int) -> None:
@@ -60,7 +78,13 @@ def _bars(axis: Any, column: Array, labelling: Labelling, mode: int, top: int) -
     axis.set_ylim(top - 0.5, -0.5)
 
 
-def components(model: Any, which: Iterable[int] | None = None, *, top: int = 5) -> Any:
+def components(
+    model: Any,
+    which: Iterable[int] | None = None,
+    *,
+    top: int = 5,
+    kinds: Mapping[int | str, str] | None = None,
+) -> Any:
     """One row for each component, and one column for each mode.
 
     Modes that run in order are drawn as lines, and others as bars for their leading labels.
@@ -72,6 +96,8 @@ def components(model: Any, which: Iterable[int] | None = None, *, top: int = 5) 
         The components, or columns of a Tucker model's factors; by default the first eight.
     top : int
         Bars in each panel.
+    kinds : mapping, optional
+        From modes, by number or name, to ``"line"`` or ``"bars"``.
 
     Examples
     --------
@@ -82,7 +108,7 @@ def components(model: Any, which: Iterable[int] | None = None, *, top: int = 5) 
     if not hasattr(model, "factors"):
         raise TypeError("a ring has no components to draw; see convergence, or its project method")
     factors, labelling = host_factors(model), labelling_of(model)
-    count = max(factor.shape[1] for factor in factors)
+    count, lines = max(factor.shape[1] for factor in factors), _lines_at(model, kinds or {})
     which = range(min(count, _MOST_COMPONENTS)) if which is None else which
     rows = [checks.integer("each of which", number, 0, count - 1) for number in which]
     figure, axes = _figure(
@@ -91,8 +117,8 @@ def components(model: Any, which: Iterable[int] | None = None, *, top: int = 5) 
     for (row, mode), axis in np.ndenumerate(axes):
         if rows[row] >= factors[mode].shape[1]:
             axis.set_axis_off()
-        elif _runs_in_order(labelling.labels[mode] if labelling.labels else None):
-            _line(axis, factors[mode][:, rows[row]], labelling, mode)
+        elif lines[mode] is not None:
+            _line(axis, factors[mode][:, rows[row]], lines[mode], labelling, mode)
         else:
             _bars(axis, factors[mode][:, rows[row]], labelling, mode, top)
     for mode, axis in enumerate(axes[0]):
@@ -102,6 +128,40 @@ def components(model: Any, which: Iterable[int] | None = None, *, top: int = 5) 
             f"\nweight {float(model.weights[number]):.3g}" if isinstance(model, CPTensor) else ""
         )
         axis.set_ylabel(f"#{number}{weight}", fontsize=9)
+    return figure
+
+
+def outliers(model: Any, X: Any, mode: int | str, *, top: int = 5) -> Any:
+    """Each slice's squared residual against its leverage, with the `top` of each named.
+
+    A slice of high residual fits badly. One of high leverage has shaped the model by itself.
+
+    Examples
+    --------
+    >>> X = np.arange(24.0).reshape(4, 3, 2)
+    >>> tsg.plot.outliers(tsg.cp_als(X, 1), X, 0).axes[0].get_xlabel()
+    'leverage'
+    """
+    model, top = as_model(model, "model"), checks.integer("top", top, 0)
+    mode = checks.mode_number("mode", mode, len(model.shape), model.mode_names)
+    errors, labelling = on_host(slice_errors(model, X, mode)), labelling_of(model)
+    leverages = leverage_scores(form_of(model, resolve("numpy")).rows(mode), backend="numpy")
+    figure, ((axis,),) = _figure(1, 1, 6, 4.2)
+    axis.plot(leverages, errors, ".", color=_POSITIVE, alpha=min(1, 30 / len(errors) ** 0.5))
+    places = np.stack([x / (x.max() or 1) for x in (leverages, errors)], axis=1)
+    named: list[int] = []
+    for index in np.argsort(-places, axis=0, kind="stable")[:top].ravel().tolist():
+        # A name that would be written over another is left out.
+        if not any((abs(places[index] - places[other]) < (0.2, 0.035)).all() for other in named):
+            named.append(index)
+            side = -1 if places[index, 0] > 0.7 else 1
+            style = {"textcoords": "offset points", "ha": "left" if side > 0 else "right", **_TEXT}
+            text = shortened(labelling.label_of(mode, index), 24)
+            axis.annotate(
+                text, (leverages[index], errors[index]), (4 * side, 2), fontsize=8, **style
+            )
+    axis.set(xlabel="leverage", ylabel="squared residual")
+    axis.set_title(shortened(labelling.name_of(mode), 60), **_TEXT)
     return figure
 
 

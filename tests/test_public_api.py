@@ -12,7 +12,7 @@ MODULES = [
     "",
     ".plot",
     ".distributed",
-    *(f".compat.{n}" for n in ("scipy", "sklearn", "tensorly", "torch")),
+    *(f".compat.{n}" for n in ("numpy", "scipy", "sklearn", "tensorly", "torch")),
 ]
 
 

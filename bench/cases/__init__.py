@@ -9,6 +9,7 @@ from . import (  # noqa: F401
     interpolative,
     large,
     leverage,
+    matrices,
     missing,
     recovery,
     sketches,

@@ -5,25 +5,45 @@ import time
 from pathlib import Path
 from typing import Any
 
-from ..io import load, save
+import numpy as np
+
+from ..intake.warning import warn
+from ..io import load
+from ..io.archive import saved_form
+from ..io.atomic import replacing
 from ..tensors.metrics import relative_error
 from ..tensors.model import Model
 
 # Saving may take this share of the run's time.
 _SHARE = 0.05
+_SETTINGS = "checkpoint_settings"
 
 
 class Checkpoint:
     """Call it with each new model. `earlier` is what an earlier run left, if anything."""
 
     def __init__(self, path: Path, kind: type[Model], tensor: Any, options: dict[str, Any]) -> None:
-        self._path, self._due, self._options = path, 0.0, options
+        self._path, self._due, self._options = path, 0.0, dict(options)
+        self.start: Any = None  # a model that other options made
         self.earlier: Any = load(path) if path.exists() else None
         if self.earlier is not None and not self._belongs(kind, tensor):
             raise ValueError(
                 f"{path} is not a checkpoint of this decomposition of this tensor; remove it, or "
                 "give another name"
             )
+        if self.earlier is not None and self._stored_settings() != self.settings:
+            # It is still a good start, but neither its report nor its verdict holds any longer.
+            self.start, self.earlier = self.earlier, None
+
+    @property
+    def settings(self) -> str:
+        """The options that decide where a run ends."""
+        names = sorted(set(self._options) - {"max_iter", "backend", "init", "rng", "restarts"})
+        return repr([(name, self._options[name]) for name in names if name != "mask"])
+
+    def _stored_settings(self) -> str | None:
+        with np.load(self._path) as arrays:
+            return str(arrays[_SETTINGS]) if _SETTINGS in arrays else None
 
     def _belongs(self, kind: type[Model], tensor: Any) -> bool:
         model = self.earlier
@@ -55,7 +75,12 @@ class Checkpoint:
 
     def write(self, model: Any) -> None:
         started = time.monotonic()
-        save(model, self._path, format="npz")
+        try:
+            with replacing(self._path) as stream:
+                (parts := saved_form(model))[_SETTINGS] = self.settings
+                np.savez(stream, **parts)
+        except OSError as error:  # the run itself is worth more than its checkpoint
+            warn(f"{error}; going on without this checkpoint")
         self._due = started + (time.monotonic() - started) / _SHARE
 
     def __call__(self, model: Any) -> None:

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 from ..decompositions import cp, ring, tucker
 from ..decompositions.options import INITS
 from ..intake import checks
-from ..io import load
 from ..solvers.interruption import Interrupted
 from ..tensors.cp import CPTensor
 from ..tensors.model import Model
@@ -17,7 +16,7 @@ from ..tensors.ring import TensorRing
 from ..tensors.tucker import TuckerTensor
 from .checkpoint import Checkpoint
 from .cluster import add_cluster_options, opened_input
-from .files import add_file_options, add_run_options, check_outputs
+from .files import add_file_options, add_mask_option, add_run_options, check_outputs, mask_of
 from .output import describe_model, describe_run
 from .results import deliver
 
@@ -39,6 +38,10 @@ def integers(text: str) -> list[int]:
     return [int(part) for part in text.split(",")]
 
 
+def modes(text: str) -> list[int | str]:
+    return [int(part) if part.lstrip("-").isdecimal() else part for part in text.split(",")]
+
+
 def ranks(text: str) -> int | list[int]:
     return integers(text) if "," in text else int(text)
 
@@ -48,11 +51,11 @@ def _cp_options(parser: argparse.ArgumentParser) -> list[str]:
     parser.add_argument(
         "--nonnegative",
         nargs="?",
-        type=integers,
+        type=modes,
         const=True,
         default=False,
         metavar="MODES",
-        help="keep all factors, or those of modes such as 0,2, non-negative",
+        help="keep all factors, or those of modes such as 0,2 or day,hour, non-negative",
     )
     parser.add_argument("--ridge", type=float, default=0.0, help="penalty on the squared weights")
     parser.add_argument(
@@ -67,11 +70,21 @@ def _ring_options(parser: argparse.ArgumentParser) -> list[str]:
     return ["ridge"]
 
 
-def _tucker_options(parser: argparse.ArgumentParser) -> list[str]:
+def _rank_or_error(parser: argparse.ArgumentParser) -> list[str]:
     goal = parser.add_mutually_exclusive_group(required=True)
-    goal.add_argument("--rank", type=ranks, help="one rank, or one per mode as 3,4,5")
+    goal.add_argument("--rank", type=ranks, help="one rank, or several as 3,4,5")
     goal.add_argument("--max-error", type=float, help="choose ranks that meet this relative error")
     return ["max_error"]
+
+
+def _tucker_options(parser: argparse.ArgumentParser) -> list[str]:
+    parser.add_argument("--nonnegative", action="store_true", help="in the core and the factors")
+    return [*_rank_or_error(parser), "nonnegative"]
+
+
+def _train_options(parser: argparse.ArgumentParser) -> list[str]:
+    parser.add_argument("--ridge", type=float, default=0.0, help="penalty on the cores' norms")
+    return [*_rank_or_error(parser), "ridge"]
 
 
 class _Command(NamedTuple):
@@ -101,7 +114,7 @@ _COMMANDS = {
         ("npz", "csv"),
     ),
     "ring": _Command("tensor ring", ring.tensor_ring_als, ring.METHODS, _ring_options),
-    "train": _Command("tensor train", ring.tensor_train_als, ring.METHODS, _ring_options),
+    "train": _Command("tensor train", ring.tensor_train_als, ring.METHODS, _train_options),
 }
 
 
@@ -143,13 +156,15 @@ def _run(arguments: argparse.Namespace) -> None:
 def _decompose(tensor: Any, command: _Command, arguments: argparse.Namespace) -> None:
     rank = arguments.rank
     options = {name: getattr(arguments, name) for name in arguments.keywords}
-    if arguments.mask not in (None, "finite", "stored"):
-        options["mask"] = load(arguments.mask)
+    options["mask"] = mask_of(arguments)
     checkpoint = arguments.checkpoint and Checkpoint(
         arguments.checkpoint, command.model, tensor, options
     )
     if checkpoint and checkpoint.earlier is not None:
         rank = _resumed(arguments, options, checkpoint.earlier)
+    elif checkpoint and checkpoint.start is not None and not options.get("max_error"):
+        print(f"going on from {arguments.checkpoint} under these options", file=sys.stderr)
+        options["init"] = checkpoint.start
     try:
         model = command.driver(tensor, rank, callback=checkpoint, **options)
     except Interrupted as interruption:
@@ -167,11 +182,7 @@ def add_commands(commands: Any) -> None:
         add_cluster_options(parser)
         add_run_options(parser, command.methods)
         parser.add_argument("--samples", type=int, help="rows for each sampled solve")
-        parser.add_argument(
-            "--mask",
-            metavar="finite|stored|FILE",
-            help="fit only what is not NaN, what a sparse tensor stores, or where an array is true",
-        )
+        add_mask_option(parser)
         parser.add_argument("--init", choices=INITS, default="auto")
         parser.add_argument(
             "--restarts", type=int, default=1, help="keep the best of this many starts"

@@ -25,6 +25,11 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
+def _columns(text: str) -> str | list[str]:
+    """A name with a comma and a space in it, such as "Sales, net", is one column."""
+    return text.split(",") if "," in text and ", " not in text else text
+
+
 def add_file_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "files",
@@ -38,7 +43,10 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
         "--modes", type=_names, metavar="A,B,C", help="a table's columns that are modes"
     )
     group.add_argument(
-        "--values", metavar="COLUMN", help="a table's column to add up (default: count)"
+        "--values",
+        type=_columns,
+        metavar="COLUMN",
+        help="a table's column to add up (default: each row is 1); A,B,C make a mode",
     )
     group.add_argument("--log1p", action="store_true", help="damp counts: use log(1 + x)")
     group.add_argument("--key", help="the array to take from a file that holds several")
@@ -63,6 +71,18 @@ def add_run_options(parser: argparse.ArgumentParser, methods: Sequence[str]) -> 
     parser.add_argument("--sketch-size", type=int, help="rows of the sketch, for methods with one")
     parser.add_argument("--seed", "--rng", dest="rng", type=int, default=0, help="default: 0")
     parser.add_argument("--backend", choices=("auto", *NAMES))
+
+
+def add_mask_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--mask",
+        metavar="finite|stored|FILE",
+        help="fit only what is not NaN, what a sparse tensor stores, or where an array is true",
+    )
+
+
+def mask_of(arguments: argparse.Namespace) -> Any:
+    return arguments.mask if arguments.mask in (None, "finite", "stored") else load(arguments.mask)
 
 
 def check_outputs(arguments: argparse.Namespace, formats: Collection[str] = ("npz",)) -> None:
@@ -95,9 +115,10 @@ def load_options(arguments: argparse.Namespace) -> dict[str, Any]:
 def damped(tensor: Any) -> Any:
     if hasattr(tensor, "map_blocks"):  # a Dask array
         return tensor.map_blocks(damped, dtype=working_dtype(tensor.dtype, "the tensor"))
-    if isinstance(tensor, np.ndarray):
-        require_log_domain(tensor)
-        return np.log1p(tensor, dtype=working_dtype(tensor.dtype, "the tensor"))
+    if hasattr(tensor, "__array__") and as_sparse_tensor(tensor) is None:
+        tensor = tensor if hasattr(tensor, "to_numpy") else np.asarray(tensor)
+        require_log_domain(array := np.asarray(tensor))
+        return np.log1p(tensor, dtype=working_dtype(array.dtype, "the tensor"))
     return (as_sparse_tensor(tensor) or tensor).log1p()
 
 

@@ -5,7 +5,6 @@ import textwrap
 from typing import Any
 
 from ..decompositions.matrix.matrix_id import METHODS, matrix_id
-from ..intake.labels import Labelled, Labelling, labelling_of
 from .cluster import add_cluster_options, opened_input
 from .files import add_file_options, add_run_options, check_outputs
 from .output import printable
@@ -20,14 +19,14 @@ def _run(arguments: argparse.Namespace) -> None:
             matrix, arguments.rank, **{name: getattr(arguments, name) for name in names}
         )
     report = result.report
-    labelling = labelling_of(matrix) if isinstance(matrix, Labelled) else Labelling()
-    columns = ", ".join(printable(labelling.label_of(1, index)) for index in result.indices)
+    chosen = result.indices if result.labels is None else result.labels
+    columns = ", ".join(printable(str(name)) for name in chosen)
     summary = (
         f"rank {result.rank}, relative error {report.error:.4g}"
         f"{' (estimated)' if report.fit_is_estimate else ''} in {report.seconds:.2f} s; "
         f"method {report.method}, backend {report.backend}"
     )
-    listing = textwrap.fill(f"Columns{'' if labelling.labels else ', from 0'}: {columns}", 100)
+    listing = textwrap.fill(f"Columns{', from 0' if result.labels is None else ''}: {columns}", 100)
     deliver(result, matrix, [summary, listing], arguments)
 
 

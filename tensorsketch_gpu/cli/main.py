@@ -3,13 +3,15 @@
 import argparse
 import io
 import os
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 
 from .._version import __version__
 from ..backends import BackendUnavailableError
-from . import check, decompose, info, interpolative
+from . import check, decompose, info, interpolative, sweep
 from .output import printable
 
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
@@ -23,6 +25,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     decompose.add_commands(commands)
     interpolative.add_command(commands)
+    sweep.add_command(commands)
     info.add_command(commands)
     check.add_command(commands)
     return parser
@@ -35,6 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     warnings.formatwarning = lambda message, *_, **__: (
         f"tensorsketch: warning: {printable(str(message))}\n"
     )
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)  # as schedulers end a job
     try:
         status = arguments.run(arguments)
         sys.stdout.flush()

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from ..intake.labels import labelling_of
+from ..intake.labelled import split_labels
+from ..intake.labels import Labelling, labelling_of
 from ..tensors.components import leaders
 from ..tensors.cp import CPTensor
 from ..tensors.model import Model, arrays_of
@@ -16,17 +17,31 @@ def printable(text: str) -> str:
 
 def describe_tensor(tensor: Any) -> str:
     shape = " x ".join(map(str, tensor.shape))
-    names = getattr(tensor, "mode_names", None)
+    names = split_labels(tensor)[1].mode_names
     nonzeros = f", {tensor.nnz:,} nonzeros" if hasattr(tensor, "nnz") else ""
     return printable(shape + (f" ({' x '.join(names)})" if names else "") + nonzeros)
 
 
 def describe_run(report: Report) -> str:
     fit = f"fit {report.fit:.4f}{' (estimated)' if report.fit_is_estimate else ''}"
+    fit += "" if report.deviance is None else f", deviance {report.deviance:,.1f}"
     return (
         f"{fit} after {report.iterations} sweeps ({report.stop_reason}) in {report.seconds:.2f} s; "
         f"method {report.method}, backend {report.backend}"
     )
+
+
+def _listed(column: Any, labelling: Labelling, mode: int, count: int) -> str:
+    top = leaders(column, labelling, mode, count)
+    return ", ".join(f"{printable(label)} ({value:.2f})" for label, value in top)
+
+
+def _describe_factors(model: Any, count: int) -> list[str]:
+    labelling, lines = labelling_of(model), []
+    for mode, factor in enumerate(model.factors):
+        lines += ["", printable(labelling.name_of(mode))]
+        lines += [f"  {n}  {_listed(x, labelling, mode, count)}" for n, x in enumerate(factor.T)]
+    return lines
 
 
 def describe_components(model: CPTensor, count: int) -> list[str]:
@@ -35,8 +50,7 @@ def describe_components(model: CPTensor, count: int) -> list[str]:
     for component, weight in enumerate(model.weights):
         lines += ["", f"Component {component}, weight {weight:.4g}"]
         for mode, factor in enumerate(model.factors):
-            top = leaders(factor[:, component], labelling, mode, count)
-            entries = ", ".join(f"{printable(label)} ({value:.2f})" for label, value in top)
+            entries = _listed(factor[:, component], labelling, mode, count)
             lines.append(f"  {names[mode]:{max(map(len, names))}}  {entries}")
     return lines
 
@@ -47,5 +61,6 @@ def describe_model(model: Model, count: int) -> list[str]:
     arrays = arrays_of(model)
     shapes = ", ".join(" x ".join(map(str, array.shape)) for array in arrays)
     return [
-        f"rank {model.rank}: {sum(array.size for array in arrays):,} numbers in arrays of {shapes}"
+        f"rank {model.rank}: {sum(array.size for array in arrays):,} numbers in arrays of {shapes}",
+        *(_describe_factors(model, count) if hasattr(model, "core") and model.labels else ()),
     ]

@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from .. import plot
@@ -17,17 +17,17 @@ from ..tensors.interpolative import InterpolativeDecomposition
 from .output import describe_tensor
 
 
-def _components(model: CPTensor, top: int) -> list[dict[str, Any]]:
+def _leading(model: Any, mode: int, number: int, top: int) -> dict[str, Any]:
     labelling = labelling_of(model)
+    entries = leaders(model.factors[mode][:, number], labelling, mode, top)
+    return {"mode": labelling.name_of(mode), "leading": [entry._asdict() for entry in entries]}
 
-    def leading(mode: int, number: int) -> dict[str, Any]:
-        entries = leaders(model.factors[mode][:, number], labelling, mode, top)
-        return {"mode": labelling.name_of(mode), "leading": [entry._asdict() for entry in entries]}
 
+def _components(model: CPTensor, top: int) -> list[dict[str, Any]]:
     return [
         {
             "weight": float(weight),
-            "modes": [leading(mode, number) for mode in range(len(model.shape))],
+            "modes": [_leading(model, mode, number, top) for mode in range(len(model.shape))],
         }
         for number, weight in enumerate(model.weights)
     ]
@@ -40,11 +40,19 @@ def _as_json(result: Any, tensor: Any, arguments: argparse.Namespace) -> str:
         **dataclasses.asdict(result.report),
     }
     del fields["kept_terms"]
+    if fields["deviance"] is None:
+        del fields["deviance"]
     fields["fit"] = None if math.isnan(fields["fit"]) else fields["fit"]  # never measured
     if isinstance(result, CPTensor):
         fields["components"] = _components(result, arguments.top)
+    elif hasattr(result, "core"):
+        fields["factors"] = [
+            [_leading(result, mode, n, arguments.top) for n in range(rank)]
+            for mode, rank in enumerate(result.rank)
+        ]
     if isinstance(result, InterpolativeDecomposition):
         fields["indices"] = result.indices.tolist()
+        fields["labels"] = None if result.labels is None else list(map(str, result.labels))
     return json.dumps(fields)
 
 
@@ -58,16 +66,18 @@ def _picture(result: Any, arguments: argparse.Namespace) -> Any:
     )
 
 
-def deliver(result: Any, tensor: Any, lines: Sequence[str], arguments: argparse.Namespace) -> None:
-    """The file comes first: it is what a long run must not lose."""
+def write_files(result: Any, draw: Callable[[], Any], arguments: argparse.Namespace) -> None:
     if arguments.output:
         save(result, arguments.output)
     if arguments.plot:
         with replacing(arguments.plot) as stream:
-            _picture(result, arguments).savefig(
-                stream, format=arguments.plot.suffix[1:].lower(), dpi=120
-            )
-    if arguments.json:
-        print(_as_json(result, tensor, arguments))
-    else:
-        print(describe_tensor(tensor), *lines, sep="\n")
+            draw().savefig(stream, format=arguments.plot.suffix[1:].lower(), dpi=120)
+
+
+def deliver(result: Any, tensor: Any, lines: Sequence[str], arguments: argparse.Namespace) -> None:
+    """A closed pipe must not lose the file, nor a full disk the text."""
+    try:
+        write_files(result, lambda: _picture(result, arguments), arguments)
+    finally:
+        text = [describe_tensor(tensor), *lines]
+        print(_as_json(result, tensor, arguments) if arguments.json else "\n".join(text))

@@ -1,19 +1,24 @@
-"""A drop-in for scikit-learn's polynomial kernel approximation (extra ``sklearn``)."""
+"""Drop-ins for scikit-learn's polynomial kernel approximation and SVD (extra ``sklearn``)."""
 
 from typing import Any
 
 import numpy as np
-from sklearn import kernel_approximation
+from sklearn import decomposition, kernel_approximation
+from sklearn.utils import check_random_state
+from sklearn.utils.extmath import svd_flip
+from sklearn.utils.sparsefuncs import mean_variance_axis
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..backends import Hashes
 from ..backends.memory import require_memory
 from ..data.matrix_source import take_matrix
+from ..decompositions.matrix.svd import truncated_svd
 from ..intake import checks
 from ..intake.arrays import computing
+from ..intake.warning import warn
 from ..sketches.polynomial import polynomial_features
 
-__all__ = ["PolynomialCountSketch"]
+__all__ = ["PolynomialCountSketch", "TruncatedSVD", "randomized_svd"]
 
 
 class PolynomialCountSketch(kernel_approximation.PolynomialCountSketch):
@@ -45,3 +50,82 @@ class PolynomialCountSketch(kernel_approximation.PolynomialCountSketch):
             samples = source.open_here(ops, np.dtype(np.float64))
             hashes = Hashes(*map(ops.asarray, tables))
             return ops.to_host(polynomial_features(samples, hashes, size, self.gamma, constant))
+
+
+def _warn_of_tuning(**options: tuple[Any, Any]) -> None:
+    """Each option is given as (value, default)."""
+    if changed := [name for name, (value, default) in options.items() if value != default]:
+        warn(f"{', '.join(changed)} tunes scikit-learn's own iteration; ours runs until it is done")
+
+
+def _svd(M: Any, rank: int, random_state: Any) -> Any:
+    seed = int(check_random_state(random_state).randint(2**31))
+    return truncated_svd(M, min(rank, *M.shape), rng=seed)
+
+
+def randomized_svd(
+    M: Any,
+    n_components: int,
+    *,
+    n_oversamples: int = 10,
+    n_iter: Any = "auto",
+    power_iteration_normalizer: str = "auto",
+    transpose: Any = "auto",
+    flip_sign: bool = True,
+    random_state: Any = None,
+    svd_lapack_driver: str = "gesdd",
+) -> tuple[Any, Any, Any]:
+    """`sklearn.utils.extmath.randomized_svd`, by `tensorsketch_gpu.truncated_svd`.
+
+    Examples
+    --------
+    >>> randomized_svd(np.diag([1.0, 3.0, 2.0]), 2)[1]
+    array([3., 2.])
+    """
+    _warn_of_tuning(
+        n_oversamples=(n_oversamples, 10),
+        n_iter=(n_iter, "auto"),
+        power_iteration_normalizer=(power_iteration_normalizer, "auto"),
+        transpose=(transpose, "auto"),
+        svd_lapack_driver=(svd_lapack_driver, "gesdd"),
+    )
+    U, s, Vt = _svd(M if hasattr(M, "shape") else np.asarray(M), n_components, random_state)
+    U, Vt = svd_flip(U, Vt) if flip_sign else (U, Vt)
+    return U, s, Vt
+
+
+class TruncatedSVD(decomposition.TruncatedSVD):
+    """`sklearn.decomposition.TruncatedSVD`, by `tensorsketch_gpu.truncated_svd`.
+
+    ``algorithm="arpack"`` is left to scikit-learn.
+
+    Examples
+    --------
+    >>> TruncatedSVD(1).fit(np.diag([1.0, 3.0])).singular_values_
+    array([3.])
+    """
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Fit to `X`, and give its rows in the components."""
+        if self.algorithm == "arpack":
+            return super().fit_transform(X, y)
+        self._validate_params()
+        _warn_of_tuning(
+            n_iter=(self.n_iter, 5),
+            n_oversamples=(self.n_oversamples, 10),
+            power_iteration_normalizer=(self.power_iteration_normalizer, "auto"),
+        )
+        X = validate_data(self, X, accept_sparse=["csr", "csc"], ensure_min_features=2)
+        if self.n_components > X.shape[1]:
+            raise ValueError(
+                f"n_components({self.n_components}) must be <= n_features({X.shape[1]})."
+            )
+        U, self.singular_values_, Vt = _svd(X, self.n_components, self.random_state)
+        U, self.components_ = svd_flip(U, Vt, u_based_decision=False)
+        rows = U * self.singular_values_
+        variances = (
+            mean_variance_axis(X.astype(rows.dtype), 0)[1] if hasattr(X, "nnz") else X.var(0)
+        )
+        self.explained_variance_ = rows.var(axis=0)
+        self.explained_variance_ratio_ = self.explained_variance_ / (variances.sum() or 1)
+        return rows

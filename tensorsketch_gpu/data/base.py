@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..backends import Array, Backend, DType, Hashes
+from ..backends.algebra import solve_normal
 from ..backends.memory import fits
 from ..intake.arrays import not_finite, require_usable_norm
 
@@ -64,8 +65,16 @@ class Form(ABC):
         return type(self)([array.astype(np.float64, copy=False) for array in self.arrays])
 
     @abstractmethod
+    def rows(self, mode: int) -> Array:
+        """The factor of `mode`, with a row for each index."""
+
+    @abstractmethod
+    def normal_equations(self, data: "TensorData", mode: int) -> tuple[Array, Array]:
+        """The Gram matrix and the right-hand side for `rows`, given the model's other arrays."""
+
     def features(self, data: "TensorData", mode: int) -> Array:
-        """The factor of `mode` that best fits a tensor, given the model's other arrays."""
+        """The `rows` that best fit a tensor."""
+        return solve_normal(data.ops, *self.normal_equations(data, mode))
 
 
 class TensorData(ABC):
@@ -84,6 +93,10 @@ class TensorData(ABC):
     @abstractmethod
     def sum_of_squares(self) -> float:
         """The squared norm, computed anew."""
+
+    @abstractmethod
+    def slice_squares(self, mode: int) -> Array:
+        """The squared norm of each slice along `mode`, in float64."""
 
     @abstractmethod
     def large_entries(self, floor: float) -> tuple[Array, Array]:

@@ -81,6 +81,12 @@ class DenseData(TensorData):
     def sum_of_squares(self) -> float:
         return sum(self.ops.squared_norm(block) for _, block in self.blocks())
 
+    def slice_squares(self, mode: int) -> Array:
+        total = self.ops.xp.zeros(self.shape[mode])
+        for window, block in self.blocks(self._block_entries()):
+            total[window[mode]] += (around(block, mode).astype(np.float64) ** 2).sum(axis=(0, 2))
+        return total
+
     def large_entries(self, floor: float) -> tuple[Array, Array]:
         xp, coords, values, count = self.ops.xp, [], [], 0
         for window, block in self.blocks(_BLOCK_ENTRIES):

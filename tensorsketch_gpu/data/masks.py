@@ -1,13 +1,16 @@
 """Take a user's tensor together with the mask that says which of its entries are known."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..backends import Backend, DType
 from ..intake import checks
-from ..intake.arrays import is_instance, unwrap
+from ..intake.alignment import Alignment
+from ..intake.arrays import LazyArray, is_instance, on_host, unwrap
 from ..intake.foreign import take_nonzeros
+from ..intake.labels import Labelling
 from ..intake.nonzeros import Nonzeros
 from .base import TensorData
 from .observed import Masked, Observed, Stored
@@ -15,7 +18,15 @@ from .source import Source, take_tensor
 
 
 def _lazy_or_array(value: Any, name: str) -> Any:
-    return value if is_instance(value, "dask.array", "Array") else unwrap(value, name)[0]
+    is_lazy = isinstance(value, LazyArray) or is_instance(value, "dask.array", "Array")
+    return value if is_lazy else unwrap(value, name)[0]
+
+
+def _by_label(mask: Any, source: Source) -> Any:
+    """Entries that a labelled mask does not have are not observed."""
+    if is_instance(mask, "xarray", "DataArray") and (names := source.labelling.mode_names):
+        mask = mask.expand_dims([name for name in names if name not in mask.dims])
+    return Alignment(mask, source.labelling, source.shape).result(False)
 
 
 def _checked_mask(mask: Any, shape: tuple[int, ...]) -> Any:
@@ -58,12 +69,34 @@ def take_masked(value: Any, mask: Any, name: str = "X", min_order: int = 2) -> S
     if isinstance(mask, str) and mask == "stored":
         raise ValueError(f"{name} is dense, so all is stored; pass an array as mask, or 'finite'")
     if not (is_finite := isinstance(mask, str)) and mask is not None:
-        masks.append(_checked_mask(mask, source.shape))
+        masks.append(_checked_mask(_by_label(mask, source), source.shape))
 
     def observe(ops: Backend, dtype: DType) -> Observed:
         return Masked(ops, source.array, dtype, masks, is_finite)
 
     return source._replace(observe=observe)
+
+
+def take_aligned(
+    value: Any,
+    mask: Any,
+    target: Labelling,
+    shape: Sequence[int],
+    free: int | None = None,
+    name: str = "X",
+) -> Source:
+    """`take_masked` in a model's labels. Absent ones are zeros, or under a mask unobserved."""
+    alignment = Alignment(value, target, shape, free)
+    if not alignment.is_needed:
+        return take_masked(value, mask, name, 1)
+    alignment.warn_of_unknown()
+    if mask is not None and not isinstance(mask, str):
+        own = take_tensor(value, name, 1)
+        mask = np.broadcast_to(on_host(_checked_mask(_by_label(mask, own), own.shape)), own.shape)
+        mask = alignment.dense(mask, False)
+    fill = np.nan if isinstance(mask, str) else 0
+    source = take_masked(alignment.result(fill), mask, name, 1)
+    return source._replace(labelling=alignment.labelling)
 
 
 def open_observed(source: Source, ops: Backend, dtype: DType = None) -> Observed | None:

@@ -9,6 +9,7 @@ from ..backends import Array, Backend, DType, SparseMatrix, home_of, is_on_devic
 from ..intake import checks
 from ..intake.arrays import Origin, contiguous, first_false, not_finite, unwrap, working_dtype
 from ..intake.foreign import is_sparse_matrix, take_nonzeros
+from ..intake.labelled import split_labels
 from ..intake.nonzeros import Nonzeros, stored_arrays
 from .matrix import DenseMatrix, LocalMatrix, MatrixData, SparseMatrixData
 
@@ -105,6 +106,7 @@ def require_matrix(shape: tuple[int, ...], name: str) -> None:
 
 def take_matrix(value: Any, name: str = "A") -> MatrixSource:
     """The `MatrixSource` of any matrix or vector that the public functions accept."""
+    value = split_labels(value)[0]
     if source := next(filter(None, (adapter(value, name) for adapter in ADAPTERS)), None):
         return source
     if is_sparse_matrix(value):

@@ -9,17 +9,15 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array, Backend, DType
-from ..backends.algebra import replaced
 from ..backends.memory import fits
-from ..intake.arrays import contiguous, is_instance
+from ..intake.arrays import contiguous
+from . import computed
 from .base import Form, TensorData, Window
+from .computed import ComputedData
 from .contractions import windows
 from .dense import DenseData, is_in_memory
-from .matrix import total
 from .sparse import SparseData
-from .summed import DensePiece, SummedData, combine
-
-_BLOCK_ENTRIES = 2**19
+from .summed import combine
 
 
 class Observed(ABC):
@@ -63,31 +61,6 @@ class Stored(Observed):
         return self
 
 
-class _Computed(SummedData):
-    """A dense tensor that exists only a block at a time."""
-
-    is_sparse = False
-
-    def __init__(
-        self, ops: Backend, shape: Sequence[int], dtype: DType, block: Callable[[Window], Array]
-    ) -> None:
-        self.ops, self.shape, self.dtype, self.stored = ops, tuple(shape), dtype, math.prod(shape)
-        self._block = block
-
-    def _piece(self, window: Window) -> DensePiece:
-        return DensePiece(DenseData(self.ops, self._block(window), self.dtype), window, self.shape)
-
-    def _ask(self, request: str, *arguments: Any) -> Any:
-        pieces = map(self._piece, windows(self.shape, _BLOCK_ENTRIES))
-        return combine(getattr(piece, request)(*arguments) for piece in pieces)
-
-    def unfolding_gram(self, mode: int, right: Array | None, dtype: DType) -> Array:
-        length = self.shape[mode]
-        fibres = windows(replaced(self.shape, mode, 1), max(_BLOCK_ENTRIES // length, 1))
-        pieces = (self._piece(replaced(window, mode, slice(0, length))) for window in fibres)
-        return total(piece.unfolding_gram(mode, right, dtype) for piece in pieces)
-
-
 def _part(ops: Backend, array: Any, window: Window) -> Array:
     """Of an array that broadcasts to the tensor."""
     spans = window[len(window) - array.ndim :]
@@ -105,7 +78,7 @@ class Masked(Observed):
         self._ops, self._shape, self._dtype = ops, array.shape, dtype
         self._array, self._masks, self._finite = array, masks, finite
         self._whole = tuple(slice(0, size) for size in array.shape)
-        is_at_hand = not is_instance(array, "dask.array", "Array") and is_in_memory(array)
+        is_at_hand = hasattr(array, "strides") and is_in_memory(array)
         self.is_held = is_at_hand and fits(ops, 28 * array.size)
         self._held = self._read(self._whole) if self.is_held else None
         self.values = self._tensor(lambda window: self._block(window)[0], dtype)
@@ -126,12 +99,12 @@ class Masked(Observed):
         return self._held or self._read(window)
 
     def _windows(self) -> Iterator[Window]:
-        return iter([self._whole]) if self.is_held else windows(self._shape, _BLOCK_ENTRIES)
+        return iter([self._whole]) if self.is_held else windows(self._shape, computed.BLOCK_ENTRIES)
 
     def _tensor(self, block: Callable[[Window], Array], dtype: DType) -> TensorData:
         if self.is_held:
             return DenseData(self._ops, block(self._whole), dtype)
-        return _Computed(self._ops, self._shape, dtype, block)
+        return ComputedData(self._ops, self._shape, dtype, block)
 
     @functools.cached_property
     def _pattern(self) -> TensorData:

@@ -22,6 +22,9 @@ class ReversedData(TensorData):
     def sum_of_squares(self) -> float:
         return self.transpose.sum_of_squares()
 
+    def slice_squares(self, mode: int) -> Array:
+        return self.transpose.slice_squares(self._mirror(mode))
+
     def large_entries(self, floor: float) -> tuple[Array, Array]:
         coords, values = self.transpose.large_entries(floor)
         return coords[::-1], values

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 from ..backends import Array, Backend, DType, home_of
 from ..backends.memory import fits
 from ..intake import checks
-from ..intake.arrays import Origin, contiguous, on_host, unwrap, working_dtype
+from ..intake.arrays import LazyArray, Origin, contiguous, on_host, unwrap, working_dtype
 from ..intake.foreign import take_nonzeros
+from ..intake.labelled import split_labels
 from ..intake.labels import Labelling, labelling_of
 from ..intake.nonzeros import Nonzeros, stored_arrays
 from .base import TensorData
+from .computed import ComputedData
 from .dense import DenseData
 from .reversed import ReversedData
 from .sparse import SparseData, bytes_per_nonzero
@@ -52,7 +54,16 @@ def _sparse_source(tensor: Nonzeros) -> Source:
     return Source(tensor.shape, tensor.dtype, origin, labelling_of(tensor), load)
 
 
+def _lazy_source(array: LazyArray, name: str) -> Source:
+    def load(ops: Backend, dtype: DType) -> TensorData:
+        return ComputedData(ops, array.shape, dtype, lambda w: contiguous(ops, array[w], dtype))
+
+    return Source(array.shape, working_dtype(array.dtype, name), Origin(), Labelling(), load, array)
+
+
 def _dense_source(value: Any, name: str) -> Source:
+    if isinstance(value, LazyArray):
+        return _lazy_source(value, name)
     array, origin = unwrap(value, name)
     dtype = working_dtype(array.dtype, name)
     return Source(
@@ -72,10 +83,12 @@ def take_tensor(value: Any, name: str = "X", min_order: int = 2, any_size: bool 
     """The `Source` of any tensor that we accept; `any_size` if no mode will get a factor."""
     if isinstance(value, Source):
         return value
+    value, labelling = split_labels(value)
     source = next(filter(None, (adapter(value, name) for adapter in ADAPTERS)), None)
     if source is None:
         sparse = take_nonzeros(value, Nonzeros)
         source = _dense_source(value, name) if sparse is None else _sparse_source(sparse)
+    source = source._replace(labelling=labelling)
     if not min_order <= len(source.shape) <= checks.MAX_ORDER:
         raise ValueError(
             f"{name} must have from {min_order} to {checks.MAX_ORDER} modes, but its shape is "

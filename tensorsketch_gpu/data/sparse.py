@@ -108,6 +108,10 @@ class SparseData(StoredEntries):
     def sum_of_squares(self) -> float:
         return self.ops.squared_norm(self.values)
 
+    def slice_squares(self, mode: int) -> Array:
+        squares = self.values.astype(np.float64, copy=False) ** 2
+        return self.ops.xp.bincount(self.coords[mode], squares, self.shape[mode]).astype(np.float64)
+
     def _entries(self, is_chosen: Array) -> tuple[Array, Array]:
         chosen = self.ops.xp.flatnonzero(is_chosen)
         return self.coords.take(chosen, axis=1), self.values[chosen]

@@ -46,6 +46,9 @@ class SummedData(TensorData):
     def sum_of_squares(self) -> float:
         return self._ask("sum_of_squares")
 
+    def slice_squares(self, mode: int) -> Array:
+        return self._ask("slice_squares", mode)
+
     def large_entries(self, floor: float) -> tuple[Array, Array]:
         return self._ask("large_entries", floor)
 
@@ -127,6 +130,9 @@ class DensePiece:
 
     def sum_of_squares(self) -> float:
         return self._block.sum_of_squares()
+
+    def slice_squares(self, mode: int) -> Array:
+        return self._placed(self._block.slice_squares(mode)[:, None], mode)[:, 0]
 
     def large_entries(self, floor: float) -> tuple[Array, Array]:
         coords, values = self._block.large_entries(floor)

@@ -16,18 +16,19 @@ from ..intake import checks
 from ..intake.warning import warn
 from ..solvers.als import Controls
 from ..solvers.missing import least_slice_count
-from ..tensors.model import Model
+from ..tensors.model import Model, aligned_model
 
 INITS = ("auto", "random", "range-finder")
 
 
-def checked_init(
-    init: Any, convert: Callable[[Any, str], Model], shape: tuple[int, ...], rank: Any
-) -> Any:
+def checked_init(init: Any, convert: Callable[[Any, str], Model], source: Source, rank: Any) -> Any:
     """One of `INITS`, or a model of the right shape and rank."""
     if isinstance(init, str):
         return checks.choice("init, if not a model,", init, INITS)
-    model = convert(init, "init")
+    model, shape = (
+        aligned_model(convert(init, "init"), source.labelling, source.shape),
+        source.shape,
+    )
     if model.shape != shape or model.rank != rank:
         raise ValueError(
             f"init has shape {model.shape} and rank {model.rank}, but shape {shape} and "

@@ -13,6 +13,7 @@ import numpy as np
 from ..backends import Array, resolve
 from ..intake import checks
 from ..intake.arrays import require_log_domain
+from ..intake.frames import value_columns
 from ..intake.labels import Labelled
 from ..tensors.sparse import SparseTensor
 from .blocks import SparseBlock
@@ -140,7 +141,7 @@ class PartitionedTensor(Labelled):
             raise TypeError(
                 "frame must be a Dask DataFrame; for others use SparseTensor.from_frame"
             )
-        wanted = list(dict.fromkeys([*modes, *([] if values is None else [values])]))
+        wanted = list(dict.fromkeys([*modes, *value_columns(values)]))
         if missing := [name for name in wanted if name not in frame.columns]:
             raise ValueError(
                 f"the table has no column {missing[0]!r}; its columns are {list(frame.columns)}"

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends import Array
+from ..intake.label_order import ordered
 from ..intake.labels import Labelling, labelling_of, take_labels
 from ..intake.nonzeros import stored_arrays
 from ..tensors.sparse import SparseTensor
@@ -44,7 +45,7 @@ class Layout(NamedTuple):
     def joining(
         cls, parts: Sequence[Summary], base: int, orders: Sequence[Array | None] | None = None
     ) -> "Layout":
-        """Labels are merged in sorted order, or in that of a mode's entry in `orders`."""
+        """Labels are merged in natural order, or in that of a mode's entry in `orders`."""
         first, dtype = parts[0], np.result_type(*(part.dtype for part in parts))
         kinds = {
             (len(part.shape), part.labelling.mode_names, part.labelling.labels is None)
@@ -60,6 +61,8 @@ class Layout(NamedTuple):
             merged = None if per_part[0] is None else np.unique(np.concatenate(per_part))
             if merged is not None and orders and (order := orders[mode]) is not None:
                 merged = order[np.isin(order, merged)]
+            elif merged is not None and merged.dtype.kind == "U":
+                merged = np.array(ordered(merged.tolist()))
             labels.append(merged)
             sizes[mode] = sizes[mode] if merged is None else len(merged)
         labelling = take_labels(labels or None, sizes)._replace(

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
@@ -16,6 +16,21 @@ from .warning import warn
 def is_instance(value: Any, module: str, name: str) -> bool:
     """`isinstance` for a class of a package that is not ours to import."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+class LazyArray:
+    """A dense array that stays in its file, from which `read` takes a tuple of slices."""
+
+    def __init__(self, shape: Sequence[int], dtype: DType, read: Callable[[Any], Array]) -> None:
+        self.shape, self.dtype, self._read = tuple(shape), np.dtype(dtype), read
+        self.ndim, self.size = len(self.shape), math.prod(shape)
+
+    def __getitem__(self, window: Any) -> Array:
+        window = window if isinstance(window, tuple) else (window,)
+        return np.asarray(self._read((*window, *[slice(None)] * (self.ndim - len(window)))))
+
+    def __array__(self, dtype: DType = None, copy: bool | None = None) -> Array:
+        return np.asarray(self[()], dtype)
 
 
 class Origin(NamedTuple):

@@ -3,7 +3,7 @@
 import math
 import numbers
 import operator
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 # Kernels receive one pointer per mode by value, and fibre indexes hold 32-bit coordinates.
@@ -54,8 +54,10 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
-def mode_number(name: str, value: Any, order: int) -> int:
-    """A mode of a tensor of this order; negative ones count from the end."""
+def mode_number(name: str, value: Any, order: int, names: Sequence[str] | None = None) -> int:
+    """A mode of a tensor of this order, by number or name; negative ones count from the end."""
+    if isinstance(value, str) and names:
+        return names.index(choice(f"{name}, if not a number,", value, names))
     return integer(name, value, -order, order - 1) % order
 
 

@@ -134,7 +134,8 @@ def _pack(item: Any) -> Packed:
     if isinstance(item, Model):
         return _pack_model(item)
     if isinstance(item, InterpolativeDecomposition):
-        return {"kind": "id"}, dict(zip(("indices", "coefficients"), map(on_host, item)))
+        arrays = dict(zip(("indices", "coefficients"), map(on_host, item)))
+        return {"kind": "id"}, arrays | ({} if item.labels is None else {"labels": item.labels})
     for kind, operator_class in _OPERATORS.items():
         if isinstance(item, operator_class):
             key, parameters = recipe_of(item)
@@ -158,7 +159,11 @@ def saved_form(item: Any) -> dict[str, Any]:
     is_plain = (header.get("report") or {}).get("deviance") is None
     if is_plain and header.get("report"):
         del header["report"]["deviance"]
-    return {VERSION_KEY: 1 if is_plain else FORMAT_VERSION, "header": json.dumps(header), **arrays}
+    return {
+        VERSION_KEY: 1 if is_plain and "labels" not in arrays else FORMAT_VERSION,
+        "header": json.dumps(header),
+        **arrays,
+    }
 
 
 def write_archive(item: Any, stream: BinaryIO) -> None:
@@ -181,7 +186,7 @@ def read_archive(arrays: Mapping[str, Array]) -> Any:
         return SparseTensor._adopt(arrays["coords"], arrays["values"], header["shape"], labels)
     if kind == "id":
         return InterpolativeDecomposition(
-            arrays["indices"], arrays["coefficients"], _unpack_report(header)
+            arrays["indices"], arrays["coefficients"], _unpack_report(header), arrays.get("labels")
         )
     if kind == "higher-order":
         return _unpack_higher_order(header, arrays)

@@ -6,6 +6,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import scipy
 
+from ..tensors.cp import CPTensor
 from ..tensors.sparse import SparseTensor
 from .limits import require_entries
 from .numpy_files import chosen_key
@@ -21,6 +22,8 @@ def _arrays(name: str, value: Any) -> Iterator[tuple[str, Any]]:
             shape = record["size"].astype(int).ravel().tolist()
             coords = record["subs"].reshape(-1, len(shape)).T - 1.0
             yield name, SparseTensor(coords, record["vals"].ravel(), shape)
+        elif {"lambda", "u"} <= set(fields):
+            yield name, CPTensor(record["lambda"].ravel(), list(record["u"].ravel()))
         else:
             for field in fields:
                 yield from _arrays(f"{name}.{field}", record[field])
@@ -30,9 +33,7 @@ def _arrays(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield name, value
 
 
-def read_matlab(stream: BinaryIO, head: bytes, options: LoadOptions) -> Any:
-    if head.startswith(b"MATLAB 7.3"):
-        raise ValueError("it is a version 7.3 (HDF5) MATLAB file; save it again with save -v7")
+def read_matlab(stream: BinaryIO, options: LoadOptions) -> Any:
     try:
         for _, shape, kind in scipy.io.whosmat(stream):
             require_entries(shape[1:] if kind in ("sparse", "logical") else shape, 1)

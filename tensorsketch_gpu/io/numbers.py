@@ -8,6 +8,9 @@ COMMENT = re.compile(r"(#|//|%%|^\s*%).*")
 # Marks that editors and spreadsheets leave in numbers, and that mean nothing.
 _NOISE = str.maketrans({'"': " ", "\u2212": "-", "\ufeff": None, "\u200b": None, "\x1a": None})
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|inf|infinity|nan)", re.I | re.A)
+_GROUPED = re.compile(
+    r"[+-]?[1-9]\d{0,2}([.,' \u00a0\u202f])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?", re.A
+)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -46,6 +49,9 @@ class Dialect:
         return _NUMBER.fullmatch(field) is not None
 
     def number(self, field: str, line: int) -> float:
+        if not self.is_number(field) and (grouped := _GROUPED.fullmatch(field)):
+            field = field.replace(grouped[1], "")
+            field += "0" * bool(grouped[2])  # which no group of thousands could be mistaken for
         if not self.is_number(field):
             what = f"{field[:40]!r} is not a number" if field else "a field is empty"
             raise ValueError(f"line {line}: {what}; write each as plain digits, such as 1234.5")

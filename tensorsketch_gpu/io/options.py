@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from ..intake import checks
 
@@ -9,7 +10,7 @@ from ..intake import checks
 @dataclass(frozen=True, kw_only=True)
 class LoadOptions:
     modes: Sequence[str | int] | None = None
-    values: str | int | None = None
+    values: str | int | list[Any] | None = None
     key: str | None = None
     index_base: int | None = None
     pattern: bool | None = None

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..intake import checks
 from ..intake.arrays import on_host
+from ..intake.warning import warn
 from ..tensors.sparse import as_sparse_tensor
 from .archive import write_archive
 from .atomic import replacing
@@ -40,6 +41,19 @@ _WRITERS = {
     "csv": _as_text(write_factors),
 }
 _SUFFIXES = {".npy": "npy", ".tns": "frostt", ".txt": "toolbox", ".csv": "csv"}
+_NOT_WRITTEN = (
+    ".xlsx",
+    ".xls",
+    ".mat",
+    ".h5",
+    ".hdf5",
+    ".nc",
+    ".json",
+    ".parquet",
+    ".tsv",
+    ".pkl",
+    ".pt",
+)
 
 
 def format_of(path: Path) -> str:
@@ -72,6 +86,8 @@ def save(obj: Any, path: str | os.PathLike[str], *, format: str | None = None) -
     write = _WRITERS[
         format_of(file) if format is None else checks.choice("format", format, _WRITERS)
     ]
+    if format is None and write is write_archive and file.suffix.lower() in _NOT_WRITTEN:
+        warn(f"{file.name} is written as our .npz, which only tsg.load reads; .csv holds factors")
     with replacing(file) as raw:
         if file.suffix.lower() != ".gz":
             return write(obj, raw)

@@ -50,9 +50,16 @@ def detect_encoding(head: bytes) -> str:
     return "utf-8"
 
 
+class _Borrowing(io.TextIOWrapper):
+    """The stream is its opener's to close."""
+
+    def __del__(self) -> None:
+        return None
+
+
 def as_text(stream: BinaryIO, encoding: str | None, errors: str = "strict") -> io.TextIOWrapper:
     """The stream decoded, with every kind of line end read as one."""
     try:
-        return io.TextIOWrapper(stream, encoding or detect_encoding(first_bytes(stream)), errors)
+        return _Borrowing(stream, encoding or detect_encoding(first_bytes(stream)), errors)
     except LookupError:
         raise ValueError(f"{encoding!r} is not the name of an encoding") from None

@@ -1,15 +1,19 @@
-"""Event tables in CSV or Parquet, read by pandas (extra ``tables``)."""
+"""Tables of events, or of samples and features. Arrow and pandas parse them (extra ``tables``)."""
 
 import csv
+import importlib.util
 import io
 import itertools
 import re
 from collections.abc import Sequence
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from ..backends import Array
+from ..intake.extras import need
+from ..intake.frames import complete_rows, is_total, stacked_entries, value_columns, warn_if_counted
+from ..intake.warning import warn
 from ..tensors.sparse import SparseTensor
 from .cells import Cells, clean
 from .numbers import Dialect
@@ -19,15 +23,7 @@ from .streams import as_text
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _LINES_TO_SEARCH = 30
 
-
-def _pandas() -> Any:
-    try:
-        import pandas
-    except ImportError:
-        raise ImportError(
-            "tables need pandas: pip install pandas pyarrow (extra 'tables')"
-        ) from None
-    return pandas
+_Layout = tuple[int, str, list[int], bool]
 
 
 def _wanted(options: LoadOptions) -> list[Any]:
@@ -37,12 +33,27 @@ def _wanted(options: LoadOptions) -> list[Any]:
             f"(--modes day,hour; by number from 0 if it has no header), and any "
             f"{option('values', 'COLUMN')}"
         )
-    return [*options.modes, *([] if options.values is None else [options.values])]
+    if len(set(options.modes)) < len(options.modes):
+        raise ValueError("modes must be distinct columns")
+    return [*options.modes, *value_columns(options.values)]
 
 
-def read_parquet(stream: BinaryIO, options: LoadOptions) -> SparseTensor:
+def _is_numeric(frame: Any) -> bool:
+    return frame.size > 0 and all(dtype.kind in "biuf" for dtype in frame.dtypes)
+
+
+def from_frame(frame: Any, options: LoadOptions) -> Any:
+    """The events that `modes` names, or else a matrix if all but any first column is numbers."""
+    if not options.modes and options.values is None and frame.shape[1] > 1:
+        has_names = frame.dtypes.iloc[0].kind not in "biuf" or str(frame.columns[0]).startswith(
+            "Unnamed"
+        )
+        matrix = frame.set_index(frame.columns[0]) if has_names else frame
+        if _is_numeric(matrix) and matrix.shape[1] > 1 and matrix.index.is_unique:
+            if not has_names and frame.dtypes.iloc[0].kind in "iu":
+                warn("the table was read as a matrix; if its rows are events, pass modes (--modes)")
+            return matrix
     _wanted(options)
-    frame = _pandas().read_parquet(stream)
     frame = frame.reset_index() if any(frame.index.names) else frame
     return SparseTensor.from_frame(frame, options.modes or (), options.values)
 
@@ -88,7 +99,7 @@ def _numbered_layout(lines: Sequence[str], columns: list[int]) -> tuple[int, str
     return 0, separator, columns
 
 
-def _layout(lines: Sequence[str], wanted: Sequence[Any]) -> tuple[int, str, list[int], bool]:
+def _layout(lines: Sequence[str], wanted: Sequence[Any]) -> _Layout:
     """The first line, the separator, the wanted columns, and whether that line is a header."""
     names = [clean(str(name)) for name in wanted]
     if all(name.isdecimal() for name in names):
@@ -101,26 +112,20 @@ def _layout(lines: Sequence[str], wanted: Sequence[Any]) -> tuple[int, str, list
     )
 
 
-def _data_rows(frame: Any, columns: dict[Any, Cells], start: int, has_header: bool) -> Array:
-    """The rows that are not blank or a header; an empty cell in any of them is an error."""
-    is_empty = {name: cells.where("") for name, cells in columns.items()}
-    is_skipped = np.logical_and.reduce(list(is_empty.values()))
+def _data_rows(frame: Any, columns: dict[Any, Cells], has_header: bool) -> Array:
+    """The rows that are not blank or a header."""
+    is_skipped = np.logical_and.reduce([cells.where("") for cells in columns.values()])
     for position in frame.columns if is_skipped.any() else ():
-        is_skipped &= Cells(frame[position]).where("")
+        is_skipped &= Cells(*frame[position].factorize()).where("")
     if has_header:  # files that were joined end to end repeat it
         is_skipped |= np.logical_and.reduce(
             [c.where(c.texts[c.codes[0]]) for c in columns.values()]
         )
-    for name, empty in is_empty.items():
-        if (bad := np.flatnonzero(empty & ~is_skipped)).size:
-            raise ValueError(
-                f"line {start + bad[0] + 1}: column {name!r} is empty; fill or remove that row"
-            )
     return np.flatnonzero(~is_skipped)
 
 
 def _read_frame(text: io.TextIOWrapper, start: int, separator: str) -> Any:
-    pandas = _pandas()
+    pandas = need("pandas", "tables", "tables")
     text.seek(0)
     for _ in range(start):
         text.readline()
@@ -137,30 +142,120 @@ def _read_frame(text: io.TextIOWrapper, start: int, separator: str) -> Any:
         ) from None
 
 
-def read_csv(stream: BinaryIO, options: LoadOptions) -> SparseTensor:
-    wanted, text = _wanted(options), as_text(stream, options.encoding)
+class _Table(NamedTuple):
+    modes: dict[Any, Cells]
+    rows: Array  # of those cells, the ones that hold data
+    amounts: dict[Any, Array]  # for those rows
+
+
+def _read_plain(text: io.TextIOWrapper, layout: _Layout, options: LoadOptions) -> _Table | None:
+    """By Arrow alone, if every line is as wide as the first and every number is plain."""
+    (start, separator, positions, has_header), count = layout, len(options.modes or ())
+    if importlib.util.find_spec("pyarrow") is None or separator in "; " or options.decimal == ",":
+        return None
+    import pyarrow
+    from pyarrow import csv as arrow
+
+    names, coded = (
+        [f"f{n}" for n in positions],
+        pyarrow.dictionary(pyarrow.int32(), pyarrow.string()),
+    )
+    types = {name: coded if n < count else pyarrow.float64() for n, name in enumerate(names)}
+    text.seek(0)
+    skipped = [text.readline() for _ in range(start + has_header)]
     try:
-        start, separator, positions, has_header = _layout(
-            list(itertools.islice(text, _LINES_TO_SEARCH)), wanted
+        table = arrow.read_csv(
+            pyarrow.BufferReader(text.read().encode()),
+            arrow.ReadOptions(autogenerate_column_names=True),
+            arrow.ParseOptions(delimiter=separator, newlines_in_values=True),
+            arrow.ConvertOptions(column_types=types, null_values=[""]),
         )
-        frame = _read_frame(text, start, separator)
+        columns = [table[name].combine_chunks() for name in names]
+    except (pyarrow.ArrowException, KeyError):
+        return None
+    cells = [Cells(c.indices.to_numpy(), c.dictionary.to_pylist()) for c in columns[:count]]
+    numbers = [column.to_numpy(zero_copy_only=False) for column in columns[count:]]
+    header = _cells(skipped[-1], separator) if has_header else []
+    # Blank rows, repeated headers and stray quotes need the careful reading.
+    odd = {"", *header}
+    if (
+        len(types) < len(names)
+        or len(header) not in (0, table.num_columns)
+        or any(t in odd or t[0] == '"' for column in cells for t in column.texts[:-1])
+        or not all(np.isfinite(column).all() for column in numbers)
+    ):
+        return None
+    amounts = dict(zip(value_columns(options.values), numbers))
+    return _Table(dict(zip(options.modes or (), cells)), np.arange(len(table)), amounts)
+
+
+def _read_carefully(text: io.TextIOWrapper, layout: _Layout, options: LoadOptions) -> _Table:
+    start, separator, positions, has_header = layout
+    frame, dialect = _read_frame(text, start, separator), Dialect(options.decimal, separator)
+    columns = {name: Cells(*frame[n].factorize()) for name, n in zip(_wanted(options), positions)}
+    rows = _data_rows(frame, columns, has_header)
+    amounts = {
+        n: columns[n].numbers(rows, start + 1, dialect) for n in value_columns(options.values)
+    }
+    return _Table({name: columns[name] for name in options.modes or ()}, rows, amounts)
+
+
+def _warn_if_header(table: _Table) -> None:
+    """Where columns are given by number: a first row whose every word is seen nowhere else."""
+    firsts = [(cells, cells.codes[table.rows[0]]) for cells in table.modes.values()]
+    words = [cells.texts[code] for cells, code in firsts]
+    if all(word.isalpha() for word in words) and all((c.codes == n).sum() == 1 for c, n in firsts):
+        warn(f"the first row, {words}, was read as an event; if it is a header, give modes by name")
+
+
+def _tensor_of(table: _Table, values: Any) -> SparseTensor:
+    modes, rows, amounts = table
+    last = [cells.texts[cells.codes[row]] for cells in modes.values() for row in rows[-1:]]
+    if amounts and is_total(last, list(amounts.values())):
+        rows, amounts = rows[:-1], {name: column[:-1] for name, column in amounts.items()}
+    is_empty = {name: cells.where("")[rows] for name, cells in modes.items()}
+    if amounts and not isinstance(values, list):
+        is_empty[values] = np.isnan(amounts[values])
+    kept = complete_rows(is_empty)
+    codes, labels = zip(*(cells.labels(rows[kept], name) for name, cells in modes.items()))
+    amounts = {name: column[kept] for name, column in amounts.items()}
+    coords, numbers, named = stacked_entries(codes, dict(zip(modes, labels)), amounts, values)
+    return SparseTensor._adopt(coords, numbers, [len(x) for x in named.values()], named)
+
+
+def _read_matrix(text: io.TextIOWrapper, lines: Sequence[str], options: LoadOptions) -> Any:
+    """A table with no `modes`. A first line of numbers is no header."""
+    start, separator, _ = _numbered_layout(lines[:1] or [""], [1])
+    has_header = not all(map(Dialect.is_number, _cells(lines[start], separator)[1:]))
+    decimal = options.decimal or ("," if separator == ";" and "," in "".join(lines[1:]) else ".")
+    text.seek(0)
+    frame = need("pandas", "tables", "tables").read_csv(
+        text,
+        sep=separator,
+        header=0 if has_header else None,
+        decimal=decimal,
+        skipinitialspace=True,
+        converters={} if Dialect.is_number(_cells(lines[-1], separator)[0]) else {0: clean},
+        float_precision="round_trip",
+    )
+    return from_frame(frame, options)
+
+
+def read_csv(stream: BinaryIO, options: LoadOptions) -> Any:
+    text = as_text(stream, options.encoding)
+    try:
+        lines = list(itertools.islice(text, _LINES_TO_SEARCH))
+        if not options.modes and options.values is None:
+            return _read_matrix(text, [line for line in lines if line.strip()], options)
+        layout = start, separator, _, has_header = _layout(lines, _wanted(options))
+        table = _read_plain(text, layout, options) or _read_carefully(text, layout, options)
     except (UnicodeDecodeError, csv.Error) as error:
         raise ValueError(
             f"it is not {text.encoding} text ({getattr(error, 'reason', error)}); name its "
             f"encoding, as in {option('encoding', 'cp1252')}"
         ) from None
-    columns = {name: Cells(frame[position]) for name, position in zip(wanted, positions)}
-    rows, dialect = (
-        _data_rows(frame, columns, start, has_header),
-        Dialect(options.decimal, separator),
-    )
-    modes = options.modes or ()
-    if len(rows) == 0 or len(set(modes)) < len(modes):
-        raise ValueError("modes must be distinct columns" if len(rows) else "the table has no rows")
-    codes, labels = zip(*(columns[name].labels(rows, name) for name in modes))
-    values = (
-        np.ones(len(rows))
-        if options.values is None
-        else columns[options.values].numbers(rows, start + 1, dialect)
-    )
-    return SparseTensor._adopt(np.stack(codes), values, None, dict(zip(modes, labels)))
+    if has_header:
+        warn_if_counted(_cells(lines[start], separator), list(table.modes), options.values)
+    elif len(table.rows) > 1:
+        _warn_if_header(table)
+    return _tensor_of(table, options.values)

@@ -1,6 +1,7 @@
 """Write text formats. Numbers get as many digits as it takes to read them back exactly."""
 
 import csv
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any, TextIO
 
@@ -68,11 +69,11 @@ def write_toolbox(item: Any, out: TextIO) -> None:
 
 
 def _as_text(label: Any) -> Any:
-    """An apostrophe keeps a spreadsheet from reading text as a formula, number or date."""
-    if not isinstance(label, str):
+    """An apostrophe keeps a spreadsheet from running text as a formula. Other labels are written
+    as they are, so that they join to their source."""
+    if not isinstance(label, str) or re.fullmatch(r"[+-]\d+([.,]\d+)?", label):
         return label
-    is_plain = label[:1].isalpha() and label.upper() not in ("TRUE", "FALSE")
-    return label if is_plain and not any(map(str.isdigit, label)) else f"'{label}"
+    return f"'{label}" if re.match(r"[\t\r]|\s*[=+\-@＝＋－＠]", label) else label
 
 
 def write_factors(item: Any, out: TextIO) -> None:

@@ -165,7 +165,7 @@ class TensorSketch(ProductSketch):
         are the fibres along `mode`.
         """
         source, size = take_tensor(X), self.shape[0]
-        mode = checks.mode_number("mode", mode, len(source.shape))
+        mode = checks.mode_number("mode", mode, len(source.shape), source.labelling.mode_names)
         if tuple(without(source.shape, mode)) != self._dims:
             raise ValueError(
                 f"X has shape {source.shape}, which without mode {mode} is not {self._dims}"

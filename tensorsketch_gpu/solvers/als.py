@@ -17,8 +17,6 @@ from .record import Candidate, Record
 _STALLS = (1e-3, 1e-4)
 # A trial is given up when, at its present pace, it would need more epochs than this to catch up.
 _HORIZON = 6
-# Searches that may fail in a row before the last, once as many have shown the ground to be rough.
-_MOST_MISSES = 2
 
 
 @dataclass(frozen=True)
@@ -89,15 +87,13 @@ class _Run:
 
     def _escape(self, stage: Stage, tol: float, is_last: bool) -> bool:
         """Try what the search proposes. False if the sweeps ran out while a trial was gaining."""
-        record, misses, is_noisy = self.record, 0, stage.method.is_estimating
-        if self._searched is stage and not self._finds and not is_noisy:
+        record, misses = self.record, 0
+        if self._searched is stage and not (self._finds and stage.retries):
             return True  # polishing has not changed what the residual holds
         self._searched = stage
         while stage.search and (before := record.best.quality) and not before.is_exact:
-            if (
-                misses > is_last * min(self._finds, 1 if is_noisy else _MOST_MISSES)
-                or record.sweeps >= self._last_sweep
-            ):
+            allowed = is_last * min(self._finds, stage.retries)
+            if misses > allowed or record.sweeps >= self._last_sweep:
                 break
             if trial := stage.search(record.best.state, before):
                 stage.method.forget()

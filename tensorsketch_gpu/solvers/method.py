@@ -62,6 +62,7 @@ class Stage(NamedTuple):
     most_sweeps: int | None = None
     reserve: int = 0  # sweeps of the run's budget that it leaves to later stages
     search: Search | None = None
+    retries: int = 2  # of a failed last search, once as many finds show the ground to be rough
     least_tol: float = 0.0  # it stops at this gain, if the run asks for a finer one
 
 

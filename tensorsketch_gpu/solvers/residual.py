@@ -16,6 +16,8 @@ from .quality import Quality
 
 # Eight columns cost the sparse operators no more than one.
 _PROBES, _RANDOM_PROBES, _STEPS = 8, 2, 2
+# A pass over a tensor this large is so dear that it should find all that it can.
+_LARGE, _MANY_PROBES = 2**22, 32
 _SAMPLED_ENTRIES = 2**13
 # Terms more alike than this are the same find.
 _SAME = 0.3
@@ -59,8 +61,9 @@ class ResidualProbe:
         if len(self._nonnegative) == len(coords):
             residual = xp.maximum(residual, 0)
         squares = (residual * reciprocal(ops, abs(residual).max())) ** 2
+        count = _MANY_PROBES if self.data.is_sparse and self.data.stored > _LARGE else _PROBES
         draws = [
-            ops.draw(xp.cumsum(mass + 1e-30), derive(key, power), (_PROBES - _RANDOM_PROBES) // 2)
+            ops.draw(xp.cumsum(mass + 1e-30), derive(key, power), (count - _RANDOM_PROBES) // 2)
             for power, mass in enumerate([weights * squares, weights * squares**2])
         ]
         return coords.take(xp.concatenate(draws), axis=1)

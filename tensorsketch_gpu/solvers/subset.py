@@ -119,13 +119,15 @@ class OnSubset(Method[Any]):
     def stages(
         self, search_on: Callable[[TensorData], Search | None], data: TensorData
     ) -> list[Stage]:
-        """Exact sweeps are followed by a search only if the subset turns out to have misled."""
+        """Among single nonzeros a search would find the unlikely draws, which are scaled up most.
+        Slices can be searched, and then the tensor is only if they turn out to have misled."""
         own = search_on(data)
+        if self._sliced_mode is None:
+            last = Stage(self._exact, search=own, retries=0)
+            return [Stage(self, reserve=2, least_tol=_LEAST_TOL), last]
 
         def if_misled(state: Any, quality: Quality) -> Any:
             return own(state, quality) if own and quality.fit < _TRUSTED * self._best_fit else None
 
-        # Among single nonzeros a search would find the unlikely draws, which are scaled up most.
-        search = own if self._sliced_mode is None else search_on(self.data)
-        first = Stage(self, reserve=2, search=search, least_tol=_LEAST_TOL)
-        return [first, Stage(self._exact, search=if_misled)]
+        first = Stage(self, reserve=2, search=search_on(self.data), least_tol=_LEAST_TOL)
+        return [first, Stage(self._exact, search=if_misled, retries=0)]

@@ -68,15 +68,24 @@ class CPForm(Form):
     def with_features(self, features: Array, mode: int) -> "CPForm":
         return CPForm([self.weights, *replaced(self.factors, mode, features)])
 
+    def rows(self, mode: int) -> Array:
+        return self.factors[mode]
+
+    def normal_equations(self, data: TensorData, mode: int) -> tuple[Array, Array]:
+        """With the weights in the design."""
+        ops, weights = data.ops, self.weights
+        blank = ops.xp.zeros((data.shape[mode], len(weights)), data.dtype)
+        grams = [gram(ops, factor) for factor in without(self.factors, mode)]
+        design = hadamard([*grams, weights.astype(np.float64)[:, None] * weights])
+        return design, data.mttkrp(replaced(self.factors, mode, blank), mode) * weights
+
     def features(self, data: TensorData, mode: int) -> Array:
-        ops, blank = data.ops, data.ops.xp.zeros((data.shape[mode], len(self.weights)), data.dtype)
-        design_gram = hadamard(gram(ops, factor) for factor in without(self.factors, mode))
-        scaled = solve_normal(
-            ops, design_gram, data.mttkrp(replaced(self.factors, mode, blank), mode)
-        )
+        """Solved without the weights, whose range would count against the conditioning."""
+        ones = CPForm([data.ops.xp.ones(len(self.weights), self.weights.dtype), *self.factors])
+        scaled = solve_normal(data.ops, *ones.normal_equations(data, mode))
         return scaled * (
-            self.weights * reciprocal(ops, self.weights.astype(np.float64) ** 2)
-        ).astype(data.dtype)
+            data.ops.xp.copysign(reciprocal(data.ops, abs(self.weights)), self.weights)
+        ).astype(scaled.dtype)
 
     def normalised(self, ops: Backend, turn: bool = True) -> "CPForm":
         """The same tensor with unit columns and non-negative weights in descending order.

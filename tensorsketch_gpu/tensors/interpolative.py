@@ -18,11 +18,14 @@ class InterpolativeDecomposition:
         The identity in the chosen columns, and nowhere above 2 in magnitude.
     report : Report
         ``report.error`` is the relative Frobenius error, or an estimate of it.
+    labels : array of shape (rank,), or None
+        Those of the chosen columns, if the matrix had any.
     """
 
     indices: Array
     coefficients: Array
     report: Report
+    labels: Array = None
 
     @property
     def rank(self) -> int:

@@ -7,10 +7,11 @@ import numpy as np
 import scipy
 
 from ..backends.algebra import hadamard
-from ..data.masks import open_observed, take_masked
+from ..data.masks import open_observed, take_aligned
 from ..intake.arrays import common_origin, computing
+from ..intake.labels import labelling_of
 from .cp import as_cp
-from .model import form_of, origin_of
+from .model import aligned_model, form_of, origin_of
 from .models import as_model
 
 
@@ -46,7 +47,7 @@ def relative_error(model: Any, X: Any, *, mask: Any = None, backend: str | None 
     0.5
     """
     model = as_model(model, "model")
-    source = take_masked(X, mask, min_order=1)
+    source = take_aligned(X, mask, labelling_of(model), model.shape)
     if source.shape != model.shape:
         raise ValueError(f"the model has shape {model.shape}, but X has shape {source.shape}")
     with computing(backend, common_origin([source.origin, origin_of(model)])) as ops:
@@ -78,7 +79,13 @@ def factor_match_score(
     >>> tsg.factor_match_score(([2, 1], [a, b]), ([1, 2], [-a[:, ::-1], -b[:, ::-1]]))
     1.0
     """
-    models = as_cp(first, "first"), as_cp(second, "second")
+    models = [as_cp(first, "first"), as_cp(second, "second")]
+    # There and back, which leaves each only the labels that the other has too.
+    own = labelling_of(models[0]), models[0].shape
+    models[0] = aligned_model(
+        aligned_model(models[0], labelling_of(models[1]), models[1].shape), *own
+    )
+    models[1] = aligned_model(models[1], *own)
     if models[0].shape != models[1].shape:
         raise ValueError(f"the models differ in shape: {models[0].shape} and {models[1].shape}")
     with computing(backend, common_origin([origin_of(model) for model in models])) as ops:

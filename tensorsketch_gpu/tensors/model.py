@@ -16,10 +16,11 @@ from ..backends import Array, Backend, DType, resolve
 from ..backends.algebra import without
 from ..backends.memory import require_memory
 from ..data.base import Form
-from ..data.masks import open_counts, open_observed, take_masked
+from ..data.masks import open_counts, open_observed, take_aligned
 from ..data.matrix_source import take_matrix
 from ..data.source import Source
 from ..intake import checks
+from ..intake.alignment import mode_order, moved, permuted, places_among
 from ..intake.arrays import (
     Origin,
     common_origin,
@@ -30,6 +31,7 @@ from ..intake.arrays import (
     unwrap,
 )
 from ..intake.coordinates import checked_shape
+from ..intake.extras import need
 from ..intake.foreign import is_sparse_matrix
 from ..intake.labels import Labelled, Labelling, take_labels
 from . import html
@@ -112,15 +114,16 @@ class Model(Labelled, ABC):
             return self._origin.restore(form.dense(ops))
 
     def project(
-        self, X_new: Any, mode: int, *, mask: Any = None, backend: str | None = None
+        self, X_new: Any, mode: int | str, *, mask: Any = None, backend: str | None = None
     ) -> Array:
         """Features of new slices along a mode, by least squares against the rest of the model.
 
         Parameters
         ----------
         X_new : array_like or SparseTensor
-            Of the model's shape but for the length of `mode`; or one dense slice.
-        mode : int
+            Of the model's shape but for the length of `mode`; or one dense slice. Labels are
+            matched to the model's: absent ones are zeros, and unknown ones are left out.
+        mode : int or str
         mask : array_like or {"finite", "stored"}, optional
             As for `cp_als`. A model that was fitted with ``loss="poisson"`` projects by that loss.
         backend : str, optional
@@ -138,12 +141,12 @@ class Model(Labelled, ABC):
         array([[3.],
                [3.]])
         """
-        mode = checks.mode_number("mode", mode, len(self.shape))
+        mode = checks.mode_number("mode", mode, len(self.shape), self.mode_names)
         fixed = without(self.shape, mode)
         if isinstance(X_new, np.ndarray) and list(X_new.shape) == fixed:
             X_new = np.expand_dims(X_new, mode)
             mask = np.expand_dims(mask, mode) if np.shape(mask) == tuple(fixed) else mask
-        source = take_masked(X_new, mask, "X_new")
+        source = take_aligned(X_new, mask, self._labelling, self.shape, mode, "X_new")
         if len(source.shape) != len(self.shape) or without(source.shape, mode) != fixed:
             wanted = (*fixed[:mode], "any", *fixed[mode:])
             raise ValueError(f"X_new must have shape {wanted}, not {source.shape}")
@@ -178,6 +181,34 @@ class Model(Labelled, ABC):
             values = form.values(ops, contiguous(ops, coords, np.int64))
             return origin.restore(values.astype(form.arrays[0].dtype, copy=False))
 
+    def to_frame(self) -> Any:
+        """The factors as a pandas table, with the columns mode, label, component and loading.
+
+        A mode without labels has its indices. A ring's components are its flattened slices.
+
+        Examples
+        --------
+        >>> tsg.CPTensor([2.0], [[[0.6], [0.8]]], labels={"to": ["BOS", "LAX"]}).to_frame()
+          mode label  component  loading
+        0   to   BOS          0      0.6
+        1   to   LAX          0      0.8
+        """
+        pandas, form, parts = (
+            need("pandas", "tables", "tables"),
+            form_of(self, resolve("numpy")),
+            [],
+        )
+        for mode, size in enumerate(self.shape):
+            rows, labels = form.rows(mode), self.labels[mode] if self.labels else None
+            columns = {
+                "mode": self._labelling.name_of(mode),
+                "label": np.repeat(np.arange(size) if labels is None else labels, rows.shape[1]),
+                "component": np.tile(np.arange(rows.shape[1]), size),
+                "loading": rows.reshape(-1),
+            }
+            parts.append(pandas.DataFrame(columns))
+        return pandas.concat(parts, ignore_index=True)
+
     def _repr_html_(self) -> str:
         return html.table(
             repr(self), ["mode", "size", "labels"], self._labelling.overview(self.shape)
@@ -186,6 +217,33 @@ class Model(Labelled, ABC):
     def __repr__(self) -> str:
         fit = f", fit={self.report.fit:.4f}" if self.report else ""
         return f"{type(self).__name__}(shape={self.shape}, rank={self.rank}{fit})"
+
+
+def aligned_model(model: Model, target: Labelling, shape: Sequence[int]) -> Any:
+    """With a row for each of the target's labels, of zeros where the model has none."""
+    own, order = model._labelling, list(range(len(shape)))
+    if not own.labels or not target.labels or len(model.shape) != len(shape):
+        return model
+    ops = resolve("numpy")
+    if (wanted := mode_order(own, target, len(shape))) != order:
+        if not hasattr(model, "weights"):
+            raise ValueError(
+                f"the model's modes are {own.mode_names}; put the tensor's in that order"
+            )
+        weights, *factors = form_of(model, ops).arrays
+        form, own = (
+            model._form_class([weights, *(factors[n] for n in wanted)]),
+            permuted(own, wanted),
+        )
+        model = model._from_form(form, model._origin, own, None)
+    places = {mode: places_among(own, target, mode) for mode in order}
+    if all(found is None for found in places.values()):
+        return model
+    form = form_of(model, ops)
+    for mode, found in places.items():
+        if found is not None:
+            form = form.with_features(moved(form.rows(mode), found, shape[mode], 0).copy(), mode)
+    return model._from_form(form, model._origin, target, None)
 
 
 def origin_of(model: Model) -> Origin:

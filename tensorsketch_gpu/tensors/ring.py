@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array, Backend
-from ..backends.algebra import gram, replaced, solve_normal
+from ..backends.algebra import gram, replaced
 from ..backends.chains import after, subchain, subchain_gram
 from ..data.base import Form, TensorData, Window, balanced_split
 from ..intake import checks
@@ -82,13 +82,14 @@ class RingForm(Form):
         core = features.reshape(-1, *self.slices[mode].shape[1:]).transpose(1, 0, 2).copy()
         return RingForm(replaced(self.arrays, mode, core))
 
-    def features(self, data: TensorData, mode: int) -> Array:
+    def rows(self, mode: int) -> Array:
+        return _flat(self.slices[mode])
+
+    def normal_equations(self, data: TensorData, mode: int) -> tuple[Array, Array]:
         ops, (_, z, a) = data.ops, self.slices[mode].shape
         cores = replaced(self.slices, mode, ops.xp.zeros((data.shape[mode], z, a), data.dtype))
-        solution = solve_normal(
-            ops, self._gram(ops, after(cores, mode)), data.ring_product(cores, mode)
-        )
-        return _flat(as_slices(solution, a, z))
+        design = self._gram(ops, after(cores, mode)).reshape(a, z, a, z).transpose(1, 0, 3, 2)
+        return design.reshape(a * z, -1), _flat(as_slices(data.ring_product(cores, mode), a, z))
 
 
 def closed_gram(whole_gram: Array) -> Array:

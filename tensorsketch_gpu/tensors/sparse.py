@@ -7,11 +7,13 @@ from typing import Any, Self
 
 from ..backends import Array, home_of, resolve
 from ..backends.memory import require_memory
+from ..intake.alignment import Alignment
 from ..intake.arrays import (
     require_log_domain,
 )
 from ..intake.foreign import take_nonzeros
 from ..intake.frames import entries_of
+from ..intake.labels import Labelled, labelling_of
 from ..intake.nonzeros import Nonzeros
 from . import html
 
@@ -42,16 +44,21 @@ class SparseTensor(Nonzeros):
     """
 
     @classmethod
-    def from_frame(cls, frame: Any, modes: Sequence[Any], values: Any = None) -> Self:
+    def from_frame(
+        cls, frame: Any, modes: Sequence[Any], values: Any = None, *, like: Any = None
+    ) -> Self:
         """Count or add up the rows of an event table, labelled by the values in its columns.
 
         Parameters
         ----------
         frame : pandas, Polars or Arrow table, or a dict of columns
         modes : sequence of column names
-            Each distinct value of a column, in sorted order, is an index of its mode.
-        values : column name, optional
-            The numbers to add up. By default each row counts 1.
+            Each distinct value of a column, in natural order, is an index of its mode. Rows with
+            an empty cell, and a last row of totals, are left out with a warning.
+        values : column name or list of them, optional
+            The numbers to add up. By default each row counts 1. A list makes one more mode.
+        like : model or SparseTensor, optional
+            Take its labels. Rows with other labels are left out, with a warning.
 
         Examples
         --------
@@ -61,7 +68,14 @@ class SparseTensor(Nonzeros):
         (['BOS', 'LAX'], [[0.0, 2.0], [1.0, 0.0]])
         """
         coords, amounts, labels = entries_of(frame, modes, values)
-        return cls._adopt(coords, amounts, None, labels)
+        tensor = cls._adopt(coords, amounts, None, labels)
+        if like is None:
+            return tensor
+        if not isinstance(like, Labelled) or len(like.labels or ()) != tensor.ndim:
+            raise ValueError(f"like must be a labelled model or tensor of {tensor.ndim} modes")
+        alignment = Alignment(tensor, labelling_of(like), getattr(like, "shape", ()))
+        alignment.warn_of_unknown()
+        return alignment.result()
 
     def _shown(self, array: Array) -> Array:
         # torch has no read-only tensors.

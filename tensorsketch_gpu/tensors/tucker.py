@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array, Backend
-from ..backends.algebra import gram, khatri_rao, replaced, solve_normal, without
+from ..backends.algebra import gram, khatri_rao, replaced, without
 from ..data.base import Form, TensorData, Window
 from ..data.contractions import mode_products, unfolding
 from ..intake import checks
@@ -69,13 +69,16 @@ class TuckerForm(Form):
     def with_features(self, features: Array, mode: int) -> "TuckerForm":
         return TuckerForm([self.core, *replaced(self.factors, mode, features)])
 
-    def features(self, data: TensorData, mode: int) -> Array:
+    def rows(self, mode: int) -> Array:
+        return self.factors[mode]
+
+    def normal_equations(self, data: TensorData, mode: int) -> tuple[Array, Array]:
         ops, core = data.ops, unfolding(data.ops, self.core, mode)
         factors = replaced(
             self.factors, mode, ops.xp.zeros((data.shape[mode], len(core)), data.dtype)
         )
         design_gram = unfolding(ops, self._weighted_core(ops, mode), mode) @ core.T
-        return solve_normal(ops, design_gram, data.ttm_chain(factors, mode) @ core.T)
+        return design_gram, data.ttm_chain(factors, mode) @ core.T
 
 
 class TuckerTensor(Model):

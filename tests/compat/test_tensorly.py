@@ -1,4 +1,9 @@
 import inspect
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -6,17 +11,19 @@ import tensorly.decomposition
 
 import tensorsketch_gpu as tsg
 from tensorsketch_gpu.compat import tensorly as ours
-from tests.oracles import low_rank
+from tests.oracles import ROOT, low_rank
 
 X = low_rank((9, 10, 11), 2, noise=0.1)
 ARGUMENTS = {
     "parafac": (2,),
     "randomised_parafac": (2, 300),
     "tucker": ([2, 2, 2],),
+    "tensor_train": (2,),
+    "tensor_ring": ([1, 2, 2, 1],),
     "tensor_ring_als": (2,),
     "tensor_ring_als_sampled": (2, 300),
 }
-names = pytest.mark.parametrize("name", ours.__all__)
+names = pytest.mark.parametrize("name", ARGUMENTS)
 
 
 def parameters(function):
@@ -32,17 +39,61 @@ def test_signature_type_and_accuracy_are_tensorlys(name):
     assert np.linalg.norm(result.to_tensor() - X) < 1.05 * np.linalg.norm(reference.to_tensor() - X)
 
 
-@names
-def test_no_option_is_ignored(name):
-    """Each either changes what happens, as the next test shows, or raises."""
-    supported = {"n_iter_max", "tol", "random_state", "verbose", "callback", "return_errors"}
-    supported |= {"normalize_factors", "tensor", "rank", "n_samples"}
-    for option in set(parameters(getattr(ours, name))) - supported:
-        value = (
-            [0] if option.startswith("fixed") else "other" if option in ("init", "ls_solve") else 7
-        )
-        with pytest.raises((NotImplementedError, ValueError), match=option):
-            getattr(ours, name)(X, *ARGUMENTS[name], **{option: value})
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda module: module.parafac(X + 1j * X[::-1], 2, 3, random_state=0),
+        lambda module: module.parafac(X, 2, 3, orthogonalise=True, random_state=0),
+        lambda module: module.constrained_parafac(X, 2, 3, non_negative=True, random_state=0),
+    ],
+)
+def test_what_is_not_ours_is_handed_over_with_one_warning(call):
+    with pytest.warns(UserWarning, match="runs in TensorLy itself") as caught:
+        result = call(ours)
+    assert len(caught) == 1
+    assert np.array_equal(result.to_tensor(), call(tensorly.decomposition).to_tensor())
+
+
+def test_it_behaves_as_tensorly_does():
+    theirs, seen = tensorly.decomposition, []
+    hosvds = [module.tucker(X, [3, 3, 3], n_iter_max=0).to_tensor() for module in (ours, theirs)]
+    assert np.allclose(*hosvds)
+    model = ours.parafac(X, 4, callback=lambda _, error: seen.append(error) or error)
+    assert len(seen) > 2
+    assert np.array_equal(ours.parafac(X, 4).factors[0], model.factors[0])
+    assert ours.tucker(X, rank=None).core.shape == X.shape
+    assert ours.parafac(X, 4, 1, init=model.factors).rank == 4
+    assert ours.parafac(X[:, :, :5], 4, init=model, fixed_modes=[0, 1]).shape == (9, 10, 5)
+    assert ours.CP(2).fit_transform(X).rank == 2
+
+
+def test_l2_reg_is_tensorlys_penalty():
+    options = {"l2_reg": 3.0, "tol": 0, "n_iter_max": 300, "random_state": 0}
+    mine, theirs = (m.parafac(X, 2, **options).to_tensor() for m in (ours, tensorly.decomposition))
+    assert np.linalg.norm(mine - theirs) < 0.02 * np.linalg.norm(
+        mine - ours.parafac(X, 2).to_tensor()
+    )
+
+
+def test_tensorlys_own_tests_pass_on_ours():
+    folder = Path(tensorly.decomposition.__file__).with_name("tests")
+    files = [
+        folder / f"test_{n}.py" for n in ("cp", "tucker", "tr_als", "tr_svd", "tt_decomposition")
+    ]
+    options = [
+        "-q",
+        "-c",
+        os.devnull,
+        "-p",
+        "no:cacheprovider",
+        "-p",
+        "tests.compat.upstream_tensorly",
+    ]
+    command = [sys.executable, "-m", "pytest", *options, "--tb=line", "-W", "ignore", *files]
+    text = subprocess.run(command, capture_output=True, text=True, cwd=ROOT).stdout
+    print(text[-4000:])
+    assert int(re.search(r"(\d+) passed", text)[1]) >= 200
+    assert int(re.search(r"'ours': (\d+)", text)[1]) >= 90
 
 
 def test_supported_options(capsys):

@@ -10,7 +10,7 @@ import tensorsketch_gpu as tsg
 from bench import generators
 from tensorsketch_gpu.backends.algebra import packed_squares
 from tensorsketch_gpu.backends.protocol import Step
-from tensorsketch_gpu.data import observed
+from tensorsketch_gpu.data import computed
 from tensorsketch_gpu.decompositions.cp import completion
 from tensorsketch_gpu.distributed import PartitionedTensor
 from tests.oracles import assert_close, host, low_rank, peak_bytes
@@ -52,7 +52,7 @@ def test_hidden_entries_are_recovered(backend, driver):
 def test_every_way_to_give_a_mask_agrees_and_never_reads_under_it(
     driver, dtype, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(observed, "_BLOCK_ENTRIES", 500)
+    monkeypatch.setattr(computed, "BLOCK_ENTRIES", 500)
     holed, options = HOLED.astype(dtype), {"rng": 0, "max_iter": 2, "method": "full"}
     expected = driver(holed, 2, mask="finite", **options)
     np.save(tmp_path / "X.npy", holed)
@@ -119,7 +119,7 @@ def test_completion_holds_no_more_than_the_entries_need():
 
 
 def test_a_memory_map_stays_out_of_core(tmp_path, monkeypatch):
-    monkeypatch.setattr(observed, "_BLOCK_ENTRIES", 2**15)
+    monkeypatch.setattr(computed, "BLOCK_ENTRIES", 2**15)
     big = low_rank((150, 150, 150), 2)
     big[::3, ::2, 1::5] = np.nan
     np.save(tmp_path / "X.npy", big)

@@ -187,6 +187,7 @@ ROUTINES |= {
     "linalg.qr": lambda a, mode="reduced": _silent(_qr, _same)(a, mode=mode),
     "linalg.cholesky": lambda a: _silent(np.linalg.cholesky, _same)(a),
     "linalg.inv": lambda a: _silent(np.linalg.inv, _same)(a),
+    "linalg.lstsq": lambda a, b, rcond: wrap(np.linalg.lstsq(_array(a), _array(b), rcond)),
     "linalg.solve": lambda a, b: _silent(np.linalg.solve, lambda a, b: [b.shape])(a, b),
 }
 for _name in (

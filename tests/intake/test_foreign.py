@@ -92,7 +92,7 @@ def test_an_event_table_becomes_a_labelled_tensor(table):
     assert_close(model.to_dense(), np.log1p(counts.to_dense()))
     with pytest.raises(ValueError, match="no column 'day'; its columns are to, hour, seats"):
         tsg.SparseTensor.from_frame(table(TRIPS), ["day"])
-    with pytest.raises(ValueError, match="'to' has no value in row 1"):
+    with pytest.warns(UserWarning, match="1 of 4 rows have no 'to'"):
         tsg.SparseTensor.from_frame(table(TRIPS | {"to": ["a", None, "b", "c"]}), ["to"])
 
 

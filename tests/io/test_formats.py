@@ -110,7 +110,7 @@ def lying_npz():
         ("matrix\n2\n4 2 1\n", "line 3: the sizes must be 2"),
         ("list\n2\n4 2\n", "'list' is no kind of object"),
         ("%%MatrixMarket matrix coordinate real general\n2 2 1\n0 1 5\n", "indices start at 1"),
-        (b"MATLAB 7.3 MAT-file" + bytes(200), "save -v7"),
+        (b"MATLAB 7.3 MAT-file" + bytes(200), "HDF5 file is cut off"),
     ],
     ids=range(15),
 )
@@ -149,7 +149,7 @@ def test_every_spelling_of_a_table_gives_the_clean_tensor(tmp_path, content):
     [
         (TABLE, None, "--modes"),
         (TABLE, ["day"], "no header line has all of day, seats; the file begins 'to,hour"),
-        (TABLE + ",9,1,1\n", ["to"], "line 5: column 'to' is empty"),
+        ("to,seats\n,1\n", ["to"], "no rows without an empty cell"),
         (TABLE + "A,9,1,many\n", ["to"], "line 5: 'many' is not a number"),
         ("Title\n" + TABLE + "A,B,9,1,1\n", ["to"], "4 fields in line 6"),
         (TABLE + 'A,9,1,"1,234"\n', ["to"], "thousands separator"),
@@ -171,20 +171,22 @@ def test_parquet_and_columns_by_number(tmp_path):
         assert tsg.load(tmp_path / name, modes=modes).to_dense().tolist() == [[0, 2], [1, 0]]
 
 
-def test_a_spreadsheet_keeps_labels_as_text(tmp_path):
+def test_a_spreadsheet_runs_no_label(tmp_path):
     labels = ["=1+1", "+x", "-2", "@a", "007", "SEPT2", "true", "\tx", 'a;"b",c', "Zoë"]
     model = tsg.CPTensor(
         [2.0], [np.arange(10.0)[:, None], np.ones((1, 1))], labels={"=m": labels, "year": [2013]}
     )
     tsg.save(model, tmp_path / "factors.csv")
     _, weights, *rows = csv.reader(io.StringIO((tmp_path / "factors.csv").read_text("utf-8-sig")))
-    assert [row[2] for row in rows] == [*(f"'{label}" for label in labels[:8]), *labels[8:], "2013"]
+    assert [row[2] for row in rows] == [
+        "'" * (label[0] in "=+@\t") + label for label in [*labels, "2013"]
+    ]
     assert (weights[3], rows[7][0], rows[7][3]) == ("2.0", "'=m", "7.0")
 
 
 SETTLED_BY = {
     "jf17k_4ary_novalues.tns": ("pattern=True", {"pattern": True}),
-    "soc-sign-bitcoinotc.csv": ("--modes", {"modes": [0, 1], "values": 2}),
+    "soc-sign-bitcoinotc.csv": (None, {"modes": [0, 1], "values": 2}),
 }
 INVALID = {"invalid_dims.tns": "sizes must be 2", "invalid_type.tns": "no kind of object"}
 

@@ -5,35 +5,46 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...data.source import Source
 from ...intake import checks
 
 
-def _modes(name: str, value: Any, order: int) -> frozenset[int]:
+def _modes(name: str, value: Any, source: Source) -> frozenset[int]:
     if not isinstance(value, Iterable) or isinstance(value, str):
         raise TypeError(f"{name} must be a list of modes, not {value!r}")
-    return frozenset(checks.mode_number(f"each of {name}", mode, order) for mode in value)
+    return frozenset(
+        checks.mode_number(f"each of {name}", mode, len(source.shape), source.labelling.mode_names)
+        for mode in value
+    )
+
+
+class FactorRidge(float):
+    """A `ridge` on the factors' squared norms, as TensorLy's is, and not on the weights'."""
 
 
 class Constraints(NamedTuple):
     nonnegative: frozenset[int] = frozenset()
     fixed: frozenset[int] = frozenset()
     ridge: float = 0.0
+    ridge_is_on_factors: bool = False
 
     @classmethod
     def checked(
-        cls, nonnegative: Any, ridge: Any, fixed_modes: Any, order: int, method: str, init: Any
+        cls, nonnegative: Any, ridge: Any, fixed_modes: Any, source: Source, method: str, init: Any
     ) -> "Constraints":
+        order = len(source.shape)
         if isinstance(nonnegative, bool | np.bool_):
             nonnegative = range(order) if nonnegative else ()
-        fixed = _modes("fixed_modes", () if fixed_modes is None else fixed_modes, order)
+        fixed = _modes("fixed_modes", () if fixed_modes is None else fixed_modes, source)
         if len(fixed) == order:
             raise ValueError("fixed_modes holds every mode, which leaves nothing to solve for")
         if fixed and isinstance(init, str):
             raise ValueError("fixed_modes needs a model as init, whose factors they keep")
         held = cls(
-            _modes("nonnegative", nonnegative, order) - fixed,
+            _modes("nonnegative", nonnegative, source) - fixed,
             fixed,
             checks.non_negative("ridge", ridge),
+            isinstance(ridge, FactorRidge),
         )
         if method == "tucker" and (held.nonnegative or fixed):
             raise ValueError(

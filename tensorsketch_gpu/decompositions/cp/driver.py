@@ -50,9 +50,9 @@ def cp_als(
     tol: float = 1e-4,
     mask: Any = None,
     loss: str = "squared",
-    nonnegative: bool | Sequence[int] = False,
+    nonnegative: bool | Sequence[int | str] = False,
     ridge: float = 0.0,
-    fixed_modes: Sequence[int] | None = None,
+    fixed_modes: Sequence[int | str] | None = None,
     callback: Callable[[CPTensor], object] | None = None,
     progress: bool | None = None,
     rng: Seed = None,
@@ -77,7 +77,8 @@ def cp_als(
     sketch_size : int, optional
         Rows of the sketch of ``"sketched-leverage"``.
     init : {"auto", "random", "range-finder"} or a CP model
-        A model is continued from, and left unchanged.
+        A model is continued from, and left unchanged. Its rows are matched to `X` by label, and
+        new labels get new rows.
     restarts : int
         Run from this many starts, which share their set-up, and keep the best model and its
         report. A model given as `init` is the first of them.
@@ -94,12 +95,12 @@ def cp_als(
     loss : {"squared", "poisson"}
         ``"poisson"`` finds the non-negative model under which counts are likeliest [2]_, and
         reports its deviance. `tol` then applies to that, as a share of the total count.
-    nonnegative : bool or sequence of int
+    nonnegative : bool or sequence of int or str
         Keep every factor, or those of these modes, non-negative.
     ridge : float
         Adds this times the sum of the squared weights to the squared residual, which stops
         components from growing large and cancelling each other.
-    fixed_modes : sequence of int, optional
+    fixed_modes : sequence of int or str, optional
         Modes whose factors in `init` are kept. They come back unchanged, so the components keep
         their order.
     callback : callable, optional
@@ -144,12 +145,12 @@ def cp_als(
     options = Options(
         method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend, restarts
     )
-    options, init = options.checked(METHODS, rank), checked_init(init, as_cp, source.shape, rank)
+    options, init = options.checked(METHODS, rank), checked_init(init, as_cp, source, rank)
     options.warn_of_unused()
     if is_poisson or source.observe:
         options.require_exact("loss='poisson'" if is_poisson else "a mask")
     constraints = Constraints.checked(
-        is_poisson or nonnegative, ridge, fixed_modes, len(source.shape), method, init
+        is_poisson or nonnegative, ridge, fixed_modes, source, method, init
     )
     if is_poisson and constraints.ridge:
         raise ValueError("ridge is a penalty on the squared loss; leave it out for loss='poisson'")

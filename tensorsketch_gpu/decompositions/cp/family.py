@@ -88,13 +88,24 @@ class CPFamily(Family):
     def solved(
         self, state: FactorState, mode: int, grams: list[Array], product: Array, step: float = 0.0
     ) -> FactorState:
-        how = self.step(mode, step)
+        how, is_on_factors = self.step(mode, step), self._held.ridge_is_on_factors
+        if is_on_factors:  # with each component's weight shared evenly, which costs least
+            others = self._ops.xp.where(state.weights > 0, state.weights, 1) ** (
+                2 - 2 / len(self.widths)
+            )
+            grams, how = (
+                [hadamard(grams) + self._ops.xp.diag(how.ridge / others)],
+                how._replace(ridge=0),
+            )
         new = self._ops.cp_update(grams, product, state.factors[mode].matrix, state.weights, how)
         factors = replaced(state.factors, mode, Factor(new.matrix, new.gram))
-        return FactorState(factors, new.weights, new.explained)
+        return FactorState(factors, new.weights, None if is_on_factors else new.explained)
 
     def squared_norm(self, state: FactorState) -> Array:
         return state.weights @ hadamard(factor.gram for factor in state.factors) @ state.weights
 
     def penalty(self, state: FactorState) -> float:
+        if self._held.ridge_is_on_factors:
+            order = len(self.widths)
+            return self._held.ridge * order * float((state.weights ** (2 / order)).sum())
         return self._held.ridge and self._held.ridge * float(state.weights @ state.weights)

@@ -14,6 +14,7 @@ from ...data.matrix import DenseMatrix, MatrixData
 from ...data.matrix_source import MatrixSource, require_finite_result, take_matrix
 from ...intake import checks
 from ...intake.arrays import computing, contiguous, require_usable_norm, take_array, unwrap
+from ...intake.labelled import split_labels
 from ...sketches.base import Sketch, sketch_matrix
 from ...sketches.dense import SRFT, GaussianSketch
 from ...sketches.hashed import CountSketch, SparseStack
@@ -110,7 +111,7 @@ class _MatrixColumns:
         return residual_error(ops, residual, rows, is_sketch)
 
 
-def _take_proper_matrix(A: Any) -> MatrixSource:
+def take_proper_matrix(A: Any) -> MatrixSource:
     source = take_matrix(A)
     if source.is_vector:
         raise ValueError(f"A must be a matrix, but it is a vector of length {source.shape[0]}")
@@ -159,7 +160,8 @@ def matrix_id(
     >>> indices, np.allclose(A[:, indices] @ coefficients, A)
     (array([2, 1]), True)
     """
-    source, started = _take_proper_matrix(A), time.perf_counter()
+    A, labelling = split_labels(A)
+    source, started = take_proper_matrix(A), time.perf_counter()
     goal = Goal.checked(rank, tol, sketch_size, min(source.shape))
     if checks.choice("method", method, METHODS) == "full":
         checks.unused(method, sketch_size=sketch_size)
@@ -173,7 +175,9 @@ def matrix_id(
         selection, error = goal.reach(ops, columns.views, columns.error)
         report = report_of(ops, error, columns.method_used, started)
         indices, coefficients = map(source.origin.restore, selection)
-        return InterpolativeDecomposition(indices, coefficients, report)
+        names = labelling.labels and labelling.labels[1]
+        names = None if names is None else names[ops.to_host(selection.indices)]
+        return InterpolativeDecomposition(indices, coefficients, report, names)
 
 
 def _checked_selection(ops: Backend, approximation: Any, source: MatrixSource) -> Selection:
@@ -218,7 +222,7 @@ def estimate_spectral_norm(
     >>> round(tsg.estimate_spectral_norm(A, tsg.matrix_id(A, 1), rng=0), 6)
     2.0
     """
-    source, key = _take_proper_matrix(A), key_from(rng)
+    source, key = take_proper_matrix(A), key_from(rng)
     iterations = checks.integer("iterations", iterations)
     with computing(backend, source.origin) as ops:
         matrix = source.open_here(ops)

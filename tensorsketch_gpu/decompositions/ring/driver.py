@@ -1,5 +1,6 @@
 """Tensor ring and tensor train decomposition by alternating least squares."""
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -12,9 +13,11 @@ from ...intake.arrays import computing
 from ...solvers.family import FactorState
 from ...tensors.report import Report
 from ...tensors.ring import TensorRing, as_ring
+from ..max_error import checked_max_error, warn_if_missed
 from ..options import Options, checked_init, open_masked
 from ..plan import ImputingPlanner, Planner
 from .family import RingFamily
+from .ranks import train_within
 
 METHODS = ("auto", "full", "product-leverage", "sketched-leverage", "exact-leverage")
 
@@ -39,7 +42,7 @@ def _decompose(
     widths = [a * b for a, b in zip(ranks, [*ranks[1:], ranks[0]])]
     options, ridge = options.checked(METHODS, max(widths)), checks.non_negative("ridge", ridge)
     options.warn_of_unused()
-    init = checked_init(init, as_ring, source.shape, tuple(ranks))
+    init = checked_init(init, as_ring, source, tuple(ranks))
     with computing(options.backend, source.origin) as ops, ops.own_threads():
         controls = options.controls(ops, title)
         needed = 8 * sum(
@@ -56,6 +59,23 @@ def _decompose(
         if observed := open_masked(source, ops, options):
             return ImputingPlanner(observed, family, options, init).run(controls, export)
         return Planner(source.open(ops), family, options, init).run(controls, export)
+
+
+def _within(source: Source, max_error: float, ridge: float, options: Options) -> TensorRing:
+    if source.observe or ridge:
+        raise ValueError("max_error cannot choose ranks under a mask or a ridge; give a rank")
+    once: Any = functools.cache(source.load)
+    source = source._replace(load=once)
+    trial = Options("auto", None, None, 30, 1e-4, None, False, options.rng, options.backend)
+    with computing(options.backend, source.origin) as ops:
+        start = train_within(
+            data := source.open(ops),
+            max_error,
+            lambda ranks: _decompose("tensor_train_als", source, ranks, 0.0, "auto", trial),
+        )
+        model: Any = _decompose("tensor_train_als", source, start.rank, 0.0, start, options)
+        warn_if_missed(model.report, max_error, data)
+    return model
 
 
 def tensor_ring_als(
@@ -119,8 +139,9 @@ def tensor_ring_als(
 
 def tensor_train_als(
     X: Any,
-    rank: int | Sequence[int],
+    rank: int | Sequence[int] | None = None,
     *,
+    max_error: float | None = None,
     method: str = "auto",
     samples: int | None = None,
     sketch_size: int | None = None,
@@ -143,8 +164,10 @@ def tensor_train_als(
     Parameters
     ----------
     X : array_like or SparseTensor
-    rank : int or sequence of int
+    rank : int or sequence of int, optional
         The N - 1 inner ranks.
+    max_error : float, optional
+        In place of `rank`, as for `tucker_als`.
     method, samples, sketch_size, init, restarts, max_iter, tol, mask, ridge
         As for `tensor_ring_als`.
     callback, progress, rng, backend
@@ -163,5 +186,7 @@ def tensor_train_als(
     options = Options(
         method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend, restarts
     )
+    if allowed := checked_max_error(rank, max_error, init):
+        return _within(source, allowed, ridge, options)
     ranks = _ranks(rank, len(source.shape), is_train=True)
     return _decompose("tensor_train_als", source, ranks, ridge, init, options)

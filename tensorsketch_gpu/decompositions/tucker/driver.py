@@ -3,22 +3,18 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import numpy as np
-
 from ...backends.keys import Seed, derive
-from ...data.base import TensorData
 from ...data.masks import take_masked
 from ...intake import checks
 from ...intake.arrays import computing
-from ...intake.warning import warn
 from ...solvers.als import run_als
-from ...solvers.fit import least_measurable_error
 from ...tensors.model import form_of
 from ...tensors.report import Report
 from ...tensors.tucker import TuckerTensor, as_tucker
+from ..max_error import checked_max_error, warn_if_missed
 from ..options import Options, checked_init, open_masked
 from .methods import TuckerState
-from .plan import TuckerPlanner, require_room, unknowns
+from .plan import NonnegativePlanner, TuckerPlanner, require_room, unknowns
 from .ranks import model_within
 
 METHODS = ("auto", "full", "exact-leverage", "top-leverage", "tensorsketch")
@@ -36,26 +32,6 @@ def _ranks(rank: Any, shape: Sequence[int]) -> tuple[int, ...]:
     )
 
 
-def _checked_max_error(rank: Any, max_error: Any, init: Any) -> float | None:
-    if (rank is None) == (max_error is None):
-        raise ValueError("give either a rank or a max_error between 0 and 1, and not both")
-    if max_error is not None and not 0 < checks.non_negative("max_error", max_error) < 1:
-        raise ValueError(f"max_error is relative, and must lie between 0 and 1, not {max_error}")
-    if max_error is not None and not (isinstance(init, str) and init == "auto"):
-        raise ValueError("max_error finds its own start, so init must be left out")
-    return max_error
-
-
-def _warn_if_missed(report: Report, max_error: float, data: TensorData) -> None:
-    dtype = data.dtype
-    if report.error > max_error or max_error < least_measurable_error(data):
-        cure = "Pass float64, or allow" if dtype == np.float32 else "Allow"
-        warn(
-            f"max_error={max_error:g} is within the rounding of {dtype} on this tensor, and may "
-            f"not be met: the error is about {report.error:.2g}. {cure} a larger max_error"
-        )
-
-
 def tucker_als(
     X: Any,
     rank: int | Sequence[int] | None = None,
@@ -69,6 +45,7 @@ def tucker_als(
     max_iter: int = 100,
     tol: float = 1e-4,
     mask: Any = None,
+    nonnegative: bool = False,
     callback: Callable[[TuckerTensor], object] | None = None,
     progress: bool | None = None,
     rng: Seed = None,
@@ -92,6 +69,8 @@ def tucker_als(
     samples, sketch_size : int, optional
         The rows of each sketched solve, of a leverage method and of ``"tensorsketch"``; either
         stands in for the other.
+    nonnegative : bool
+        Keep the core and factors non-negative. The factors are then not orthonormal.
     init, restarts, max_iter, tol, mask, callback, progress, rng, backend
         As for `cp_als`.
 
@@ -111,18 +90,22 @@ def tucker_als(
     >>> tsg.tucker_als(X, max_error=1e-6, rng=0)
     TuckerTensor(shape=(4, 5, 6), rank=(2, 2, 2), fit=1.0000)
     """
-    source, max_error = take_masked(X, mask), _checked_max_error(rank, max_error, init)
+    source, max_error = take_masked(X, mask), checked_max_error(rank, max_error, init)
     ranks = (1,) if max_error else _ranks(rank, source.shape)
     options = Options(
         method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend, restarts
     )
     options, init = (
         options.checked(METHODS, unknowns(ranks)),
-        checked_init(init, as_tucker, source.shape, ranks),
+        checked_init(init, as_tucker, source, ranks),
     )
     options.warn_of_unused(takes_either=True)
-    if max_error and source.observe:
-        raise ValueError("max_error cannot choose ranks under a mask; give a rank")
+    if nonnegative not in (True, False):
+        raise TypeError(f"nonnegative must be True or False, not {nonnegative!r}")
+    if nonnegative:
+        options.require_exact("nonnegative")
+    if max_error and (source.observe or nonnegative):
+        raise ValueError("max_error cannot choose ranks under a mask or nonnegative; give a rank")
     key = options.key()
     with computing(backend, source.origin) as ops, ops.own_threads():
         controls = options.controls(ops, "tucker_als")
@@ -134,14 +117,21 @@ def tucker_als(
             ranks = init.core.shape
             options = options.checked(METHODS, unknowns(ranks))
         elif not isinstance(init, str):
-            init = TuckerState.of(ops, form_of(init, ops, source.dtype))
+            form = form_of(init, ops, source.dtype)
+            init = (
+                TuckerState(form.core, tuple(form.factors))
+                if nonnegative
+                else TuckerState.of(ops, form)
+            )
 
         def export(state: TuckerState, report: Report) -> TuckerTensor:
-            form = state.rotated(ops).form
+            form = (state if nonnegative else state.rotated(ops)).form
             return TuckerTensor._from_form(form, source.origin, source.labelling, report)
 
-        planner = TuckerPlanner(data, ranks, options, init, key, observed)
+        planner = (NonnegativePlanner if nonnegative else TuckerPlanner)(
+            data, ranks, options, init, key, observed
+        )
         model = run_als(map(planner.attempt, range(options.attempts)), controls, export)
         if max_error:
-            _warn_if_missed(model.report, max_error, data)
+            warn_if_missed(model.report, max_error, data)
         return model

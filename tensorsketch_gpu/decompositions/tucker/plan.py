@@ -23,6 +23,7 @@ from ...solvers.subset import OnSubset, Subset, subset_that_pays
 from ...solvers.subspace import leading_subspace
 from ..options import Options, default_samples
 from .methods import HOOI, CompressedHOOI, SampledTucker, TensorSketchTucker, TuckerState
+from .nonnegative import NonnegativeTucker, feasible
 from .search import enriched
 
 # The sweeps of Ma and Solomonik's Algorithm 6.
@@ -162,3 +163,20 @@ def tucker_compression(
         bases = [leading_subspace(ops, matrix, count) for matrix, count in zip(joined, wide)]
     core = ops.matmul(bases[0].T, data.ttm_chain(bases, 0)).reshape(wide)
     return Compression(dense_data(ops, core, data.dtype), bases)
+
+
+class NonnegativePlanner(TuckerPlanner):
+    def attempt(self, restart: int) -> Attempt:
+        data, method = self._data, NonnegativeTucker(self._data)
+        masked = self._observed and Imputing(self._observed, method, operator.attrgetter("form"))
+        stages = [Stage(masked or method)]
+        if self._given and restart == 0:
+            return Attempt(stages, feasible(data, self._given.factors, self._given.core), True)
+        starts, counts = self._starts, list(enumerate(self._ranks))
+        if starts.is_random:
+            return Attempt(
+                stages, feasible(data, [starts.noise(data, *n, restart) for n in counts])
+            )
+        return Attempt(
+            stages, feasible(data, [starts.directions(data, *n, restart)[0] for n in counts])
+        )

@@ -104,3 +104,12 @@ def test_projection_recovers_the_coefficients_of_new_slices(backend, kind, mode)
     ring, cores[mode] = tsg.TensorRing(cores), fresh
     features = ring.project(kind(ring_dense(cores)), mode, backend=backend)
     assert_close(features, fresh.transpose(1, 0, 2).reshape(3, -1), slack=1e3)
+
+
+@pytest.mark.parametrize("max_error", [0.1, 1e-3, 1e-8])
+def test_a_train_chooses_ranks_that_meet_an_error(max_error):
+    X = 1 / (np.indices((9, 10, 11, 12)).sum(axis=0) + 1)
+    model = tsg.tensor_train_als(X, max_error=max_error, rng=0)
+    assert tsg.relative_error(model, X) <= max_error
+    lower = [max(rank - 2, 1) for rank in model.rank[1:]]
+    assert tsg.tensor_train_als(X, lower, rng=0).report.error > max_error

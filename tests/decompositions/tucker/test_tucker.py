@@ -168,3 +168,17 @@ def test_max_error_on_each_backend_and_out_of_reach(backend):
     for options in ({}, {"rank": 2, "max_error": 0.1}, {"max_error": 2}):
         with pytest.raises(ValueError, match="between 0 and 1"):
             tsg.tucker_als(np.ones((3, 3)), **options)
+
+
+@pytest.mark.parametrize("kind", [np.asarray, as_sparse])
+def test_a_non_negative_model_is_recovered(backend, kind):
+    rng = np.random.default_rng(0)
+    X = tsg.TuckerTensor(
+        rng.random((2, 3, 2)) ** 2, [rng.random(s) ** 3 for s in [(9, 2), (8, 3), (7, 2)]]
+    ).to_dense()
+    model = tsg.tucker_als(
+        kind(X), (2, 3, 2), nonnegative=True, max_iter=40, rng=0, backend=backend
+    )
+    assert min(array.min() for array in (model.core, *model.factors)) >= 0
+    assert tsg.relative_error(model, X) == pytest.approx(model.report.error, rel=1e-3)
+    assert model.report.error < 0.01

@@ -1,0 +1,61 @@
+"""``tensorsketch sweep``: CP over a range of ranks, to choose one by."""
+
+import argparse
+import json
+import math
+from typing import Any
+
+from .. import plot
+from ..backends.dispatch import NAMES
+from ..decompositions import cp
+from ..decompositions.cp.rank_sweep import RankSweep, rank_sweep
+from .cluster import add_cluster_options, opened_input
+from .decompose import integers, modes
+from .files import add_file_options, add_mask_option, check_outputs, mask_of
+from .output import describe_tensor
+from .results import write_files
+
+_KEYWORDS = ("restarts", "holdout", "nonnegative", "loss", "max_iter", "rng", "backend")
+
+
+def _as_json(sweep: RankSweep) -> str:
+    errors = sweep.holdout_errors
+    fields = {
+        "ranks": sweep.ranks,
+        "fits": sweep.fits.tolist(),
+        "agreement": [None if math.isnan(score) else score for score in sweep.agreement],
+        "holdout_errors": None if errors is None else errors.tolist(),
+        "best_rank": sweep.best_rank,
+    }
+    return json.dumps(fields)
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    check_outputs(arguments, ("npz", "csv", "toolbox"))
+    if arguments.output and arguments.holdout is None:
+        raise ValueError("-o saves the model of the best rank, which needs --holdout to choose it")
+    with opened_input(arguments) as tensor:
+        options = {name: getattr(arguments, name) for name in _KEYWORDS}
+        sweep = rank_sweep(tensor, arguments.ranks, mask=mask_of(arguments), **options)
+    best = sweep.best_rank
+    text = f"{describe_tensor(tensor)}\n{sweep}" + (f"\nbest rank: {best}" if best else "")
+    try:
+        write_files(sweep.models.get(best or 0), lambda: plot.rank_sweep(sweep), arguments)
+    finally:
+        print(_as_json(sweep) if arguments.json else text)
+
+
+def add_command(commands: Any) -> None:
+    parser = commands.add_parser("sweep", help="CP at several ranks, to choose one")
+    parser.set_defaults(run=_run)
+    add_file_options(parser)
+    add_cluster_options(parser)
+    add_mask_option(parser)
+    parser.add_argument("--ranks", type=integers, required=True, metavar="2,4,8")
+    parser.add_argument("--restarts", type=int, default=3, help="at each rank (default: 3)")
+    parser.add_argument("--holdout", type=float, help="judge by this share of entries, hidden")
+    parser.add_argument("--nonnegative", nargs="?", type=modes, const=True, default=False)
+    parser.add_argument("--loss", choices=cp.LOSSES, default="squared")
+    parser.add_argument("--max-iter", type=int, default=100)
+    parser.add_argument("--seed", "--rng", dest="rng", type=int, default=0, help="default: 0")
+    parser.add_argument("--backend", choices=("auto", *NAMES))

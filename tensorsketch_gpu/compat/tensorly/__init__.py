@@ -1,0 +1,59 @@
+"""`tensorly.decomposition`, under its own signatures and return types; TensorLy must be installed.
+
+Results are as accurate as TensorLy's but not equal to them, since starts and draws differ. What we
+do not accelerate runs in TensorLy, with a warning. Callbacks and errors come once per measured fit,
+which for a sampled method is every fifth sweep.
+
+Examples
+--------
+>>> weights, factors = parafac(np.arange(24.0).reshape(2, 3, 4), 2, random_state=0)
+>>> [factor.shape for factor in factors]
+[(2, 2), (3, 2), (4, 2)]
+"""
+
+from typing import Any
+
+from .cp import non_negative_parafac, non_negative_parafac_hals, parafac, randomised_parafac
+from .handover import THEIRS, estimator, handed_over
+from .ring import tensor_ring, tensor_ring_als, tensor_ring_als_sampled, tensor_train
+from .tuckers import non_negative_tucker, non_negative_tucker_hals, partial_tucker, tucker
+
+__all__ = [
+    "CP",
+    "CP_NN",
+    "CP_NN_HALS",
+    "RandomizedCP",
+    "TensorRing",
+    "TensorRingALS",
+    "TensorRingALSSampled",
+    "TensorTrain",
+    "Tucker",
+    "non_negative_parafac",
+    "non_negative_parafac_hals",
+    "non_negative_tucker",
+    "non_negative_tucker_hals",
+    "parafac",
+    "partial_tucker",
+    "randomised_parafac",
+    "tensor_ring",
+    "tensor_ring_als",
+    "tensor_ring_als_sampled",
+    "tensor_train",
+    "tucker",
+]
+
+CP = estimator("CP", "parafac")
+CP_NN = estimator("CP_NN", "non_negative_parafac")
+CP_NN_HALS = estimator("CP_NN_HALS", "non_negative_parafac_hals")
+RandomizedCP = estimator("RandomizedCP", "randomised_parafac")
+Tucker = estimator("Tucker", "tucker")
+TensorTrain = estimator("TensorTrain", "tensor_train")
+TensorRing = estimator("TensorRing", "tensor_ring")
+TensorRingALS = estimator("TensorRingALS", "tensor_ring_als")
+TensorRingALSSampled = estimator("TensorRingALSSampled", "tensor_ring_als_sampled")
+
+
+def __getattr__(name: str) -> Any:
+    if name.startswith("_") or not callable(THEIRS.get(name)):
+        raise AttributeError(f"neither {__name__} nor tensorly.decomposition has {name!r}")
+    return handed_over(name)

@@ -1,0 +1,124 @@
+"""Where two labelled things meet, match their modes by name and their indices by label."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..backends import Array
+from .arrays import LazyArray, is_instance, on_host
+from .labelled import split_labels
+from .labels import Labelling
+from .nonzeros import Nonzeros, stored_arrays
+from .warning import warn
+
+
+def _keys(labels: Array) -> list[Any]:
+    """A date or number read from a file as text is the same label as that from a frame."""
+    if labels.dtype.kind == "M":
+        return [str(text).replace("T", " ") for text in np.datetime_as_string(labels, "auto")]
+    whole = labels.dtype.kind == "f" and bool((labels == np.floor(labels)).all())
+    return [str(int(label) if whole else label) for label in labels]
+
+
+def places_among(own: Labelling, target: Labelling, mode: int) -> Array | None:
+    """For each of a mode's own labels, its index in the target or -1; None to go by position."""
+    mine, theirs = (labelling.labels and labelling.labels[mode] for labelling in (own, target))
+    if mine is None or theirs is None or (keys := _keys(mine)) == (wanted := _keys(theirs)):
+        return None
+    place_of = {key: place for place, key in enumerate(wanted)}
+    if len(place_of) < len(wanted) or len(set(keys)) < len(keys):
+        raise ValueError(
+            f"the labels of {target.name_of(mode)} differ and repeat, so they cannot be matched; "
+            "make them distinct, or pass a bare array to go by position"
+        )
+    places = np.array([place_of.get(key, -1) for key in keys], np.int64)
+    if (places < 0).all():
+        raise ValueError(
+            f"the two have no label of {target.name_of(mode)} in common ({keys[0]!r} and "
+            f"{wanted[0]!r} are the first); pass a bare array to go by position"
+        )
+    return places
+
+
+def mode_order(own: Labelling, target: Labelling, order: int) -> list[int]:
+    """The own modes in the target's order, where both have the same names."""
+    if own.mode_names and target.mode_names and set(own.mode_names) == set(target.mode_names):
+        return [own.mode_names.index(name) for name in target.mode_names]
+    return list(range(order))
+
+
+def permuted(labelling: Labelling, order: Sequence[int]) -> Labelling:
+    parts: list[Any] = [part and tuple(part[n] for n in order) for part in labelling]
+    return Labelling(*parts)
+
+
+def moved(array: Array, places: Array, size: int, axis: int, fill: Any = 0) -> Array:
+    """A host array whose slices along `axis` are at `places`, among `size` of `fill`."""
+    array, kept = np.moveaxis(array, axis, 0), places >= 0
+    out = np.full((size, *array.shape[1:]), fill, np.result_type(array.dtype, fill))
+    out[places[kept]] = array[kept]
+    return np.moveaxis(out, 0, axis)
+
+
+class Alignment:
+    """Brings a user's tensor to the target's labels, but along the mode `free`."""
+
+    def __init__(
+        self, value: Any, target: Labelling, shape: Sequence[int], free: int | None = None
+    ) -> None:
+        self.value, own = split_labels(value)
+        self._shape, self._places = shape, dict[int, Array]()
+        self._order, self.labelling = list(range(len(shape))), own
+        if own.labels and target.labels and len(own.labels) == len(shape):
+            self._order = mode_order(own, target, len(shape))
+            own = permuted(own, self._order)
+            found = {n: places_among(own, target, n) for n in range(len(shape)) if n != free}
+            self._places = {mode: places for mode, places in found.items() if places is not None}
+            labels = [
+                target.labels[n] if n in self._places else x for n, x in enumerate(own.labels or ())
+            ]
+            self._own, self.labelling = own, own._replace(labels=tuple(labels))
+
+    @property
+    def is_needed(self) -> bool:
+        return bool(self._places) or self._order != sorted(self._order)
+
+    def warn_of_unknown(self) -> None:
+        for mode, places in self._places.items():
+            if len(unknown := np.flatnonzero(places < 0)):
+                warn(
+                    f"{len(unknown):,} labels of {self._own.name_of(mode)} are not the model's "
+                    f"(the first is {self._own.label_of(mode, unknown[0])}), and were left out"
+                )
+
+    def dense(self, array: Any, fill: Any = 0) -> Array:
+        array = on_host(array).transpose(self._order)
+        for mode, places in self._places.items():
+            array = moved(array, places, self._shape[mode], mode, fill)
+        return array
+
+    def sparse(self, tensor: Nonzeros) -> Any:
+        coords, values = map(on_host, stored_arrays(tensor)[:2])
+        coords, shape = coords[self._order], [tensor.shape[mode] for mode in self._order]
+        for mode, places in self._places.items():
+            coords[mode], shape[mode] = places[coords[mode]], self._shape[mode]
+        kept = (coords >= 0).all(axis=0)
+        result = type(tensor)._adopt(coords[:, kept], values[kept], shape, self.labelling)
+        result._move_to(stored_arrays(tensor)[2])
+        return result
+
+    def result(self, fill: Any = 0) -> Any:
+        """Absent labels get `fill`, or nothing stored."""
+        value = self.value
+        if not self.is_needed:
+            return value
+        if isinstance(value, Nonzeros):
+            return self.sparse(value)
+        is_dask = is_instance(value, "dask.array", "Array")
+        if is_dask or isinstance(value, LazyArray) or not hasattr(value, "__getitem__"):
+            raise ValueError(
+                "a tensor that is not in memory must have the model's own labels, in their order; "
+                "reindex it first"
+            )
+        return self.dense(value, fill)

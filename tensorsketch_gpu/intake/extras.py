@@ -1,0 +1,14 @@
+"""Import an optional library, or say which extra brings it."""
+
+import importlib
+from typing import Any
+
+
+def need(module: str, purpose: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"{purpose} need {package}: pip install {package} (extra {extra!r})"
+        ) from None

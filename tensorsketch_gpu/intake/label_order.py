@@ -1,0 +1,87 @@
+"""One set of rules for the order of labels, whether they come from a file or a frame."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+from ..backends import Array
+from .warning import warn
+
+WHOLE_DATES = ("%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "%m-%d-%Y", "%d %b %Y")
+_DAYS = ("%Y-%m-%d", *WHOLE_DATES, "%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%d-%b-%y", "%b %d, %Y")
+_MONTHS = ("%Y-%m", "%b %Y", "%B %Y", "%b-%y", "%m/%Y", "%B %d, %Y", "%d %B %Y")
+_DATED = (*(day + time for day in _DAYS for time in ("", " %H:%M", " %H:%M:%S")), *_MONTHS)
+_UNDATED = ("%b", "%B", "%H:%M", "%H:%M:%S", "%I:%M %p", "%I %p")
+_NUMBER, _DIGITS = re.compile(r"-?\d+([.,]\d+)?", re.A), re.compile(r"\d+", re.A)
+
+
+def readings(texts: Sequence[str], patterns: Sequence[str]) -> set[tuple[datetime, ...]]:
+    """The distinct ways in which all of the texts are times."""
+    found = set()
+    for pattern in patterns:
+        try:
+            found.add(tuple(datetime.strptime(text, pattern) for text in texts))
+        except ValueError:
+            continue
+    return found
+
+
+def dates_of(texts: Sequence[str]) -> Array | None:
+    found = readings(texts, _DATED)
+    return np.array(found.pop(), "datetime64[s]") if len(found) == 1 else None
+
+
+def _sort_keys(texts: Sequence[str]) -> Sequence[Any] | None:
+    """Numbers, times, or the numbers within a common pattern such as "week 2"."""
+    if all(map(_NUMBER.fullmatch, texts)):
+        return [float(text.replace(",", ".")) for text in texts]
+    if found := readings(texts, (*_DATED, *_UNDATED)):
+        orders = {tuple(np.argsort(np.array(times), kind="stable")) for times in found}
+        return found.pop() if len(orders) == 1 else None
+    pattern = _DIGITS.sub("0", texts[0])
+    if all(_DIGITS.sub("0", text) == pattern for text in texts):
+        return [tuple(map(int, _DIGITS.findall(text))) for text in texts]
+    return None
+
+
+def is_sequence(texts: Sequence[str]) -> bool:
+    """Whether these are times or numbers, in their order."""
+    is_ordinal = all(map(_NUMBER.fullmatch, texts)) or bool(readings(texts, (*_DATED, *_UNDATED)))
+    keys = _sort_keys(texts) if is_ordinal or " " in texts[0] else None
+    return keys is not None and list(keys) == sorted(keys)
+
+
+def _warn_of_lookalikes(labels: Sequence[str], name: Any) -> None:
+    seen: dict[str, str] = {}
+    for label in labels:
+        plain = unicodedata.normalize("NFKC", label).casefold().strip().rstrip(".")
+        if (twin := seen.setdefault(plain, label)) != label:
+            return warn(
+                f"column {name!r} has both {twin!r} and {label!r}, which stay separate indices; "
+                "spell them alike if they are one"
+            )
+
+
+def ordered(texts: Sequence[str], name: Any = None) -> list[str]:
+    """The distinct texts in their natural order. With a column's `name`, doubts are warned of."""
+    distinct = sorted(set(texts))
+    keys = _sort_keys(distinct) if distinct else None
+    if name is not None:
+        _warn_of_lookalikes(distinct, name)
+        if distinct and len(readings(distinct, _DATED)) > 1:
+            warn(
+                f"column {name!r} holds dates such as {distinct[0]!r} that may have the day or the "
+                "month first, so their order is a guess; write them as 2013-01-31 to settle it"
+            )
+    return distinct if keys is None else [text for _, text in sorted(zip(keys, distinct))]
+
+
+def places_in_order(texts: Sequence[str], name: Any) -> tuple[Array, Array]:
+    """The place of each text among the `ordered` ones, and those."""
+    order = ordered(texts, name)
+    place_of = {text: place for place, text in enumerate(order)}
+    return np.array([place_of[text] for text in texts], np.int64), np.array(order, str)

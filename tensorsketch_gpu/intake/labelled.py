@@ -1,0 +1,69 @@
+"""Part the arrays of xarray, pandas and Polars from their labels. None of them is imported."""
+
+from typing import Any
+
+import numpy as np
+
+from ..backends import Array
+from .arrays import LazyArray, is_instance
+from .frames import entries_of, readable
+from .labels import Labelled, Labelling, labelling_of, take_labels
+from .nonzeros import Nonzeros
+
+
+def _of_index(index: Any) -> Array | None:
+    if is_instance(index, "pandas", "RangeIndex") and (index.start, index.step) == (0, 1):
+        return None
+    return readable(np.asarray(index))
+
+
+def _from_xarray(value: Any) -> tuple[Any, Labelling]:
+    labels = {
+        dim: _of_index(value.indexes[dim]) if dim in value.indexes else None for dim in value.dims
+    }
+    variable = value.variable
+    if value.chunks is None and not variable._in_memory:  # still in its file
+        array = LazyArray(value.shape, value.dtype, lambda window: variable[window].values)
+    else:
+        array = value.data
+    return array, take_labels(labels, value.shape)
+
+
+def _from_levels(series: Any) -> Nonzeros:
+    index = series.index
+    names = [f"mode {n}" if name is None else name for n, name in enumerate(index.names)]
+    frame = {name: index.get_level_values(n) for n, name in enumerate(names)} | {("value",): series}
+    coords, values, labels = entries_of(frame, names, ("value",))
+    return Nonzeros._adopt(coords, values, None, labels)
+
+
+def _from_pandas(frame: Any) -> tuple[Any, Labelling]:
+    axes = {"row": frame.index, "column": frame.columns}
+    labels = [_of_index(axis) for axis in axes.values()]
+    names = [str(axis.name or default) for default, axis in axes.items()]
+    is_nullable = any(
+        not isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in frame.dtypes
+    )
+    array = frame.to_numpy(float, na_value=np.nan) if is_nullable else frame.to_numpy()
+    if labels[0] is None and labels[1] is None:
+        return array, Labelling()
+    return array, take_labels(
+        dict(zip(names, labels)) if len(set(names)) == 2 else labels, array.shape
+    )
+
+
+def split_labels(value: Any) -> tuple[Any, Labelling]:
+    """What is left to take as an array or sparse tensor, and its labels."""
+    is_frame = is_instance(value, "pandas", "DataFrame")
+    is_column = value.shape[1] == 1 if is_frame else is_instance(value, "pandas", "Series")
+    if is_column and value.index.nlevels > 1:
+        value, is_frame = _from_levels(value.iloc[:, 0] if is_frame else value), False
+    if is_frame:
+        return _from_pandas(value)
+    if is_instance(value, "xarray", "DataArray"):
+        return _from_xarray(value)
+    if is_instance(value, "polars", "DataFrame"):
+        return value.to_numpy(), take_labels({"row": None, "column": value.columns}, value.shape)
+    if is_instance(value, "h5py", "Dataset") or is_instance(value, "zarr", "Array"):
+        value = LazyArray(value.shape, value.dtype, value.__getitem__)
+    return value, labelling_of(value) if isinstance(value, Labelled) else Labelling()
