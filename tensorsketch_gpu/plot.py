@@ -122,7 +122,7 @@ def components(
         else:
             _bars(axis, factors[mode][:, rows[row]], labelling, mode, top)
     for mode, axis in enumerate(axes[0]):
-        axis.set_title(shortened(labelling.name_of(mode), 30), **_TEXT)
+        axis.set_title(shortened(labelling.name_of(mode), 22), fontsize=10, **_TEXT)
     for number, axis in zip(rows, axes[:, 0]):
         weight = (
             f"\nweight {float(model.weights[number]):.3g}" if isinstance(model, CPTensor) else ""

@@ -48,3 +48,33 @@ class ReadText(Case):
 class ReadSortedText(ReadText):
     title = "Read FROSTT text of order 3, its lines sorted"
     is_sorted = True
+
+
+class EventTable(Case):
+    title = "Reading a CSV of a million events with real values"
+    stays_on_host = True
+    targets = (Target("seconds", "load", "pandas and from_frame", at_most=1.5),)
+
+    def load(self):
+        import pandas
+
+        rng, count = np.random.default_rng(0), 10**6
+        days = np.datetime64("2020-01-01") + rng.integers(300, size=count)
+        users = np.char.add("u", rng.integers(5000, size=count).astype(str))
+        columns = {"user": users, "item": rng.integers(3000, size=count), "day": days.astype(str)}
+        self.table_folder = tempfile.TemporaryDirectory()
+        path = f"{self.table_folder.name}/events.csv"
+        pandas.DataFrame(columns | {"v": rng.random(count)}).to_csv(path, index=False)
+        return path
+
+    @ours("load", "pandas")
+    def default(self, path):
+        return lambda: tsg.load(path, modes=["user", "item", "day"], values="v")
+
+    @peer("pandas and from_frame", "pandas")
+    def pandas(self, path):
+        import pandas
+
+        return lambda: tsg.SparseTensor.from_frame(
+            pandas.read_csv(path), ["user", "item", "day"], "v"
+        )

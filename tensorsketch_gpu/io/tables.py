@@ -165,9 +165,9 @@ def _read_plain(text: io.TextIOWrapper, layout: _Layout, options: LoadOptions) -
     skipped = [text.readline() for _ in range(start + has_header)]
     try:
         table = arrow.read_csv(
-            pyarrow.BufferReader(text.read().encode()),
+            pyarrow.BufferReader(content := text.read().encode()),
             arrow.ReadOptions(autogenerate_column_names=True),
-            arrow.ParseOptions(delimiter=separator, newlines_in_values=True),
+            arrow.ParseOptions(delimiter=separator, newlines_in_values=b'"' in content),
             arrow.ConvertOptions(column_types=types, null_values=[""]),
         )
         columns = [table[name].combine_chunks() for name in names]

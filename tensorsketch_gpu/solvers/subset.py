@@ -73,15 +73,21 @@ def _of_slices(
     return SparseData.unordered(ops, coords, values, shape)
 
 
-def subset_that_pays(data: TensorData, widest: int, key: int) -> Subset | None:
+def subset_that_pays(
+    data: TensorData, widest: int, key: int, slices_only: bool = False
+) -> Subset | None:
     """`widest` is the most columns of any factor."""
     costs, order = data.ops.costs(), len(data.shape)
     idle = _SWEEP_LAUNCHES * costs.launch / (order * costs.scattered)
     count = int(max(LEAST_NONZEROS, _SHARE * data.stored, idle))
     if not data.is_sparse or data.stored < _LEAST_SAVING * count or data.squared_norm == 0:
         return None
-    sample, longest = EntrySample.of(data, FIT_SAMPLES, derive(key, "survey")), max(data.shape)
-    if longest < _DOMINANCE * (sum(data.shape) - longest):
+    longest = max(data.shape)
+    is_dominant = longest >= _DOMINANCE * (sum(data.shape) - longest)
+    if slices_only and not is_dominant:
+        return None
+    sample = EntrySample.of(data, FIT_SAMPLES, derive(key, "survey"))
+    if not is_dominant:
         return Subset(_of_entries(data, sample, count, key), None)
     mode = data.shape.index(longest)
     sliced = _of_slices(data, sample, count, mode, key)

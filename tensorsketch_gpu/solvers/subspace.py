@@ -119,10 +119,19 @@ def directions_of(ops: Backend, matrix: Array, count: int, key: int) -> Directio
 
 
 def _whitened(ops: Backend, block: Array) -> Array:
-    """Orthonormal columns that span the same space, with zeros where its rank is lower."""
+    """Columns whose outer products sum to the projector on the same space."""
     inner = gram(ops, block)
     scale = reciprocal(ops, ops.xp.sqrt(ops.xp.diag(inner)))
     return ops.matmul(block, scale[:, None] * whitener(ops, inner * scale[:, None] * scale))
+
+
+def _new_part(ops: Backend, basis: Array, block: Array) -> Array:
+    """Orthonormal columns for what `block` adds to `basis`, and zeros for the rest."""
+    block = _whitened(ops, block - ops.matmul(basis, ops.matmul(basis.T, block)))
+    # What was only rounding error has been scaled up, and shows by shrinking again.
+    block -= ops.matmul(basis, ops.matmul(basis.T, block))
+    values, vectors = ops.xp.linalg.eigh(gram(ops, block))
+    return ops.matmul(block, vectors * ops.xp.sqrt(reciprocal(ops, values, 0.25)))
 
 
 def krylov_directions(
@@ -136,8 +145,7 @@ def krylov_directions(
         if step == _KRYLOV_STEPS - 1 or basis.shape[1] + block.shape[1] > len(basis):
             break
         block = images[-1] * reciprocal(ops, abs(images[-1]).max())
-        for _ in range(2):  # the first time leaves rounding errors that may be all there is
-            block = _whitened(ops, block - ops.matmul(basis, ops.matmul(basis.T, block)))
+        block = _new_part(ops, basis, block)
         basis = xp.concatenate([basis, block], axis=1)
     projected = xp.concatenate([ops.matmul(basis.T, image) for image in images], axis=1)
     turn, energies = eigendirections(ops, projected, count)

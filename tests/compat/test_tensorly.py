@@ -91,9 +91,8 @@ def test_tensorlys_own_tests_pass_on_ours():
     ]
     command = [sys.executable, "-m", "pytest", *options, "--tb=line", "-W", "ignore", *files]
     text = subprocess.run(command, capture_output=True, text=True, cwd=ROOT).stdout
-    print(text[-4000:])
-    assert int(re.search(r"(\d+) passed", text)[1]) >= 200
-    assert int(re.search(r"'ours': (\d+)", text)[1]) >= 90
+    assert int(re.search(r"(\d+) passed", text)[1]) >= 211, text[-4000:]
+    assert int(re.search(r"'ours': (\d+)", text)[1]) >= 130
 
 
 def test_supported_options(capsys):

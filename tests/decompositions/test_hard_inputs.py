@@ -70,11 +70,7 @@ def test_one_entry_that_is_not_finite_is_found(driver, backend, layout, value):
 @pytest.mark.parametrize(
     ("X", "kind", "message"),
     [
-        (
-            np.ma.masked_equal(np.arange(9).reshape(3, 3), 5),
-            ValueError,
-            r"masked entry at \(1, 2\)",
-        ),
+        (np.ma.masked_all((3, 3)), ValueError, "no entry is observed"),
         (np.ones((3, 3), complex), TypeError, "complex"),
         (np.ones(3), ValueError, "from 2 to 32 modes"),
         (np.ones((3, 0)), ValueError, "empty"),

@@ -7,7 +7,10 @@ import pytest
 
 import tensorsketch_gpu as tsg
 from bench import generators, planted
+from tensorsketch_gpu.backends import resolve
+from tensorsketch_gpu.data.source import take_tensor
 from tensorsketch_gpu.solvers import subset
+from tensorsketch_gpu.solvers.range_finder import leading_directions
 from tests.data.layouts import LAYOUTS
 from tests.oracles import as_sparse, host, low_rank, ring_dense
 
@@ -75,9 +78,16 @@ def test_an_offset_does_not_hide_the_signal(driver, size, dtype):
         assert np.linalg.norm(model.to_dense() - X) < 0.01 * np.linalg.norm(X - 1e4)
 
 
-@pytest.mark.parametrize("shape", [(200, 300, 100), (30, 40, 3000)], ids=["entries", "slices"])
+EVEN, LONG = (200, 300, 100), (30, 40, 3000)
+
+
 @pytest.mark.parametrize(
-    ("driver", "rank"), [(tsg.cp_als, 10), (tsg.tucker_als, 6), (tsg.tensor_train_als, 4)]
+    ("driver", "rank", "shape"),
+    [
+        *((tsg.cp_als, 10, shape) for shape in (EVEN, LONG)),
+        *((tsg.tensor_train_als, 4, shape) for shape in (EVEN, LONG)),
+        (tsg.tucker_als, 6, LONG),
+    ],
 )
 def test_a_large_sparse_tensor_is_swept_through_a_subset(monkeypatch, shape, driver, rank):
     X = generators.power_law_counts(240_000, shape, 12)
@@ -172,3 +182,12 @@ def test_matrix_id_is_no_worse_than_pivoted_qr_where_the_spectrum_falls_fast():
         ours, exact = (tsg.matrix_id(A, 15, method=method, rng=seed) for method in ("auto", "full"))
         errors = [np.linalg.norm(A - A[:, chosen] @ weights) for chosen, weights in (ours, exact)]
         assert errors[0] < 1.05 * errors[1]
+
+
+def test_a_start_finds_few_directions_of_a_long_mode_in_their_order():
+    coords = np.array([[5, 5, 5], [99_999, 7, 3], [9, 99_999, 0]]).T
+    data = take_tensor(tsg.SparseTensor(coords, [5.0, 3.0, 0.1], (100_000,) * 3)).open(
+        resolve("numpy")
+    )
+    for key in range(12):
+        assert leading_directions(data, key % 3, 2, key).energies == pytest.approx([25, 9])

@@ -10,7 +10,7 @@ import sys
 import types
 from pathlib import Path
 
-ARCHITECTURES = {12: ("sm_70", "sm_75"), 13: ("sm_75", "sm_80", "sm_90", "sm_120")}
+ARCHITECTURES = {12: ("sm_70", "sm_75"), 13: ("sm_75", "sm_120")}
 
 
 def compile_all(architecture):

@@ -32,10 +32,14 @@ CP_CASES = {
 
 
 def assert_follows(sample, shape, scores):
-    rows, expected = np.ravel_multi_index(host(sample.indices).T, shape), scores / scores.sum()
+    is_drawn = host(sample.weights) > 0
+    indices, chances, weights = (
+        host(x)[is_drawn] for x in (sample.indices, sample.probabilities, sample.weights)
+    )
+    rows, expected = np.ravel_multi_index(indices.T, shape), scores / scores.sum()
     assert len(set(rows)) == len(rows)
-    np.testing.assert_allclose(host(sample.probabilities), expected[rows], rtol=0, atol=1e-10)
-    counts = host(sample.weights) ** 2 * DRAWS * expected[rows]
+    np.testing.assert_allclose(chances, expected[rows], rtol=0, atol=1e-10)
+    counts = weights**2 * DRAWS * expected[rows]
     assert counts.round().sum() == DRAWS
     assert_drawn_from(np.bincount(rows, counts.round(), len(scores)), expected)
 
@@ -78,6 +82,7 @@ def ring_problem(ops, cores, mode):
     ],
     ids=["ring", "train", "deficient", "matrix"],
 )
+@pytest.mark.usefixtures("route")
 def test_ring_draws_follow_the_exact_scores(ops, shape, ranks, mode):
     cores = random_cores(shape, ranks)
     design, factors = ring_problem(ops, cores, mode)

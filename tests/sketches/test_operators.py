@@ -74,7 +74,7 @@ def test_a_sparse_device_matrix_is_not_moved(emulated):
     given = cupyx.scipy.sparse.csr_matrix(scipy.sparse.csr_matrix(A))
     emulated.counts.clear()
     tsg.CountSketch(ROWS, SIZE) @ given
-    assert set(emulated.counts) == {"waits"}
+    assert set(emulated.counts) == {"waits", "launches"}
 
 
 def test_scipy_takes_it_as_a_linear_operator(S):

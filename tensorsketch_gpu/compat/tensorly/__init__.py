@@ -28,6 +28,8 @@ __all__ = [
     "TensorRingALSSampled",
     "TensorTrain",
     "Tucker",
+    "Tucker_NN",
+    "Tucker_NN_HALS",
     "non_negative_parafac",
     "non_negative_parafac_hals",
     "non_negative_tucker",
@@ -47,6 +49,8 @@ CP_NN = estimator("CP_NN", "non_negative_parafac")
 CP_NN_HALS = estimator("CP_NN_HALS", "non_negative_parafac_hals")
 RandomizedCP = estimator("RandomizedCP", "randomised_parafac")
 Tucker = estimator("Tucker", "tucker")
+Tucker_NN = estimator("Tucker_NN", "non_negative_tucker")
+Tucker_NN_HALS = estimator("Tucker_NN_HALS", "non_negative_tucker_hals")
 TensorTrain = estimator("TensorTrain", "tensor_train")
 TensorRing = estimator("TensorRing", "tensor_ring")
 TensorRingALS = estimator("TensorRingALS", "tensor_ring_als")

@@ -7,6 +7,7 @@ from tensorly.cp_tensor import CPTensor, validate_cp_rank
 
 from ...decompositions.cp import cp_als
 from ...decompositions.cp.constraints import FactorRidge
+from ...intake import checks
 from .handover import drop_in, leave, named_start, run_options, with_errors
 
 
@@ -79,4 +80,6 @@ def randomised_parafac(a: Any) -> Any:
         sampling=a.sampling != "leverage",
         max_stagnation=a.max_stagnation > 20 or not a.max_stagnation,
     )
+    checks.integer("n_samples", a.n_samples, validate_cp_rank(a.tensor.shape, a.rank))
+    checks.integer("n_samples_fit", a.n_samples_fit)
     return _run(a, method="product-leverage", samples=a.n_samples)

@@ -15,7 +15,9 @@ from ...intake import checks
 from ...intake.warning import warn
 
 # Taken now, in case a program goes on to put ours in their place.
-THEIRS = dict(vars(tensorly.decomposition))
+THEIRS = vars(tensorly.decomposition) | {
+    name: getattr(tensorly.decomposition._tucker, name) for name in ("Tucker_NN", "Tucker_NN_HALS")
+}
 _PUBLIC = __package__
 _SVDS = ("truncated_svd", "symeig_svd", "randomized_svd")
 

@@ -93,7 +93,9 @@ class TuckerPlanner:
 
     @functools.cached_property
     def _subset(self) -> Subset | None:
-        return subset_that_pays(self._data, max(self._ranks), derive(self._key, "subset"))
+        """Single nonzeros lead HOOI to the wrong directions, and exact sweeps do not leave them."""
+        key = derive(self._key, "subset")
+        return subset_that_pays(self._data, max(self._ranks), key, slices_only=True)
 
     def _search(self, key: int, data: TensorData) -> Search:
         probe = ResidualProbe(data, self._data.squared_norm, derive(key, "search"))

@@ -82,7 +82,8 @@ def test_lstsq_is_as_accurate_as_lapack(condition, noise):
             with_spectrum(1000, np.geomspace(1, 1 / condition, 30), seed),
             np.random.default_rng(seed),
         )
-        truth, stray, basis = rng.standard_normal(30), rng.standard_normal(1000), np.linalg.qr(A)[0]
+        basis = np.linalg.qr(np.random.default_rng(seed).standard_normal((1000, 30)))[0]  # A's own
+        truth, stray = rng.standard_normal(30), rng.standard_normal(1000)
         b = A @ truth + noise * (stray - basis @ (basis.T @ stray))
         ours, theirs = tsg.lstsq(A, b, rng=seed), np.linalg.lstsq(A, b)[0]
         assert ours.report.method == ("gram+refine" if condition < 1e5 else "sketch+refine")

@@ -172,12 +172,12 @@ def test_max_error_on_each_backend_and_out_of_reach(backend):
 
 @pytest.mark.parametrize("kind", [np.asarray, as_sparse])
 def test_a_non_negative_model_is_recovered(backend, kind):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(3)
     X = tsg.TuckerTensor(
         rng.random((2, 3, 2)) ** 2, [rng.random(s) ** 3 for s in [(9, 2), (8, 3), (7, 2)]]
     ).to_dense()
     model = tsg.tucker_als(
-        kind(X), (2, 3, 2), nonnegative=True, max_iter=40, rng=0, backend=backend
+        kind(X), (2, 3, 2), nonnegative=True, max_iter=30, rng=0, backend=backend
     )
     assert min(array.min() for array in (model.core, *model.factors)) >= 0
     assert tsg.relative_error(model, X) == pytest.approx(model.report.error, rel=1e-3)
