@@ -25,11 +25,6 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
-def _columns(text: str) -> str | list[str]:
-    """A name with a comma and a space in it, such as "Sales, net", is one column."""
-    return text.split(",") if "," in text and ", " not in text else text
-
-
 def add_file_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "files",
@@ -43,10 +38,14 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
         "--modes", type=_names, metavar="A,B,C", help="a table's columns that are modes"
     )
     group.add_argument(
-        "--values",
-        type=_columns,
-        metavar="COLUMN",
-        help="a table's column to add up (default: each row is 1); A,B,C make a mode",
+        "--values", metavar="COLUMN", help="a table's column to add up (default: 1 a row)"
+    )
+    group.add_argument(
+        "--wide",
+        dest="values",
+        type=_names,
+        metavar="A,B,C",
+        help="columns of values that make a mode",
     )
     group.add_argument("--log1p", action="store_true", help="damp counts: use log(1 + x)")
     group.add_argument("--key", help="the array to take from a file that holds several")

@@ -15,6 +15,8 @@ def _start(a: Any, fixed: set[int]) -> Any:
     """A free mode may have a new length, as it is solved for."""
     if isinstance(a.init, str):
         return named_start(a.init)
+    if hasattr(a.init, "factor_matrices"):  # pyttb's
+        return a.init
     is_factors = all(getattr(part, "ndim", 0) == 2 for part in a.init)
     weights, factors = (None, a.init) if is_factors else a.init
     return weights, [

@@ -27,6 +27,8 @@ def _ranks(shape: Sequence[int], rank: Any) -> list[int]:
 
 def _start(a: Any, tensor: Any, ranks: Sequence[int]) -> Any:
     """With no sweeps to follow, the SVD start must be the whole HOSVD."""
+    if hasattr(a.init, "core"):
+        return a.init
     if not isinstance(a.init, str):
         factors = list(a.init)
         if len(factors) == 2 and isinstance(factors[1], list | tuple):
