@@ -19,7 +19,7 @@ def blocks(page, language):
 def commands(page):
     lines = (line for block in blocks(page, "sh") for line in block.splitlines())
     words = [shlex.split(line, comments=True) for line in lines if line.startswith("tensorsketch ")]
-    return [arguments for _, *arguments in words if arguments != ["check"]]  # it has its own test
+    return [arguments for _, *arguments in words if arguments[0] != "check"]  # it has its own tests
 
 
 @pytest.mark.parametrize(

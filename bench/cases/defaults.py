@@ -42,7 +42,7 @@ for _driver, _rank, _methods in [
 
 class SmallCall(Decomposition):
     title = "CP of a 20×20×20 tensor at rank 5, both to tol 1e-4"
-    targets = (faster("default", "TensorLy", 1),)
+    targets = (faster("default", "TensorLy", 3),)
 
     def load(self):
         return generators.decaying_dense((20, 20, 20))

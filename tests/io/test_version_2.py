@@ -17,6 +17,12 @@ def test_a_poisson_model_keeps_its_deviance():
     assert model.report.deviance == pytest.approx(8 * np.log(2))
 
 
+def test_an_id_keeps_the_labels_of_its_columns():
+    result = tsg.load(FOLDER / "labelled_id.npz")
+    assert result.labels.tolist() == ["a", "b"]
+    assert result.coefficients == pytest.approx(np.array([[1, 0, 0.5], [0, 1, 0]]))
+
+
 def test_what_version_1_can_hold_is_written_as_that(tmp_path):
     for source, version in [(VERSION_1 / "cp.npz", 1), (FOLDER / "poisson.npz", 2)]:
         tsg.save(tsg.load(source), tmp_path / "again.npz")
