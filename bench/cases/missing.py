@@ -105,14 +105,16 @@ class PoissonFlights(Case):
         start = pyttb.ktensor([rng.random((size, 10)) for size in X.shape])
         return lambda: pyttb.cp_apr(tensor, 10, init=start.copy(), stoptime=40, printitn=0)[0]
 
-    @peer("GenTen gcp_sgd", "pygenten")
+    @peer("GenTen gcp_sgd, 30 epochs", "pygenten")
     def genten(self, X):
         import pygenten
 
         tensor = pygenten.make_gt_sptensor(peers.as_pyttb(X), copy=True)
 
         def run():
-            options = {"rank": 10, "type": "poisson", "maxiters": 10, "printitn": 0, "seed": 1}
+            options = {"rank": 10, "type": "poisson", "maxiters": 30, "printitn": 0, "seed": 1}
+            # Its default samples, which it would multiply as the epochs are cut.
+            options |= {"gnzs": 1000, "gzs": 1000}
             with contextlib.redirect_stdout(io.StringIO()):
                 return pygenten.make_ttb_ktensor(pygenten.gcp_sgd(tensor, **options)[0], copy=True)
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from ..intake.warning import warn
+from ..tensors.sparse import SparseTensor
 from . import containers, toolbox
 from .frostt import read_frostt
 from .matlab import read_matlab
@@ -54,7 +55,7 @@ def _has_text_labels(head: bytes) -> bool:
 
 def _may_be_matrix(head: bytes, found: Any) -> bool:
     """Numbers alone, as numpy.savetxt writes them."""
-    return hasattr(found, "coords") and not re.search(rb"(?i)sptensor", head)
+    return isinstance(found, SparseTensor) and not re.search(rb"(?i)sptensor", head)
 
 
 def _read(path: Path, raw: BinaryIO, options: LoadOptions) -> Any:

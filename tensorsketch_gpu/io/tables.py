@@ -229,14 +229,17 @@ def _read_matrix(text: io.TextIOWrapper, lines: Sequence[str], options: LoadOpti
     has_header = not all(map(Dialect.is_number, _cells(lines[start], separator)[1:]))
     decimal = options.decimal or ("," if separator == ";" and "," in "".join(lines[1:]) else ".")
     text.seek(0)
-    frame = need("pandas", "tables", "tables").read_csv(
+    pandas = need("pandas", "tables", "tables")
+    # Before 3.1, pandas gets the last digit of a number right only when asked to.
+    is_old = tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1)
+    frame = pandas.read_csv(
         text,
         sep=separator,
         header=0 if has_header else None,
         decimal=decimal,
         skipinitialspace=True,
         converters={} if Dialect.is_number(_cells(lines[-1], separator)[0]) else {0: clean},
-        float_precision="round_trip",
+        **({"float_precision": "round_trip"} if is_old else {}),
     )
     return from_frame(frame, options)
 

@@ -49,6 +49,7 @@ def test_toolbox_text_passes_to_and_from_pyttb(tmp_path, item):
     assert np.allclose(dense(tsg.load(tmp_path / "theirs", index_base=1)), dense(item))
 
 
+@pytest.mark.filterwarnings("error")  # the banner leaves nothing to guess
 @pytest.mark.parametrize("symmetry", ["general", "symmetric", "skew-symmetric", "hermitian"])
 @pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.coo_array])
 def test_matrix_market_matches_scipy(tmp_path, kind, symmetry):

@@ -163,3 +163,15 @@ def test_text_leaves_no_file_open(read):
         assert read("tensor\n2\n2 1\n1.5\n2\n", "t.txt").shape == (2, 1)
         gc.collect()
     assert not caught
+
+
+def test_a_matrix_keeps_every_digit(tmp_path):
+    A = np.random.default_rng(0).standard_normal((200, 5))
+    np.savetxt(tmp_path / "A.csv", A, delimiter=",")
+    assert np.array_equal(tsg.load(tmp_path / "A.csv"), A)
+
+
+def test_bare_numbers_that_may_be_a_matrix_say_how_they_were_read(tmp_path):
+    (tmp_path / "A.txt").write_text("1 2 0.5\n2 1 1.5\n")
+    with pytest.warns(UserWarning, match="read as a sparse tensor.*name it .csv"):
+        assert tsg.load(tmp_path / "A.txt").shape == (2, 2)
