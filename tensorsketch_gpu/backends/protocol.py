@@ -277,7 +277,7 @@ class Backend(Protocol):
         """Rows `indices` (s, N) of the Kronecker product, each times its float64 weight."""
 
     def sparse_ttm(self, index: FibreIndex, factors: Sequence[Array], mode: int) -> Array:
-        """The unfolding along `mode`, not the index's, times the others' Kronecker product."""
+        """The unfolding along `mode` times the other factors' Kronecker product."""
 
     # higher_order
 

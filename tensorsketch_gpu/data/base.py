@@ -136,8 +136,9 @@ class TensorData(ABC):
         """Each nonzero x with probability ``scale * x**2``; those of one fibre share their lot."""
         raise NotImplementedError
 
-    def thinned(self, emphasis: Sequence[Array], key: int) -> tuple[Array, Array]:
-        """Each nonzero x, divided by its chance: ``abs(x)`` times its indices' emphasis."""
+    def thinned(self, emphasis: Sequence[Array], least: float, key: int) -> tuple[Array, Array]:
+        """Each nonzero x by a chance of ``abs(x)`` times its indices' emphasis, and divided by
+        that chance or by `least`, whichever is more."""
         raise NotImplementedError
 
     def slices(self, mode: int, is_kept: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """A sparse tensor, with a fibre index for each mode that needs one."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +16,7 @@ from .stored import StoredEntries
 
 # About this many nonzeros are enough to tell which mode has the fewest fibres.
 _SURVEY_ENTRIES = 2**16
+_LONG_FIBRES = 0.5  # at most this many for each nonzero
 _SORTING_BYTES = 40  # for each nonzero: keys, positions, and the sort's own workspace
 
 
@@ -89,11 +91,10 @@ class SparseData(StoredEntries):
         return self.coords.take(self.ops.xp.flatnonzero(is_chosen[self.coords[mode]]), axis=1)
 
     @functools.cached_property
-    def leaf_modes(self) -> list[int]:
-        """The modes by how well their index serves exact products: fewest fibres first."""
+    def _fibres_per_nonzero(self) -> list[float]:
         order = len(self.shape)
         if self.stored < _SURVEY_ENTRIES // 16:
-            return list(range(order))[::-1]
+            return [1.0] * order
         second, longest = sorted(range(order), key=self.shape.__getitem__)[-2:]
         surveys = {mode: self._survey(mode) for mode in (second, longest)}
 
@@ -102,8 +103,14 @@ class SparseData(StoredEntries):
             _, starts = sort_rows(self.ops, without(coords, mode), without(self.shape, mode))
             return (len(starts) + 1) / (coords.shape[1] + 1)
 
+        return [fibres_per_nonzero(mode) for mode in range(order)]
+
+    @functools.cached_property
+    def leaf_modes(self) -> list[int]:
+        """The modes by how well their index serves exact products: fewest fibres first."""
+        last, ratios = len(self.shape) - 1, self._fibres_per_nonzero
         # The last mode needs no sort and no second copy of the values.
-        return sorted(range(order), key=lambda n: fibres_per_nonzero(n) + 0.1 * (n < order - 1))
+        return sorted(range(last, -1, -1), key=lambda n: ratios[n] + 0.1 * (n < last))
 
     def sum_of_squares(self) -> float:
         return self.ops.squared_norm(self.values)
@@ -139,10 +146,10 @@ class SparseData(StoredEntries):
     def sample_fibres(self, mode: int, scale: float, key: int) -> tuple[Array, Array]:
         return self._drawn(without(range(len(self.shape)), mode), self._even(scale**0.5), 2, key)
 
-    def thinned(self, emphasis: Sequence[Array], key: int) -> tuple[Array, Array]:
-        coords, values = self._drawn(range(len(self.shape)), emphasis, 1, key)
+    def thinned(self, emphasis: Sequence[Array], least: float, key: int) -> tuple[Array, Array]:
+        xp, (coords, values) = self.ops.xp, self._drawn(range(len(self.shape)), emphasis, 1, key)
         chances = abs(values) * hadamard(table[row] for table, row in zip(emphasis, coords))
-        return coords, (values / self.ops.xp.minimum(chances, 1)).astype(self.dtype)
+        return coords, (values / xp.minimum(xp.maximum(chances, least), 1)).astype(self.dtype)
 
     def slices(self, mode: int, is_kept: Array) -> tuple[Array, Array]:
         return self._entries(is_kept.take(self.coords[mode]))
@@ -164,12 +171,17 @@ class SparseData(StoredEntries):
     def wide_inner(self, form: Form) -> Array:
         return form.inner(self.widened())
 
+    def _can_keep_per_fibre(self, width: int) -> bool:
+        """Whether a row of this width for each fibre takes no more room than the values."""
+        count = len(self.index(self.leaf_modes[0]).fibres)
+        return len(self.shape) > 2 and 0 < count * max(width, 16) <= self.stored
+
     def _without_leaves(self, factors: Sequence[Array]) -> tuple[FibreIndex, Sequence[Array]]:
         """A dimension tree where fibres are long: the modes but the leaves' share one pass over
         the nonzeros, whose result has a row per fibre."""
         ops, index = self.ops, self.index(self.leaf_modes[0])
         leaf_factor, count = factors[index.mode], len(index.fibres)
-        if len(self.shape) == 2 or not 0 < count * max(leaf_factor.shape[1], 16) <= self.stored:
+        if not self._can_keep_per_fibre(leaf_factor.shape[1]):
             return index, factors
         matrix, reduced = self._tree
         per_fibre = ops.xp.empty((count, leaf_factor.shape[1]), self.dtype)
@@ -198,10 +210,24 @@ class SparseData(StoredEntries):
     def ring_product(self, cores: Sequence[Array], mode: int) -> Array:
         return self.ops.sparse_ring(self.index(mode), cores)
 
+    @functools.cached_property
+    def _every_fibre(self) -> tuple[Array, Array]:
+        """As a sample: the indices, and weights of 1."""
+        fibres = self.index(self.leaf_modes[0]).fibres
+        return fibres.astype(np.int64), self.ops.xp.ones(len(fibres))
+
     def ttm_chain(self, factors: Sequence[Array], mode: int) -> Array:
-        if mode == self.leaf_modes[0]:
-            return self.ops.sparse_ttm(self.index(self.leaf_modes[1]), factors, mode)
-        return self.ops.sparse_ttm(*self._without_leaves(factors), mode)
+        ops, (best, second), others = self.ops, self.leaf_modes[:2], without(factors, mode)
+        if mode != best:
+            return ops.sparse_ttm(*self._without_leaves(factors), mode)
+        width = math.prod(factor.shape[1] for factor in others)
+        if self._can_keep_per_fibre(width):  # down the same tree
+            rows = ops.kronecker_rows(others, *self._every_fibre)
+            blank = ops.xp.empty((self.shape[mode], width), self.dtype)
+            return ops.sparse_mttkrp(self._tree[0], [rows, blank], 1)
+        # Along its own fibres an index costs as much for a nonzero as otherwise for a fibre.
+        is_worth_a_sort = self._fibres_per_nonzero[second] < _LONG_FIBRES
+        return ops.sparse_ttm(self.index(second if is_worth_a_sort else best), factors, mode)
 
     def sampled_product(self, mode: int, indices: Array, rows: Array) -> Array:
         index = self.index(mode)

@@ -61,8 +61,8 @@ class SummedData(TensorData):
     def sample_fibres(self, mode: int, scale: float, key: int) -> tuple[Array, Array]:
         return self._ask("sample_fibres", mode, scale, key)
 
-    def thinned(self, emphasis: Sequence[Array], key: int) -> tuple[Array, Array]:
-        return self._ask("thinned", emphasis, key)
+    def thinned(self, emphasis: Sequence[Array], least: float, key: int) -> tuple[Array, Array]:
+        return self._ask("thinned", emphasis, least, key)
 
     def slices(self, mode: int, is_kept: Array) -> tuple[Array, Array]:
         return self._ask("slices", mode, is_kept)
@@ -199,8 +199,8 @@ class _HostPiece(SparseData):
             self._indexes[mode] = map_arrays(self.ops.to_host, built._replace(derived=None))
         return map_arrays(self.ops.asarray, self._indexes[mode])
 
-    def _without_leaves(self, factors: Sequence[Array]) -> tuple[FibreIndex, Sequence[Array]]:
-        return self.index(self.leaf_modes[0]), factors
+    def _can_keep_per_fibre(self, width: int) -> bool:
+        return False
 
 
 class StreamedSparse(SummedData):

@@ -84,7 +84,7 @@ class Planner:
         if is_fresh and self._subset:
             inner = ExactALS(self._subset.data, family, extrapolate=True)
             search_on = functools.partial(self._search, key)
-            return OnSubset(self._subset, inner, exact).stages(search_on, data)
+            return OnSubset(self._subset, inner, exact).stages(search_on, data, family.weakest)
         return [self._searching(exact, key)]
 
     def _stages(self, is_fresh: bool, key: int) -> list[Stage]:

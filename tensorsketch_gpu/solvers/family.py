@@ -38,6 +38,10 @@ class Family(ABC):
     def search(self, data: TensorData, squared_norm: float, key: int) -> Search | None:
         """A way out of bad optima on `data`, which stands for a tensor of that squared norm."""
 
+    def weakest(self, state: FactorState) -> float:
+        """The least sum of squares that goes with one part; 0 if the model has no such parts."""
+        return 0.0
+
     @abstractmethod
     def state_from(self, matrices: Sequence[Array]) -> FactorState:
         """A start from one fresh matrix per mode."""

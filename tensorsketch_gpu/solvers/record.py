@@ -30,7 +30,9 @@ class Record:
         state, previous, quality = self.best
         if previous is not method:
             state = previous.expand(state)
-            if quality and (quality.is_estimate or method.is_estimating):
+            if previous.is_estimating:  # the next sweep is measured, and is no worse
+                quality = None
+            elif quality and quality.is_estimate:
                 quality = method.measure(state)
             self.best = Candidate(state, method, quality)
         if self._names[-1:] != [method.name]:

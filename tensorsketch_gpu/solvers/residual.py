@@ -17,7 +17,7 @@ from .quality import Quality
 # Eight columns cost the sparse operators no more than one.
 _PROBES, _RANDOM_PROBES, _STEPS = 8, 2, 2
 # A pass over a tensor this large is so dear that it should find all that it can.
-_LARGE, _MANY_PROBES = 2**22, 32
+_LARGE, _MANY_PROBES = 2**19, 32
 _SAMPLED_ENTRIES = 2**13
 # Terms more alike than this are the same find.
 _SAME = 0.3

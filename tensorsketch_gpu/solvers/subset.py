@@ -3,6 +3,7 @@
 Drawing them takes passes over the tensor but no sort, and the result is an ordinary sparse tensor.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,15 +22,17 @@ _SHARE, _LEAST_SAVING = 1 / 32, 4
 _SWEEP_LAUNCHES = 24
 # A mode this many times longer than the others together has too many rows for single nonzeros.
 _DOMINANCE = 4
-_CALIBRATIONS = 4
+_CALIBRATIONS = 6
 # The subset's own noise is above any finer gain.
 _LEAST_TOL = 5e-4
-# A subset has been overfitted if the tensor bears out less than this share of the fit to it.
-_TRUSTED = 0.8
+# A subset has misled if the tensor bears out less than these shares of the fit to it, or of the
+# worth of the model's weakest part.
+_TRUSTED_FIT, _TRUSTED_PART = 0.8, 0.4
 
 
 class Subset(NamedTuple):
     data: TensorData
+    whole: float  # the squared norm of the tensor
     sliced_mode: int | None  # where only some slices were kept, each whole
 
 
@@ -49,14 +52,17 @@ def _scale_for(data: TensorData, sample: EntrySample, merits: Array, count: int)
 
 
 def _of_entries(data: TensorData, sample: EntrySample, count: int, key: int) -> TensorData:
-    """Its mean over keys is the tensor. A nonzero's share in a product with factors is its value
-    times their rows, so its chance follows the value and the weight of its slices."""
-    tables = [shares**0.25 for shares in _slice_shares(data, sample)]
+    """A nonzero's share in a product with factors is its value times their rows, so its chance
+    follows the value and the weight of its slices.
+
+    None is scaled up by more than in a uniform draw. That shrinks the light slices, which one
+    exact sweep mends; scaled in full, the unlikely draws would be all that a search could see.
+    """
+    tables = [shares**0.5 for shares in _slice_shares(data, sample)]
     merits = abs(sample.values) * hadamard(t[column] for t, column in zip(tables, sample.coords))
     tables[0] = tables[0] * _scale_for(data, sample, merits, count)
-    subset = SparseData.unordered(data.ops, *data.thinned(tables, key), data.shape)
-    subset.squared_norm = data.squared_norm  # its own includes the noise of the draw
-    return subset
+    drawn = data.thinned(tables, count / data.stored, key)
+    return SparseData.unordered(data.ops, *drawn, data.shape)
 
 
 def _of_slices(
@@ -73,9 +79,7 @@ def _of_slices(
     return SparseData.unordered(ops, coords, values, shape)
 
 
-def subset_that_pays(
-    data: TensorData, widest: int, key: int, slices_only: bool = False
-) -> Subset | None:
+def subset_that_pays(data: TensorData, widest: int, key: int) -> Subset | None:
     """`widest` is the most columns of any factor."""
     costs, order = data.ops.costs(), len(data.shape)
     idle = _SWEEP_LAUNCHES * costs.launch / (order * costs.scattered)
@@ -84,14 +88,12 @@ def subset_that_pays(
         return None
     longest = max(data.shape)
     is_dominant = longest >= _DOMINANCE * (sum(data.shape) - longest)
-    if slices_only and not is_dominant:
-        return None
     sample = EntrySample.of(data, FIT_SAMPLES, derive(key, "survey"))
     if not is_dominant:
-        return Subset(_of_entries(data, sample, count, key), None)
+        return Subset(_of_entries(data, sample, count, key), data.squared_norm, None)
     mode = data.shape.index(longest)
     sliced = _of_slices(data, sample, count, mode, key)
-    return Subset(sliced, mode) if sliced.shape[mode] >= 4 * widest else None
+    return Subset(sliced, data.squared_norm, mode) if sliced.shape[mode] >= 4 * widest else None
 
 
 class OnSubset(Method[Any]):
@@ -101,15 +103,23 @@ class OnSubset(Method[Any]):
 
     def __init__(self, subset: Subset, inner: Method[Any], exact: Method[Any]) -> None:
         self.data, self.modes, self._sliced_mode = subset.data, inner.modes, subset.sliced_mode
-        self._inner, self._exact, self._best_fit = inner, exact, 0.0
+        self._inner, self._exact, self._squared_norm = inner, exact, subset.whole
+        self._best: tuple[float, Any] = -math.inf, None
 
     def update(self, state: Any, mode: int, sweep: int) -> Any:
         return self._inner.update(state, mode, sweep)
 
+    def _on_whole(self, fit: float) -> float:
+        """What a model explains of the subset, it is taken to explain of the tensor."""
+        explained = (1 - (1 - fit) ** 2) * self.data.squared_norm / self._squared_norm
+        return 1 - max(1 - explained, 0) ** 0.5
+
     def measure(self, state: Any) -> Quality:
-        quality = self._inner.measure(state)
-        self._best_fit = max(self._best_fit, quality.fit)
-        return quality._replace(blur=0.0, is_estimate=True)
+        own = self._inner.measure(state)
+        fit = self._on_whole(own.fit)
+        if fit >= self._best[0]:
+            self._best = fit, state
+        return Quality(fit, self._on_whole(own.score), is_estimate=True)
 
     def learn(self, quality: Quality) -> bool:
         return self._inner.learn(quality)
@@ -123,17 +133,27 @@ class OnSubset(Method[Any]):
         return self._exact.completed(state, self._sliced_mode)
 
     def stages(
-        self, search_on: Callable[[TensorData], Search | None], data: TensorData
+        self,
+        search_on: Callable[[TensorData], Search | None],
+        data: TensorData,
+        weakest: Callable[[Any], float],
+        trusted_fit: float = _TRUSTED_FIT,
     ) -> list[Stage]:
-        """Among single nonzeros a search would find the unlikely draws, which are scaled up most.
-        Slices can be searched, and then the tensor is only if they turn out to have misled."""
+        """The subset is searched, and the tensor only if that turns out to have misled.
+
+        `weakest` is the least sum of squares that a model would lose with one of its parts. A part
+        that was fitted to the noise of the draw has little worth on the tensor.
+        """
         own = search_on(data)
-        if self._sliced_mode is None:
-            last = Stage(self._exact, search=own, retries=0)
-            return [Stage(self, reserve=2, least_tol=_LEAST_TOL), last]
 
         def if_misled(state: Any, quality: Quality) -> Any:
-            return own(state, quality) if own and quality.fit < _TRUSTED * self._best_fit else None
+            fit, expected = self._best
+            is_borne_out = (
+                expected is not None
+                and quality.fit >= trusted_fit * fit
+                and weakest(state) > _TRUSTED_PART * weakest(expected)
+            )
+            return own(state, quality) if own and not is_borne_out else None
 
         first = Stage(self, reserve=2, search=search_on(self.data), least_tol=_LEAST_TOL)
         return [first, Stage(self._exact, search=if_misled, retries=0)]

@@ -240,7 +240,7 @@ def test_tree_draws_invert_the_cumulative_masses(ops, shape):
 def test_kronecker_rows_and_sparse_ttm(ops, dtype, shape, ranks, density):
     dense, rng = skewed(shape, density, dtype=dtype), np.random.default_rng(0)
     factors = [rng.standard_normal(size).astype(dtype) for size in zip(shape, ranks)]
-    for leaf, mode in itertools.permutations(range(len(shape)), 2):
+    for leaf, mode in itertools.product(range(len(shape)), repeat=2):
         product = functools.reduce(np.kron, others(factors, mode))
         actual = ops.sparse_ttm(index_of(ops, dense, leaf), put(ops, factors), mode)
         assert_close(actual, unfold(dense, mode) @ product, dtype)

@@ -112,7 +112,7 @@ def test_a_thinned_tensor_is_unbiased(ops):
     data = take_tensor(LAYOUTS["sparse"](array)).open(ops)
     emphasis = [ops.asarray(np.linspace(0.6, 1, size)) for size in array.shape]
     for key in range(300):
-        coords, values = map(host, data.thinned(emphasis, key))
+        coords, values = map(host, data.thinned(emphasis, 0, key))
         mean[tuple(coords)] += values / 300
     assert len(values) < 0.6 * data.stored
     assert abs(mean - array).max() < 0.4

@@ -86,7 +86,7 @@ EVEN, LONG = (200, 300, 100), (30, 40, 3000)
     [
         *((tsg.cp_als, 10, shape) for shape in (EVEN, LONG)),
         *((tsg.tensor_train_als, 4, shape) for shape in (EVEN, LONG)),
-        (tsg.tucker_als, 6, LONG),
+        *((tsg.tucker_als, 6, shape) for shape in (EVEN, LONG)),
     ],
 )
 def test_a_large_sparse_tensor_is_swept_through_a_subset(monkeypatch, shape, driver, rank):

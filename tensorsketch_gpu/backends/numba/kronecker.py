@@ -10,10 +10,13 @@ from numpy import uint64
 from ..algebra import without
 from ..numpy import kronecker as reference
 from ..protocol import Array, FibreIndex
-from .arrays import frozen, stacked
+from .arrays import stacked
 from .dense import for_each
 from .fibres import index_arrays
+from .lanes import Width, add_to, load, packed, panels, splat, zeros
 from .threads import is_small, jit, run, split
+
+_BLOCK = 1024
 
 
 def kronecker_rows(factors: Sequence[Array], indices: Array, weights: Array) -> Array:
@@ -28,58 +31,124 @@ def kronecker_rows(factors: Sequence[Array], indices: Array, weights: Array) -> 
 
 
 @jit
-def _sum_along(arrays: Array, f: int, factor: Array, along: Array) -> None:
-    _, starts, leaves, values = arrays
-    along[:] = 0
-    for entry in range(uint64(starts[f]), uint64(starts[f + 1])):
-        row, value = uint64(leaves[entry]), values[entry]
-        for r in range(len(along)):
-            along[r] += value * factor[row, r]
+def _owner(row: int, parts: int) -> int:
+    """Each row belongs to one thread, so threads need no copies of the result."""
+    return (uint64(row) * uint64(2654435761) & uint64(2**32 - 1)) * uint64(parts) >> uint64(32)
 
 
 @jit
-def _ttm(
-    arrays: Array, tables: Array, leaf: int, mode: int, out: Array, part: int, parts: int
+def _scales(fibres: Array, f: int, flat: Array, layout: Array, out: Array) -> None:
+    """The Kronecker product of the fibre's rows in the factors that `layout` lists."""
+    out[0], size = 1, uint64(1)
+    for n in range(len(layout) - 1, -1, -1):
+        start = uint64(layout[n, 1] + layout[n, 2] * fibres[f, layout[n, 0]])
+        for r in range(layout[n, 2] - 1, -1, -1):
+            scale, shift = flat[start + uint64(r)], uint64(r) * size
+            for k in range(size):
+                out[shift + k] = scale * out[k]
+        size *= uint64(layout[n, 2])
+
+
+@jit
+def _across_fibres(
+    target: int,
+    arrays: Array,
+    table: Array,
+    rest: Array,
+    width: Width,
+    out: Array,
+    size: int,
+    part: int,
+    parts: int,
 ) -> None:
-    """Fill the rows of `out` that leave the remainder `part`, so threads share no row."""
-    fibres, (leaf_factor, flat, offsets, ranks) = arrays[0], tables
-    along, product = np.empty(ranks[leaf], out.dtype), np.empty(out.shape[1], out.dtype)
-    target, first = mode - (mode > leaf), int(mode == 0)
+    """`table` is the leaves' factor, and the fibres' column `target` names the row of `out`."""
+    (fibres, starts, leaves, values), (flat, layout) = arrays, rest
+    (column, offset, rank), earlier = layout[-1], layout[:-1]
+    scales, own = np.ones(size // rank, out.dtype), np.empty(_BLOCK, np.int64)
+    for first in range(0, len(fibres), _BLOCK):
+        count = 0
+        for f in range(first, min(first + _BLOCK, len(fibres))):  # a branch would be mispredicted
+            own[count] = f
+            count += _owner(fibres[f, target], parts) == part
+        for number in range(count):
+            f = uint64(own[number])
+            row = splat(0, out, width)
+            for entry in range(uint64(starts[f]), uint64(starts[f + uint64(1)])):
+                row = row + splat(values[entry], out, width) * load(table, leaves[entry], width)
+            if len(earlier):
+                _scales(fibres, f, flat, earlier, scales)
+            at, last = fibres[f, target] * size, offset + rank * fibres[f, column]
+            for k in range(len(scales)):
+                scaled = splat(scales[k], out, width) * row
+                for r in range(rank):
+                    add_to(
+                        out, at + k * rank + r, splat(flat[uint64(last + r)], out, width) * scaled
+                    )
+
+
+@jit
+def _along_fibres(
+    arrays: Array,
+    table: Array,
+    rest: Array,
+    width: Width,
+    out: Array,
+    size: int,
+    part: int,
+    parts: int,
+) -> None:
+    """`table` is the factor of the fibres' last column, and the leaves name the rows of `out`."""
+    (fibres, starts, leaves, values), (flat, layout) = arrays, rest
+    (column, offset, rank), earlier = layout[-1], layout[:-1]
+    scales = np.ones(size // rank, out.dtype)
     for f in range(len(fibres)):
-        if np.uint32(fibres[f, target]) % np.uint32(parts) != part:
-            continue
-        _sum_along(arrays, f, leaf_factor, along)
-        product[0], size = 1, uint64(1)
-        # From the last mode back, which makes the inner loops as long as they can be.
-        for other in range(len(ranks) - 1, first - 1, -1):
-            if other == mode:
+        if len(earlier):
+            _scales(fibres, f, flat, earlier, scales)
+        last = offset + rank * fibres[f, column]
+        for entry in range(uint64(starts[f]), uint64(starts[f + 1])):
+            if _owner(leaves[entry], parts) != part:
                 continue
-            start = (
-                0
-                if other == leaf
-                else offsets[other] + ranks[other] * fibres[f, other - (other > leaf)]
-            )
-            for r in range(ranks[other] - 1, -1, -1):
-                scale, shift = along[r] if other == leaf else flat[start + r], uint64(r) * size
-                if other == first:
-                    row = uint64(fibres[f, target])
-                    for k in range(size):
-                        out[row, shift + k] += scale * product[k]
-                else:
-                    for k in range(size):
-                        product[shift + k] = scale * product[k]
-            size *= uint64(ranks[other])
+            row = splat(values[entry], out, width) * load(table, fibres[f, -1], width)
+            at = leaves[entry] * size
+            for k in range(len(scales)):
+                scaled = splat(scales[k], out, width) * row
+                for r in range(rank):
+                    add_to(
+                        out, at + k * rank + r, splat(flat[uint64(last + r)], out, width) * scaled
+                    )
+
+
+def _flattened(factors: Sequence[Array], modes: Sequence[int], leaf: int) -> tuple[Array, Array]:
+    """Those factors in one array, and for each its column in the fibres, offset and rank."""
+    if not modes:  # a matrix; the product of no rows is 1
+        return _flattened([np.ones((len(factors[1 - leaf]), 1), factors[0].dtype)], [0], 1)
+    flat, offsets = stacked([factors[n].reshape(-1) for n in modes])
+    layout = [(n - (n > leaf), at, factors[n].shape[1]) for n, at in zip(modes, offsets)]
+    return flat, np.array(layout, np.int64)
 
 
 def sparse_ttm(index: FibreIndex, factors: Sequence[Array], mode: int) -> Array:
-    size = math.prod(factor.shape[1] for factor in without(factors, mode))
-    work = len(index.fibres) * size + len(index.values) * factors[index.mode].shape[1]
+    ranks, others = [factor.shape[1] for factor in factors], without(range(len(factors)), mode)
+    if mode == index.mode:
+        held, loop, count = others[-1], _along_fibres, len(index.values)
+    else:
+        held, count = index.mode, len(index.fibres)
+        loop = functools.partial(_across_fibres, mode - (mode > held))
+    rest = [other for other in others if other != held]
+    length, size = len(factors[mode]), math.prod(ranks[n] for n in rest)
+    work = (count * size + len(index.values)) * ranks[held]
     if is_small(work):
         return reference.sparse_ttm(index, factors, mode)
-    flat, offsets = stacked([factor.reshape(-1) for factor in factors])
-    tables = frozen(factors[index.mode]), flat, offsets, np.array([f.shape[1] for f in factors])
-    out = np.zeros((len(factors[mode]), size), index.values.dtype)
-    parts = len(split(len(out), 4 * work)) - 1
-    loop = functools.partial(_ttm, index_arrays(index), tables, index.mode, mode, out)
-    run(lambda part, _: loop(part, parts), range(parts + 1))
-    return out
+    out = np.empty((length, *(ranks[n] for n in others)), index.values.dtype)
+    in_loop_order = np.moveaxis(out, 1 + others.index(held), -1)
+    parts, tables = len(split(length, 4 * work)) - 1, _flattened(factors, rest, index.mode)
+    for columns, width in panels(ranks[held]):
+        table, panel = (
+            packed([factors[held]], columns, width)[0],
+            zeros(length * size, width, out.dtype),
+        )
+        bound = functools.partial(loop, index_arrays(index), table, tables, width, panel, size)
+        run(lambda part, _, bound=bound: bound(part, parts), range(parts + 1))  # type: ignore[misc]
+        wanted = in_loop_order[..., columns]
+        wanted[...] = panel.reshape(*wanted.shape[:-1], len(width))[..., : wanted.shape[-1]]
+    return out.reshape(length, -1)

@@ -128,6 +128,12 @@ def _empty_panel(rows: int, width: Width, dtype: DType) -> Array:
     return raw[skip : skip + size].view(dtype).reshape(rows, len(width))
 
 
+def zeros(rows: int, width: Width, dtype: DType) -> Array:
+    panel = _empty_panel(rows, width, dtype)
+    panel.fill(0)
+    return panel
+
+
 @jit
 def _pack(source: Array, start: int, stop: int, panel: Array, first: int, last: int) -> None:
     for i in range(first, last):
@@ -157,8 +163,7 @@ def accumulate(
     """Run ``loop(panel, first, last)`` on a panel of zeros per thread, and sum them into `out`."""
 
     def task(first: int, last: int) -> Array:
-        panel = _empty_panel(len(out), width, out.dtype)
-        panel.fill(0)
+        panel = zeros(len(out), width, out.dtype)
         loop(panel, first, last)
         return panel[:, : out.shape[1]]
 

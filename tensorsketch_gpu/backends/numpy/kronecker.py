@@ -29,6 +29,9 @@ def sparse_ttm(index: FibreIndex, factors: Sequence[Array], mode: int) -> Array:
     for piece in pieces(len(index.fibres), size, at_least=len(out)):
         columns = list(index.fibres[piece].T)
         rows = [f.take(c, axis=0) for f, c in zip(without(factors, index.mode), columns)]
+        if mode == index.mode:
+            out += fibre_matrix(index, piece).T @ functools.reduce(_row_by_row, rows)
+            continue
         rows.insert(index.mode, fibre_matrix(index, piece) @ factors[index.mode])
         products = functools.reduce(_row_by_row, without(rows, mode))
         out += sum_rows(products, columns[mode - (mode > index.mode)], len(out))

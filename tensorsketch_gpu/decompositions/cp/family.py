@@ -17,7 +17,7 @@ from ...solvers.residual import ResidualProbe
 from ...solvers.subspace import Directions
 from ...tensors.cp import CPForm
 from .constraints import Constraints
-from .search import ComponentSwap
+from .search import ComponentSwap, removal_costs
 
 # Of coordinate descent in each non-negative solve; they cost little beside the tensor's pass.
 _DESCENT_SWEEPS = 8
@@ -61,6 +61,10 @@ class CPFamily(Family):
             return None
         probe = ResidualProbe(data, squared_norm, key, self._held.nonnegative)
         return ComponentSwap(probe, self.form_of, self.state_of)
+
+    def weakest(self, state: FactorState) -> float:
+        grams = [self._ops.to_host(factor.gram) for factor in state.factors]
+        return float(removal_costs(self._ops.to_host(state.weights), grams).min())
 
     def state_from(self, matrices: Sequence[Array]) -> FactorState:
         return self.state_of(CPForm([self._ops.xp.zeros(self.widths[0]), *matrices]))

@@ -19,7 +19,7 @@ _PROMISE = 0.5
 _NEARLY_EXACT = 0.95
 
 
-def _removal_costs(weights: np.ndarray, grams: Sequence[np.ndarray]) -> np.ndarray:
+def removal_costs(weights: np.ndarray, grams: Sequence[np.ndarray]) -> np.ndarray:
     """What the squared residual rises by without each component, if one factor is solved again."""
     jitter = 1e-10 * np.eye(len(weights))
     designs = [hadamard(without(grams, mode)) + jitter for mode in range(len(grams))]
@@ -31,7 +31,7 @@ def _cheapest(weights: np.ndarray, grams: Sequence[np.ndarray], gains: np.ndarra
     """Components to give up for terms of these gains. Of two twins, only the first is cheap."""
     kept, removed = np.arange(len(weights)), []
     for gain in gains[: len(weights)]:
-        costs = _removal_costs(weights[kept], [gram[np.ix_(kept, kept)] for gram in grams])
+        costs = removal_costs(weights[kept], [gram[np.ix_(kept, kept)] for gram in grams])
         if gain < _PROMISE * costs.min():
             break
         removed.append(int(kept[costs.argmin()]))

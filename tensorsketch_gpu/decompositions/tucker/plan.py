@@ -24,10 +24,12 @@ from ...solvers.subspace import leading_subspace
 from ..options import Options, default_samples
 from .methods import HOOI, CompressedHOOI, SampledTucker, TensorSketchTucker, TuckerState
 from .nonnegative import NonnegativeTucker, feasible
-from .search import enriched
+from .search import enriched, weakest_direction
 
 # The sweeps of Ma and Solomonik's Algorithm 6.
 _COMPRESSION_SWEEPS = 5
+# A full core can follow a subset's noise further than CP can, and HOOI is slow to leave it.
+_TRUSTED_FIT = 0.95
 
 
 def unknowns(ranks: Sequence[int]) -> int:
@@ -93,9 +95,7 @@ class TuckerPlanner:
 
     @functools.cached_property
     def _subset(self) -> Subset | None:
-        """Single nonzeros lead HOOI to the wrong directions, and exact sweeps do not leave them."""
-        key = derive(self._key, "subset")
-        return subset_that_pays(self._data, max(self._ranks), key, slices_only=True)
+        return subset_that_pays(self._data, max(self._ranks), derive(self._key, "subset"))
 
     def _search(self, key: int, data: TensorData) -> Search:
         probe = ResidualProbe(data, self._data.squared_norm, derive(key, "search"))
@@ -108,8 +108,9 @@ class TuckerPlanner:
             small = CompressedHOOI(data, self._compression)
             return [Stage(small, reserve=1, search=search_on(small.data)), Stage(HOOI(data))]
         if may_shrink and self._subset:
-            inner = HOOI(self._subset.data)
-            return OnSubset(self._subset, inner, HOOI(data)).stages(search_on, data)
+            inner, weakest = HOOI(self._subset.data), functools.partial(weakest_direction, data.ops)
+            method = OnSubset(self._subset, inner, HOOI(data))
+            return method.stages(search_on, data, weakest, _TRUSTED_FIT)
         return [Stage(HOOI(data), search=search_on(data))]
 
     def _imputing(self, observed: Masked, key: int) -> Stage:

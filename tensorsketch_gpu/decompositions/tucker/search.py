@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ...backends import Backend
+from ...backends.algebra import gram, hadamard
 from ...data.contractions import mode_product, mode_products, unfolding
 from ...solvers.quality import Quality
 from ...solvers.residual import ResidualProbe, Terms, is_promising
@@ -21,6 +22,12 @@ def _affordable(terms: Terms, ranks: tuple[int, ...]) -> Terms:
     while count and math.prod(rank + count for rank in ranks) > most:
         count -= 1
     return Terms(terms.weights[:count], [factor[:, :count] for factor in terms.factors])
+
+
+def _joint_weights(ops: Backend, terms: Terms) -> np.ndarray:
+    """Each term's own weight would count twice what two of them share."""
+    overlaps = ops.to_host(hadamard(gram(ops, factor) for factor in terms.factors))
+    return np.linalg.lstsq(overlaps, terms.weights, rcond=1e-6)[0]
 
 
 def _with_terms(ops: Backend, state: TuckerState, terms: Terms) -> TuckerState:
@@ -46,7 +53,7 @@ def _truncated(
     return TuckerState(core, tuple(factors)), loss
 
 
-def _weakest_direction(ops: Backend, state: TuckerState) -> float:
+def weakest_direction(ops: Backend, state: TuckerState) -> float:
     """The least sum of squares that giving up one direction of one mode would cost."""
     core = state.core.astype(np.float64)
     unfoldings = (unfolding(ops, core, mode) for mode in range(core.ndim))
@@ -55,10 +62,12 @@ def _weakest_direction(ops: Backend, state: TuckerState) -> float:
 
 def enriched(probe: ResidualProbe, state: TuckerState, quality: Quality) -> TuckerState | None:
     ops, ranks = probe.ops, state.core.shape
-    if probe.most_to_gain(quality) < _weakest_direction(ops, state):
+    if probe.most_to_gain(quality) < weakest_direction(ops, state):
         return None
     terms = _affordable(probe(state.form), ranks)
     if not len(terms.weights):
         return None
-    trial, loss = _truncated(ops, _with_terms(ops, state, terms), ranks)
-    return trial if is_promising(terms, loss) else None
+    weights = _joint_weights(ops, terms)
+    trial, loss = _truncated(ops, _with_terms(ops, state, terms._replace(weights=weights)), ranks)
+    excess = terms.weights @ (terms.weights - weights)
+    return trial if is_promising(terms, loss + excess) else None
