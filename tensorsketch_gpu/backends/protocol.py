@@ -241,6 +241,9 @@ class Backend(Protocol):
     def multiply_spectra(self, spectra: Sequence[Array], kronecker: bool = False) -> Array:
         """The product of complex matrices: row by row, or of all combinations of rows."""
 
+    def sketch_power(self, rows: Array, hashes: Hashes, out: Array) -> None:
+        """Convolve each row's CountSketches into `out`; `hashes` is (degree, columns)."""
+
     # pivoted_qr
 
     def pivoted_qr(self, matrix: Array, rank: int) -> tuple[Array, Array]:

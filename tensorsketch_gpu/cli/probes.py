@@ -86,6 +86,12 @@ def _convolution(ops: Backend, x: Inputs) -> list[Array]:
     return [ops.multiply_spectra(spectra, kronecker) for kronecker in (False, True)]
 
 
+def _power(ops: Backend, x: Inputs) -> list[Array]:
+    out = x.random(19, _SIZE)
+    ops.sketch_power(x.random(19, 30), x.hashes(3, 30), out)
+    return [out]
+
+
 def _pivoted_qr(ops: Backend, x: Inputs) -> list[Array]:
     small = x.random(70, 40) * 0.9 ** ops.xp.arange(40, dtype=x.dtype)
     results = [*ops.pivoted_qr(small, 9), *ops.pivoted_qr(x.random(4000, 100), 1)]
@@ -132,6 +138,7 @@ OPERATORS: dict[str, Probe] = {
     "rfft": lambda ops, x: [ops.rfft(x.random(3, 6, _SIZE), axes) for axes in (1, 2)],
     "irfft": lambda ops, x: [ops.irfft(ops.rfft(x.random(3, 6, _SIZE), 2), (6, _SIZE))],
     "multiply_spectra": _convolution,
+    "sketch_power": _power,
     "pivoted_qr": _pivoted_qr,
     "solve_upper": lambda ops, x: [
         ops.solve_upper(x.random(9, 9) + 9 * ops.xp.eye(9, dtype=x.dtype), x.random(9, 4))

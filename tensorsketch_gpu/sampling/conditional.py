@@ -5,7 +5,6 @@ Gram matrix that is its exact leverage score; with the Gram matrix of a sketch, 
 """
 
 import itertools
-import math
 
 from ..backends import Array, Backend
 from ..backends.algebra import gram, reciprocal, rounding_noise, whitener
@@ -54,13 +53,7 @@ class ConditionalSampler:
         ops, design, sizes = self._ops, self._design, [len(f.matrix) for f in head.values()]
         *earlier, (mode, last) = ((mode, factor.matrix) for mode, factor in head.items())
         prefixes = design.all_rows(dict(earlier)) if earlier else None
-        masses = ops.xp.empty((math.prod(sizes[:-1]), sizes[-1]))
-
-        def fill(part: slice) -> None:
-            rows = design.all_rows({mode: last[part]}, prefixes)
-            masses[:, part] = ops.leverage_scores(rows, root).reshape(len(masses), -1)
-
-        ops.for_each(fill, sizes[-1], len(masses) * max(len(root) // 4, 1))
+        masses = design.masses(prefixes, mode, last, root)
         cumulative = ops.xp.cumsum(masses.reshape(-1))
         columns = [flat := ops.draw(cumulative, key, self._count)]
         for size in sizes[:0:-1]:

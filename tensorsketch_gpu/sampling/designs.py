@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from ..backends import Array, Backend, Hashes
 from ..backends.algebra import hadamard, khatri_rao
 from ..backends.chains import after, subchain, subchain_gram, transfer
@@ -17,6 +19,8 @@ from ..sketches.structured import (
 from .rows import Factor
 
 Factors = Mapping[int, Factor]
+# Packing a row pays if it meets this many others.
+_PACKED_LEAST, _PACKED_MOST_ENTRIES = 48, 2**24
 
 
 class Design(ABC):
@@ -68,6 +72,18 @@ class Design(ABC):
     def all_rows(self, matrices: Mapping[int, Array], prefixes: Array = None) -> Array:
         """Every product of a row of each, in C order, after each of `prefixes` if given."""
 
+    def masses(self, prefixes: Array, mode: int, matrix: Array, root: Array) -> Array:
+        """A table of ``|z @ root|²``, for z each prefix times each row of `matrix`."""
+        ops, count = self.ops, 1 if prefixes is None else len(prefixes)
+        masses = ops.xp.empty((count, len(matrix)))
+
+        def fill(part: slice) -> None:
+            rows = self.all_rows({mode: matrix[part]}, prefixes)
+            masses[:, part] = ops.leverage_scores(rows, root).reshape(count, -1)
+
+        ops.for_each(fill, len(matrix), count * max(len(root) // 4, 1))
+        return masses
+
     @abstractmethod
     def pull_back(self, forms: Array, mode: int, factor: Factor) -> Array:
         """A stack of environments after `mode` is drawn, as they are before it."""
@@ -104,6 +120,31 @@ class KhatriRaoDesign(Design):
 
     def all_rows(self, matrices: Mapping[int, Array], prefixes: Array = None) -> Array:
         return khatri_rao([*([] if prefixes is None else [prefixes]), *matrices.values()])
+
+    def masses(self, prefixes: Array, mode: int, matrix: Array, root: Array) -> Array:
+        """Each mass is a dot product of two packed outer products, so the table is one GEMM, of
+        half the work. That squares the condition, as the trees do."""
+        ops, xp, rank = self.ops, self.ops.xp, len(root)
+        sides = sorted([len(matrix), 0 if prefixes is None else len(prefixes)])
+        if sides[0] < _PACKED_LEAST or sides[0] * rank**2 > _PACKED_MOST_ENTRIES:
+            return super().masses(prefixes, mode, matrix, root)
+        rows, columns = map(ops.asarray, np.triu_indices(rank))
+        form = (root @ root.T) * (2 - xp.eye(rank))
+
+        def packed(block: Array) -> Array:
+            transposed = xp.ascontiguousarray(block.T, dtype=np.float64)
+            products = transposed.take(rows, axis=0)
+            products *= transposed.take(columns, axis=0)
+            return products
+
+        short, long = sorted([prefixes, matrix], key=len)
+        weighted, masses = packed(short) * form[rows, columns][:, None], xp.empty(sides)
+
+        def fill(part: slice) -> None:
+            masses[:, part] = xp.maximum(weighted.T @ packed(long[part]), 0)
+
+        ops.for_each(fill, len(long), rank + 1)
+        return masses if short is prefixes else xp.ascontiguousarray(masses.T)
 
     def pull_back(self, forms: Array, mode: int, factor: Factor) -> Array:
         return forms * factor.gram

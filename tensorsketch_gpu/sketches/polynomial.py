@@ -3,8 +3,37 @@
 import math
 
 from ..backends import Array, Hashes
-from ..data.matrix import LocalMatrix
+from ..data.matrix import DenseMatrix, LocalMatrix
 from .convolution import convolve_rows
+
+
+def _of_dense(samples: LocalMatrix, hashes: Hashes, scale: float, last: float, out: Array) -> None:
+    ops, width = samples.ops, samples.shape[1]
+
+    def sketch(rows: slice) -> None:
+        block = ops.xp.empty((len(out[rows]), hashes.buckets.shape[1]), out.dtype)
+        block[:, :width] = samples.rows(rows).to_dense("transform in batches")
+        block[:, :width] *= scale
+        block[:, width:] = last
+        ops.sketch_power(block, hashes, out[rows])
+
+    ops.for_each(sketch, len(out), max(width, out.shape[1]) // 4 + 1)
+
+
+def _of_sparse(samples: LocalMatrix, hashes: Hashes, scale: float, last: float, out: Array) -> None:
+    ops, width = samples.ops, samples.shape[1]
+    tables = [Hashes(b[None, :width], s[None, :width]) for b, s in zip(*hashes)]
+    buckets, signs = (ops.to_host(table[:, -1]).tolist() for table in hashes)
+
+    def sketch(rows: slice) -> None:
+        block = samples.rows(rows).transposed()
+        parts = [block.countsketch(table, out.shape[1]).T for table in tables]
+        for part, bucket, sign in zip(parts, buckets, signs):
+            part *= scale
+            part[:, bucket] += sign * last
+        out[rows] = convolve_rows(ops, parts)
+
+    ops.for_each(sketch, *out.shape)
 
 
 def polynomial_features(
@@ -14,25 +43,10 @@ def polynomial_features(
 
     `hashes` is (degree, features), with one more column for the constant if that is not zero.
     """
-    ops, (count, width), degree = samples.ops, samples.shape, len(hashes.buckets)
-    tables = [Hashes(b[None, :width], s[None, :width]) for b, s in zip(*hashes)]
-    # Gamma is factored out, so that it costs one multiplication of the result.
-    scale, relative = (gamma ** (degree / 2), constant / gamma) if gamma else (1.0, constant)
-    buckets, signs = (ops.to_host(table[:, -1]).tolist() for table in hashes)
-    out = ops.xp.empty((count, size), samples.dtype)
+    out = samples.ops.xp.empty((samples.shape[0], size), samples.dtype)
     samples.rows(slice(0, 1))  # a sparse matrix is put in row order once, and not by each thread
-
-    def sketch(rows: slice) -> None:
-        block = samples.rows(rows).transposed()
-        parts = [block.countsketch(table, size).T for table in tables]
-        for part, bucket, sign in zip(parts, buckets, signs):
-            if not gamma:
-                part[:] = 0
-            if constant:
-                part[:, bucket] += sign * math.sqrt(relative)
-        features = convolve_rows(ops, parts)
-        features *= scale
-        out[rows] = features
-
-    ops.for_each(sketch, count, size)
+    # A row no longer than a few sketches costs less to fill in than its FFTs do.
+    is_dense = isinstance(samples, DenseMatrix) or samples.shape[1] <= 4 * size
+    fill = _of_dense if is_dense else _of_sparse
+    fill(samples, hashes, math.sqrt(gamma), math.sqrt(constant), out)
     return out

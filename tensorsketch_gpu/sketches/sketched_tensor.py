@@ -14,9 +14,7 @@ from . import hashing
 from .higher_order import HigherOrderCountSketch, hashing_of, operator_with
 
 
-def _convolved(ops: Backend, left: Array, right: Array) -> Array:
-    """Circular convolution over the leading axes that both sketches have."""
-    left, right = sorted((left, right), key=lambda sketch: -sketch.ndim)
+def _convolved_repeats(ops: Backend, left: Array, right: Array) -> Array:
     common, extra = right.shape[1:], left.ndim - right.ndim
     moved = ops.xp.moveaxis(left, range(right.ndim, left.ndim), range(extra))
     wide, narrow = (ops.rfft(sketch, len(common)) for sketch in (moved, right))
@@ -24,6 +22,18 @@ def _convolved(ops: Backend, left: Array, right: Array) -> Array:
     product = ops.multiply_spectra([rows, narrow.reshape(1, -1)], kronecker=True)
     result = ops.irfft(product.reshape(wide.shape), common)
     return ops.xp.moveaxis(result, range(extra), range(right.ndim, left.ndim))
+
+
+def _convolved(ops: Backend, left: Array, right: Array) -> Array:
+    """Circular convolution over the leading axes that both sketches have."""
+    left, right = sorted((left, right), key=lambda sketch: -sketch.ndim)
+    out = ops.xp.empty(left.shape, left.dtype)
+
+    def convolve(repeats: slice) -> None:
+        out[repeats] = _convolved_repeats(ops, left[repeats], right[repeats])
+
+    ops.for_each(convolve, len(left), left[0].size)
+    return out
 
 
 def _stacked_matrices(sketch: Array, axes: Sequence[int]) -> Array:

@@ -17,7 +17,8 @@ from .method import Method, Search, Stage
 from .quality import Quality
 
 LEAST_NONZEROS = 2**20
-_SHARE, _LEAST_SAVING = 1 / 32, 4
+# With half this share, the noise in one heavy fibre can outweigh a weak component.
+_SHARE, _LEAST_SAVING = 1 / 16, 4
 # Launches that a sweep takes however small the tensor.
 _SWEEP_LAUNCHES = 24
 # A mode this many times longer than the others together has too many rows for single nonzeros.

@@ -178,6 +178,21 @@ def test_sparse_mttkrp(ops, dtype, shape, density, rank):
             assert_close(ops.sparse_mttkrp(index, put(ops, factors), mode), expected, dtype)
 
 
+@pytest.mark.parametrize(
+    ("size", "degree"), [(1, 2), (2, 2), (3, 3), (14, 2), (32, 1), (45, 2), (100, 4), (480, 3)]
+)
+def test_sketch_power(ops, dtype, size, degree):
+    rng = np.random.default_rng(0)
+    rows, buckets = rng.standard_normal((21, 7)).astype(dtype), rng.integers(size, size=(degree, 7))
+    signs = rng.choice(np.array([-1, 1], np.int8), buckets.shape)
+    power = khatri_rao([rows.T.astype(float) * sign[:, None] for sign in signs])
+    expected = np.zeros((size, 21))
+    np.add.at(expected, functools.reduce(np.add.outer, buckets).ravel() % size, power)
+    out = ops.xp.empty((21, size), dtype)
+    ops.sketch_power(ops.asarray(rows), Hashes(*put(ops, [buckets, signs])), out)
+    assert_close(out, expected.T, dtype)
+
+
 @pytest.mark.parametrize("kronecker", [False, True])
 @pytest.mark.parametrize("size", [1, 8, 13])
 def test_spectra_multiply_to_convolutions(ops, dtype, size, kronecker):

@@ -89,6 +89,14 @@ def test_polynomial_features_equal_scikit_learns(backend, kind, options):
     )
 
 
+def test_a_row_of_features_is_as_exact_as_if_it_were_alone():
+    scales = np.random.default_rng(0).choice([0, 1e-20, 1, 1e20], (400, 1))
+    X = np.random.default_rng(1).random((400, 30))
+    sketch = PolynomialCountSketch(degree=3, n_components=120, random_state=0).fit(X)
+    error = sketch.transform(X * scales) - sketch.transform(X) * scales**3
+    assert (abs(error) <= 1e-12 * scales**3).all()
+
+
 def test_a_large_sparse_matrix_gives_the_dense_result():
     X = scipy.sparse.random_array((2000, 5000), density=0.01, format="csr", rng=0)
     sketch = PolynomialCountSketch(random_state=0).fit(X)

@@ -133,3 +133,12 @@ def test_a_sketch_is_far_closer_to_the_exact_scores_than_their_product(photograp
     product = divergence(khatri_rao([leverage(f.matrix)[:, None] for f in factors.values()])[:, 0])
     assert sketched <= 0.002
     assert product > 30 * sketched
+
+
+@pytest.mark.parametrize("lengths", [(50, 700), (700, 50), (3, 60)])
+def test_the_table_of_masses(ops, dtype, lengths):
+    prefixes, matrix = random_factors(lengths, 6, dtype=dtype)
+    root = np.random.default_rng(1).standard_normal((6, 6))
+    table = KhatriRaoDesign(ops).masses(ops.asarray(prefixes), 1, *map(ops.asarray, (matrix, root)))
+    expected = ((khatri_rao([prefixes, matrix]) @ root) ** 2).sum(axis=1)
+    assert_close(host(table).astype(dtype), expected.reshape(lengths), dtype)

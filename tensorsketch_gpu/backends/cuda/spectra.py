@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import cupy
 import numpy as np
 
+from ..composite import on, powers
 from ..protocol import Array
 from .arrays import in_c_order
 from .launcher import launch
@@ -28,3 +29,6 @@ def multiply_spectra(spectra: Sequence[Array], kronecker: bool = False) -> Array
         "multiply_spectra", out.size, table, rows, len(rows), kronecker, *out.shape, out.view(real)
     )
     return out
+
+
+sketch_power = on(__package__, powers.sketch_power)

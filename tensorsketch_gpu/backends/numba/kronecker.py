@@ -31,7 +31,7 @@ def kronecker_rows(factors: Sequence[Array], indices: Array, weights: Array) -> 
 
 
 @jit
-def _owner(row: int, parts: int) -> int:
+def _owner(row: int, parts: int) -> np.uint64:
     """Each row belongs to one thread, so threads need no copies of the result."""
     return (uint64(row) * uint64(2654435761) & uint64(2**32 - 1)) * uint64(parts) >> uint64(32)
 
@@ -67,9 +67,9 @@ def _across_fibres(
     scales, own = np.ones(size // rank, out.dtype), np.empty(_BLOCK, np.int64)
     for first in range(0, len(fibres), _BLOCK):
         count = 0
-        for f in range(first, min(first + _BLOCK, len(fibres))):  # a branch would be mispredicted
-            own[count] = f
-            count += _owner(fibres[f, target], parts) == part
+        for n in range(first, min(first + _BLOCK, len(fibres))):  # a branch would be mispredicted
+            own[count] = n
+            count += int(_owner(fibres[n, target], parts) == part)
         for number in range(count):
             f = uint64(own[number])
             row = splat(0, out, width)

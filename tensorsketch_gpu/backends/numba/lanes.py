@@ -50,6 +50,7 @@ def _define(operation: Any, instruction: str) -> None:
 
 
 _define(operator.add, "fadd")
+_define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 
 
@@ -68,6 +69,16 @@ def load(typing: Any, panel: Any, row: Any, width: Any) -> Any:
         return builder.load(_address(context, builder, signature, args, lanes), align=4)
 
     return lanes(panel, row, width), generate
+
+
+@intrinsic
+def store(typing: Any, panel: Any, row: Any, lanes: Any) -> Any:
+    """``panel[row] = lanes``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, signature, args, lanes), align=4)
+
+    return types.void(panel, row, lanes), generate
 
 
 @intrinsic

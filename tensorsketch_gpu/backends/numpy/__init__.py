@@ -18,7 +18,7 @@ from .pivoted_qr import pivoted_qr, solve_upper
 from .rows import solve_rows
 from .samples import merge_draws, sample_product, tree_of_forms, tree_of_rows
 from .solves import cp_update, gram_power
-from .spectra import irfft, multiply_spectra, rfft
+from .spectra import irfft, multiply_spectra, rfft, sketch_power
 from .subchain import sparse_ring, subchain_rows
 from .tree import draw_from_tree
 

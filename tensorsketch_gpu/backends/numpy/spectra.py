@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import scipy
 
 from ..algebra import khatri_rao
+from ..composite import on, powers
 from ..protocol import Array
 
 
@@ -23,3 +24,6 @@ def multiply_spectra(spectra: Sequence[Array], kronecker: bool = False) -> Array
     for spectrum in spectra[2:]:
         product *= spectrum
     return product
+
+
+sketch_power = on(__package__, powers.sketch_power)
