@@ -8,6 +8,7 @@ SIZE ?= quick
 GPU := $(if $(CUDA),$(VENV)/.installed-$(CUDA))
 TOOLS := $(VENV)/.installed-test$(if $(CUDA),-$(CUDA))
 DEMAND := $(if $(CUDA),--gpu)
+AGAIN := $(if $(RESUME),--resume)
 
 .PHONY: demo test lint bench papers check-wheel check-git check-cuda12
 
@@ -27,10 +28,10 @@ lint: $(TOOLS)
 	$(BIN)/lint-imports
 
 bench: $(VENV)/.installed-bench $(GPU)
-	$(BIN)/python -m bench --size $(SIZE) $(DEMAND) $(if $(FILE),--file=$(FILE))
+	$(BIN)/python -m bench --size $(SIZE) $(DEMAND) $(AGAIN) $(if $(FILE),--file=$(FILE))
 
 papers: $(VENV)/.installed-bench $(GPU)
-	$(BIN)/python -m bench --size $(SIZE) $(DEMAND) --papers
+	$(BIN)/python -m bench --size $(SIZE) $(DEMAND) $(AGAIN) --papers --out bench/results/papers-$(SIZE)
 
 check-wheel check-git:
 	PYTHON=$(PYTHON) .ci/check-install $(@:check-%=%)

@@ -6,21 +6,23 @@ from pathlib import Path
 
 import pytest
 
-from . import report
+from . import records, report
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
     parser.add_argument("--size", choices=("quick", "full"), default="quick")
-    parser.add_argument("--out", type=Path, default=Path("bench/results"), help="results folder")
+    parser.add_argument("--out", type=Path, help="results folder; bench/results/SIZE by default")
+    parser.add_argument("--resume", action="store_true", help="skip the cases that are in it")
     arguments, for_pytest = parser.parse_known_args()
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    results = arguments.out / "results.json"
-    options = ["-q", f"--size={arguments.size}", f"--benchmark-json={results}", "--benchmark-quiet"]
+    out = arguments.out or Path("bench/results", arguments.size)
+    if not arguments.resume:
+        records.clear(out)
+    options = ["-v", "--no-header", f"--size={arguments.size}", f"--out={out}"]
     status = pytest.main([str(Path(__file__).with_name("test_cases.py")), *options, *for_pytest])
-    if results.exists() and results.stat().st_size:
-        print(report.write(results))
-    return status
+    if records.read(out):
+        print(report.write(out))
+    return 0 if arguments.resume and status == pytest.ExitCode.NO_TESTS_COLLECTED else status
 
 
 if __name__ == "__main__":

@@ -13,8 +13,8 @@ CASES: list[type["Case"]] = []
 
 class Contender(NamedTuple):
     name: str
-    kind: str  # "ours", "peer" or "gpu peer"
-    package: str | None
+    kind: str  # "ours", "peer", "gpu peer" or "program"
+    needs: str | None  # a package, or the program
     prepare: Callable[..., Callable[[], Any]]
 
 
@@ -35,6 +35,11 @@ def peer(name: str, package: str | None = None) -> Callable[[Any], Contender]:
 def gpu_peer(name: str, package: str | None = None) -> Callable[[Any], Contender]:
     """A `peer` that is given X on the GPU, and runs only where there is one."""
     return _contender(name, "gpu peer", package)
+
+
+def program(name: str, command: str) -> Callable[[Any], Contender]:
+    """A `peer` that runs only where `command` is on the PATH."""
+    return _contender(name, "program", command)
 
 
 @dataclass(frozen=True)
@@ -86,6 +91,10 @@ class Case:
     def metrics(self, result: Any) -> dict[str, float]:
         """Accuracy and other figures, worked out from a contender's result."""
         return {}
+
+    def curve(self, result: Any) -> list[tuple[float, float]] | None:
+        """Seconds and errors to plot."""
+        return None
 
     def bytes_read(self) -> int | None:
         """The least that a memory-bound operator must read."""

@@ -1,4 +1,8 @@
+from pathlib import Path
+
+
 def pytest_addoption(parser):
+    parser.addoption("--out", type=Path, default=Path("bench/results/quick"))
     parser.addoption("--papers", action="store_true", help="only the papers' experiments")
     parser.addoption("--file", help="also decompose this tensor of your own")
     parser.addoption("--size", choices=("quick", "full"), default="quick")

@@ -114,7 +114,10 @@ def _thinned(rng: np.random.Generator, shape: tuple[int, ...], density: float) -
 
 
 def tucker_family(family: int, seed: int, size: int, true_rank: int):
-    """The four kinds of tensor of Ma and Solomonik §7.1; the third is sparse, with p = 0.02."""
+    """The four kinds of tensor of Ma and Solomonik §7.1; the third is sparse, with p = 0.02.
+
+    A fifth is the fourth with spikes √10 times as tall, so that the best model is made of them.
+    """
     rng, density = np.random.default_rng(seed), 0.02 if family == 3 else 1
     core, factors = (
         _thinned(rng, (true_rank,) * 3, density),
@@ -128,8 +131,9 @@ def tucker_family(family: int, seed: int, size: int, true_rank: int):
     if family == 2:
         strong = [f / np.linalg.norm(f, axis=0) for f in rng.standard_normal((3, size, 5))]
         X += tsg.CPTensor(3 * norm / np.arange(1, 6) ** 1.5, strong).to_dense()
-    if family == 4:
-        X[tuple(rng.integers(size, size=(3, 10)))] += rng.normal(norm / 10**0.5, 1, 10)
+    if family >= 4:
+        height = norm / 10**0.5 if family == 4 else norm
+        X[tuple(rng.integers(size, size=(3, 10)))] += rng.normal(height, 1, 10)
     return X
 
 

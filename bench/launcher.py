@@ -1,12 +1,11 @@
 """Python's time for one launch, with the launch itself stubbed: ``python -m bench.launcher``."""
 
+import json
 import sys
 import timeit
 import types
 
 import numpy as np
-
-TARGET_MICROSECONDS = 10
 
 
 class Array:
@@ -55,7 +54,4 @@ def microseconds() -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    times = microseconds()
-    worst = max(times, key=times.__getitem__)
-    print(f"median {np.median(list(times.values())):.1f} µs; {worst} {times[worst]:.1f} µs")
-    print(f"{sum(t <= TARGET_MICROSECONDS for t in times.values())} of {len(times)} within target")
+    print(json.dumps(microseconds(), indent=1))

@@ -17,7 +17,8 @@ from .case import Case, Contender
 from .memory import PeakMemory
 
 # A call is repeated until it has had about this long, and the best time counts.
-SECONDS_PER_ROW = 2.0
+SECONDS_PER_ROW = 2.5
+QUICK_SHARE = 0.25
 BANDWIDTH_ENTRIES = 2**26
 
 
@@ -83,12 +84,7 @@ def bandwidth(on_gpu: bool) -> float:
     return array.nbytes / min(timer(lambda: array @ array)[1] for _ in range(5))
 
 
-def measure(
-    case: Case,
-    contender: Contender,
-    backend: str | None,
-    first_run: Callable[..., Any] = lambda f: f(),
-) -> Measurement:
+def measure(case: Case, contender: Contender, backend: str | None) -> Measurement:
     """A quick call is repeated, and so is one that may have had to compile."""
     on_gpu = backend == "cuda" or contender.kind == "gpu peer"
     timer, watch = (on_events, PeakDeviceMemory) if on_gpu else (on_clock, PeakMemory)
@@ -98,12 +94,10 @@ def measure(
     with tsg.use_backend(backend):
         call = contender.prepare(case, X)
         with watch() as memory, event.install_recorder("numba:compile") as compiled:
-            result, first = first_run(lambda: timer(call))
-        least, seconds = (
-            int(bool(on_gpu or compiled.buffer or first < 2 * SECONDS_PER_ROW)),
-            [first],
-        )
-        for repeat in range(max(least, min(int(2 * SECONDS_PER_ROW / first), 30))):
+            result, first = timer(call)
+        budget, seconds = SECONDS_PER_ROW * (1 if case.is_full else QUICK_SHARE), [first]
+        least = int(bool(on_gpu or compiled.buffer))
+        for repeat in range(max(least, min(int(budget / first), 30))):
             del result
             # Measuring memory empties the allocator's caches, so it is done just once more.
             with watch() if repeat == 0 else contextlib.nullcontext(memory) as memory:

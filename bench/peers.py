@@ -1,6 +1,6 @@
 """Hand our inputs to the peers in their own types."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,3 +29,40 @@ def genten_cp(X: Any, rank: int, max_iter: int, tol: float) -> Callable[[], Any]
         return pygenten.make_ttb_ktensor(model, copy=True)
 
     return run
+
+
+def pyttb_cp(X: Any, rank: int, sweeps: int) -> Callable[[], Any]:
+    import pyttb
+
+    tensor = as_pyttb(X)
+    start = pyttb.ktensor([np.random.default_rng(n).random((n, rank)) for n in X.shape])
+    return lambda: pyttb.cp_als(tensor, rank, 0, sweeps, init=start.copy(), printitn=0)[0]
+
+
+def tensorly_cp(X: Any, rank: int, sweeps: int) -> Callable[[], Any]:
+    from tensorly.decomposition import parafac
+
+    return lambda: parafac(X, rank, n_iter_max=sweeps, init="random", tol=0, random_state=0)
+
+
+def pyttb_tucker(X: Any, ranks: Sequence[int], **options: Any) -> Callable[[], Any]:
+    import pyttb
+
+    tensor, rng = as_pyttb(X), np.random.default_rng(0)
+    start = [rng.random(size) for size in zip(X.shape, ranks)]
+    return lambda: pyttb.tucker_als(tensor, list(ranks), init=start, printitn=0, **options)[0]
+
+
+def tensorly_tucker(X: Any, ranks: Sequence[int], **options: Any) -> Callable[[], Any]:
+    from tensorly.decomposition import tucker
+
+    return lambda: tucker(X, list(ranks), init="random", random_state=0, **options)
+
+
+def tensorly_ring(X: Any, rank: int, sweeps: int, samples: int = 0) -> Callable[[], Any]:
+    from tensorly.decomposition import tensor_ring_als, tensor_ring_als_sampled
+
+    options = {"n_iter_max": sweeps, "tol": 0, "random_state": 0}
+    if samples:
+        return lambda: tensor_ring_als_sampled(X, rank, samples, **options)
+    return lambda: tensor_ring_als(X, rank, "normal_eq", **options)

@@ -1,41 +1,46 @@
-"""Time against accuracy, for each case that measures an error."""
+"""Error against time, for each case that traces it."""
 
+import itertools
 import math
 import textwrap
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from .records import Record
 
-def time_to_accuracy(cases: dict[str, list[dict[str, Any]]], path: Path) -> None:
-    """One panel a case; lower and further left is better."""
+_OURS = ("#2166ac", "#67a9cf", "#5e3c99", "#1b7837")
+_PEERS = ("#d6604d", "#e69f00", "#777777")
+
+
+def _panel(axis: Any, record: Record) -> None:
     from matplotlib import ticker
+
+    rows = [row for row in record["rows"] if row["curve"]]
+    is_mixed = len({row["backend"] for row in rows} - {None}) > 1
+    ours, peers = itertools.cycle(_OURS), itertools.cycle(_PEERS)
+    for row in rows:
+        name, backend = row["contender"], row["backend"]
+        name = f"ours, {name}" + f" ({backend})" * is_mixed if backend else name
+        style, colour = ("o-", next(ours)) if backend else ("s--", next(peers))
+        axis.plot(*zip(*row["curve"]), style, color=colour, markersize=3, label=name)
+    axis.set(xscale="log", xlabel="seconds, set-up included", ylabel="relative error")
+    axis.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
+    axis.xaxis.set_major_formatter("{x:g}")
+    axis.xaxis.set_minor_formatter(ticker.NullFormatter())
+    axis.set_title(textwrap.fill(record["title"].removeprefix("Curves: "), 56), fontsize=10)
+    axis.legend(fontsize=8, frameon=False)
+
+
+def error_against_time(run: Iterable[Record], path: Path) -> None:
+    """One panel a case; lower and further left is better."""
     from matplotlib.figure import Figure
 
-    panels = {
-        title: rows for title, rows in cases.items() if all("error" in r["metrics"] for r in rows)
-    }
-    if not panels:
+    traced = [record for record in run if any(row["curve"] for row in record["rows"])]
+    if not traced:
         return
-    columns = min(len(panels), 3)
-    figure = Figure((4.4 * columns, 3.5 * math.ceil(len(panels) / columns)), layout="constrained")
-    for number, (title, rows) in enumerate(panels.items(), start=1):
-        axis = figure.add_subplot(math.ceil(len(panels) / columns), columns, number)
-        for row, marker in zip(rows, "osD^vP*X<>" * 9):
-            name = (
-                f"ours, {row['contender']} ({row['backend']})"
-                if row["backend"]
-                else row["contender"]
-            )
-            colour = "#2166ac" if row["backend"] else "#d6604d"
-            axis.plot(
-                row["metrics"]["seconds"], row["metrics"]["error"], marker, color=colour, label=name
-            )
-        errors = [row["metrics"]["error"] for row in rows]
-        axis.set(xscale="log", xlabel="seconds", ylabel="relative error")
-        axis.set_ylim(0.97 * min(errors), 1.08 * max(errors))
-        axis.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
-        axis.xaxis.set_major_formatter("{x:g}")
-        axis.xaxis.set_minor_formatter(ticker.NullFormatter())
-        axis.set_title(textwrap.fill(title, 48), fontsize=9)
-        axis.legend(fontsize=7, frameon=False, loc="upper left")
-    figure.savefig(path, dpi=100)
+    columns, lines = min(len(traced), 2), math.ceil(len(traced) / 2)
+    figure = Figure((5 * columns, 3.4 * lines), layout="constrained")
+    for number, record in enumerate(traced, start=1):
+        _panel(figure.add_subplot(lines, columns, number), record)
+    figure.savefig(path, dpi=90)

@@ -1,28 +1,24 @@
-"""Time every contender of every case with pytest-benchmark."""
-
-import dataclasses
-import functools
-
-import pytest
+"""Each case is a test, so that pytest selects them, and goes on after one that fails."""
 
 from tensorsketch_gpu.backends.dispatch import NAMES, why_unavailable
 
+from . import records
 from .case import CASES
 from .cases.cp import OwnFile
-from .measure import bandwidth, measure
+from .run import run_case
 
 
-def _backends(config, contender):
-    working = [name for name in NAMES if why_unavailable(name) is None]
-    if contender.kind != "ours":
-        return [None] if contender.kind == "peer" or "cuda" in working else []
+def _backends(config):
     if chosen := config.getoption("backends"):
         return chosen.split(",")
+    working = [name for name in NAMES if why_unavailable(name) is None]
     is_full = config.getoption("size") == "full"
     return [name for name in working if not (is_full and name == "numpy" and len(working) > 1)]
 
 
 def _is_chosen(config, case):
+    if records.path_of(config.getoption("out"), case.__name__).exists():
+        return False
     if case is OwnFile:
         OwnFile.path = config.getoption("file")
         return bool(OwnFile.path)
@@ -32,40 +28,10 @@ def _is_chosen(config, case):
 
 
 def pytest_generate_tests(metafunc):
-    rows = [
-        pytest.param(case, entry, backend, id=f"{case.__name__}-{entry.name}-{backend or 'peer'}")
-        for case in CASES
-        if _is_chosen(metafunc.config, case)
-        for entry in case.contenders()
-        for backend in _backends(metafunc.config, entry)
-    ]
-    metafunc.parametrize(("case_class", "contender", "backend"), rows)
+    chosen = [case for case in CASES if _is_chosen(metafunc.config, case)]
+    metafunc.parametrize("case", chosen, ids=[case.__name__ for case in chosen])
 
 
-@functools.lru_cache(maxsize=1)
-def _loaded(case_class, size):
-    return case_class(size)
-
-
-def test_contender(benchmark, pytestconfig, case_class, contender, backend):
-    if contender.package:
-        pytest.importorskip(contender.package)
-    case = _loaded(case_class, pytestconfig.getoption("size"))
-    found = measure(case, contender, backend, lambda call: benchmark.pedantic(call, rounds=1))
-    for seconds in found.seconds[1:]:
-        benchmark.stats.update(seconds)
-    case.peak_bytes = found.peak_bytes
-    metrics = case.metrics(found.result)
-    if found.transfer_seconds is not None:
-        metrics["transfer seconds"] = found.transfer_seconds
-    if size := case.bytes_read():
-        on_gpu = found.transfer_seconds is not None
-        metrics["share of bandwidth"] = size / min(found.seconds) / bandwidth(on_gpu)
-    benchmark.extra_info.update(
-        case=case.title,
-        published=case.published,
-        contender=contender.name,
-        backend=backend,
-        metrics=metrics | {"seconds": min(found.seconds), "peak bytes": found.peak_bytes},
-        targets=[dataclasses.asdict(target) for target in case.targets],
-    )
+def test_case(pytestconfig, case):
+    record = run_case(case(pytestconfig.getoption("size")), _backends(pytestconfig))
+    records.save(pytestconfig.getoption("out"), case.__name__, record)

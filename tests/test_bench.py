@@ -1,13 +1,27 @@
 """The harness runs, its GPU branch included. No time from here is ever reported."""
 
-import json
+import fnmatch
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 
-from bench import generators, measure, report
+from bench import generators, measure, publish, records, report, tables
+from bench.case import CASES
 from bench.cases import cp, sketches
+from bench.figures import Figures
+from bench.run import run_case
+from bench.verdicts import metrics_on, verdict
 from tests.oracles import as_sparse, low_rank
+
+# Those that take a few seconds at the quick size.
+CHEAP = {
+    "SmallCall", "SparseGrowth", "MatrixGrowth", "SparseSketch", "DenseSketchC", "DenseSketchF",
+    "Polynomial", "OddPolynomial", "Contraction", "Kronecker", "DenseCube", "Divergence",
+    "GeneratedTucker", "PaperTucker1", "PaperTucker5", "ReadSortedText",
+}  # fmt: skip
 
 
 def tiny(case_class, X):
@@ -30,41 +44,114 @@ def test_the_gpu_branch(monkeypatch, case, metric, expected):
     monkeypatch.setattr(measure, "SECONDS_PER_ROW", 0)
     case = case()
     for contender in case.contenders():
-        if contender.kind != "peer" and contender.name != "one read":
+        if contender.kind in ("ours", "gpu peer") and contender.name != "one read":
             found = measure.measure(case, contender, "cuda" if contender.kind == "ours" else None)
             assert found.transfer_seconds is not None
             assert len(found.seconds) == 2  # the first may have compiled
             assert case.metrics(found.result)[metric] == pytest.approx(expected, abs=0.3)
 
 
-def test_the_report_gives_ratios_and_verdicts(tmp_path):
-    def row(contender, backend, seconds, error):
-        metrics = {"seconds": seconds, "error": error, "peak bytes": 2048}
-        bounds = {"metric": "seconds", "at_least": None, "at_most": None}
-        targets = [
-            bounds | {"top": "peer", "bottom": "auto", "at_least": 8},
-            bounds | {"top": "auto", "bottom": "*", "at_most": 1.5},
-        ]
-        fields = {"case": "A", "published": "9×", "contender": contender, "backend": backend}
-        return {"extra_info": fields | {"metrics": metrics, "targets": targets}}
+def row(contender, backend, seconds, error):
+    metrics = {"seconds": seconds, "error": error, "peak bytes": 2048}
+    return {"contender": contender, "backend": backend, "metrics": metrics, "curve": [[1, error]]}
 
-    rows = [
+
+BOUNDS = {"metric": "seconds", "at_least": None, "at_most": None}
+RECORD = {
+    "title": "A",
+    "published": "9×",
+    "machine": "Abacus",
+    "targets": [
+        BOUNDS | {"top": "peer", "bottom": "auto", "at_least": 8},
+        BOUNDS | {"top": "auto", "bottom": "*", "at_most": 1.5},
+    ],
+    "rows": [
         row("auto", "numba", 2, 0.3),
         row("rough", "numba", 0.1, 0.4),
         row("full", "numba", 4, 0.3),
-    ]
-    results = {
-        "machine_info": {"cpu": {"brand_raw": "Abacus"}},
-        "benchmarks": [*rows, row("peer", None, 10, 0.3)],
-    }
-    (tmp_path / "results.json").write_text(json.dumps(results))
-    text = report.write(tmp_path / "results.json")
+        row("peer", None, 10, 0.3),
+    ],
+}
+
+
+def test_the_report_gives_ratios_and_verdicts(tmp_path):
+    records.save(tmp_path, "A", RECORD)
+    text = report.write(tmp_path)
     for part in [
         "Abacus",
         "Published: 9×",
         "| 5× |",
         "5 (≥ 8, **missed**)",
-        "auto / full, on numba: 0.5",
+        "numba: 0.5 (≤ 1.5, met",
     ]:
         assert part in text
     assert (tmp_path / "results.png").exists()
+
+
+def test_published_figures_are_bold_where_they_miss():
+    quicker = RECORD | {"rows": [row("auto", "numba", 1, 0.3), row("peer", None, 1234, 0.3)]}
+    figures = Figures({"A1": RECORD, "A2": quicker}, "numba")
+    assert figures.text("A2", "seconds", "peer", "auto") == "1,230"
+    assert figures.text("A?", "seconds", "peer", "auto") == "**5 to 1,230**"
+    assert figures.bound("A1", "seconds", "peer", "auto") == "≥ 8"
+    page = "a\n<!-- generated: machine -->\nold\n<!-- end -->\nb"
+    assert publish.filled(page, figures) == page.replace("old", "Abacus")
+    with pytest.raises(LookupError, match="lacks NamesCP"):
+        tables.headlines(figures)
+
+
+def test_targets_and_tables_name_real_contenders():
+    known = {case.__name__: {c.name for c in case.contenders()} | {None, "*"} for case in CASES}
+    named = [(case.__name__, t.top, t.bottom) for case in CASES for t in case.targets]
+    named += [(r[1], r[2], *r[3]) for r in tables.BESIDE_PEERS + tables.HEADLINES]
+    listed = [*tables.ACCURACY, *tables.COST, *(r[1:] for r in tables.PAPERS)]
+    named += [(r[1], *r[3:]) for r in listed]
+    for pattern, *names in named:
+        found = fnmatch.filter(known, pattern)
+        assert found, pattern
+        assert all(set(names) <= known[case] for case in found), pattern
+
+
+def test_a_run_is_resumed_where_it_stopped(tmp_path):
+    records.save(tmp_path, "SmallCall", RECORD)
+    options = [
+        "--resume",
+        f"--out={tmp_path}",
+        "--backends=numpy",
+        "-k",
+        "SmallCall or Contraction",
+    ]
+    subprocess.run([sys.executable, "-m", "bench", *options], check=True, cwd=publish.ROOT)
+    run = records.read(tmp_path)
+    assert (list(run), run["SmallCall"]) == (["Contraction", "SmallCall"], RECORD)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="the stand-in is a shell script")
+def test_splatt_is_a_peer_if_it_is_on_the_path(monkeypatch, tmp_path):
+    monkeypatch.setattr(measure, "SECONDS_PER_ROW", 0)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    case = tiny(cp.SparseCP, as_sparse(low_rank((4, 5, 6), 2)))
+    monkeypatch.setattr(case, "contenders", lambda: [cp.SparseCP.its_sweeps])
+    assert run_case(case, [])["rows"] == []
+    (tmp_path / "splatt").write_text(
+        """#!/bin/sh
+[ "$1 $3 $4" = "cpd -r 25" ] && [ -s "$2" ] || exit 1
+echo "  its =   1 (0.250s)  fit = 0.50000  delta = +5.0e-01"
+echo "  its =   2 (0.125s)  fit = 0.75000  delta = +2.5e-01"
+"""
+    )
+    (tmp_path / "splatt").chmod(0o755)
+    (found,) = run_case(case, [])["rows"]
+    assert found["metrics"] == {"seconds": 0.375, "error": 0.25, "fit": 0.75, "peak bytes": None}
+
+
+@pytest.mark.parametrize(
+    "case", [c for c in CASES if c.__name__ in CHEAP], ids=lambda c: c.__name__
+)
+def test_a_cheap_case_runs(monkeypatch, case):
+    monkeypatch.setattr(measure, "SECONDS_PER_ROW", 0)
+    record = run_case(case("quick"), ["numba"])
+    figures = metrics_on(record, "numba")
+    assert {c.name for c in case.contenders() if c.kind == "ours"} <= set(figures)
+    assert all(np.isfinite(v) for m in figures.values() for v in m.values() if v is not None)
+    assert all(verdict(figures, target) for target in record["targets"])

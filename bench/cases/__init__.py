@@ -3,6 +3,7 @@
 from . import (  # noqa: F401
     cluster,
     cp,
+    curves,
     defaults,
     files,
     higher_order,

@@ -7,8 +7,8 @@ import numpy as np
 import tensorsketch_gpu as tsg
 from tensorsketch_gpu.tensors.sparse import as_sparse_tensor
 
-from .. import data, generators, peers
-from ..case import Case, Target, faster, gpu_peer, ours, peer
+from .. import data, generators, peers, splatt
+from ..case import Case, Target, faster, gpu_peer, ours, peer, program
 
 RANK = 25
 
@@ -17,6 +17,9 @@ class Decomposition(Case):
     """Every contender's model is scored by the same exact error."""
 
     def metrics(self, result):
+        if isinstance(result, splatt.Sweeps):
+            seconds, error = result[-1]
+            return {"seconds": seconds, "error": error, "fit": 1 - error}
         error = tsg.relative_error(result, self.X)
         return {"error": error, "fit": 1 - error}
 
@@ -34,6 +37,9 @@ class OwnFile(Decomposition):
     default = ours("default")(lambda self, X: lambda: tsg.cp_als(X, RANK, rng=0))
     full = ours("full")(lambda self, X: lambda: tsg.cp_als(X, RANK, method="full", rng=0))
     genten = peer("GenTen", "pygenten")(lambda self, X: peers.genten_cp(X, RANK, 100, 1e-4))
+    its_sweeps = program("SPLATT", "splatt")(
+        lambda _, X: splatt.cp(as_sparse_tensor(X), RANK, 100, 1e-4)
+    )
 
 
 class SparseCP(Decomposition):
@@ -44,6 +50,8 @@ class SparseCP(Decomposition):
     @peer("GenTen", "pygenten")
     def genten(self, X):
         return peers.genten_cp(X, RANK, 100, 1e-4)
+
+    its_sweeps = program("SPLATT", "splatt")(lambda _, X: splatt.cp(X, RANK, 100, 1e-4))
 
 
 class GeneratedSparseCP(SparseCP):
@@ -89,19 +97,8 @@ class DenseCP(Decomposition):
     def full(self, X):
         return lambda: tsg.cp_als(X, RANK, method="full", max_iter=20, tol=0, rng=0)
 
-    @peer("pyttb, 20 sweeps", "pyttb")
-    def pyttb(self, X):
-        import pyttb
-
-        tensor = peers.as_pyttb(X)
-        start = pyttb.ktensor([np.random.default_rng(n).random((n, RANK)) for n in X.shape])
-        return lambda: pyttb.cp_als(tensor, RANK, 0, 20, init=start.copy(), printitn=0)[0]
-
-    @peer("TensorLy, 20 sweeps", "tensorly")
-    def tensorly(self, X):
-        from tensorly.decomposition import parafac
-
-        return lambda: parafac(X, RANK, n_iter_max=20, init="random", tol=0, random_state=0)
+    pyttb = peer("pyttb, 20 sweeps", "pyttb")(lambda _, X: peers.pyttb_cp(X, RANK, 20))
+    tensorly = peer("TensorLy, 20 sweeps", "tensorly")(lambda _, X: peers.tensorly_cp(X, RANK, 20))
 
     @gpu_peer("TensorLy on CuPy, 20 sweeps", "tensorly")
     def tensorly_on_cupy(self, X):
@@ -221,4 +218,6 @@ class LongMode(SparseCP):
 
 for _name, _load in data.TENSORS.items():
     _members = {"title": f"CP, {_name}, five seeds", "load": staticmethod(_load)}
+    if _name in ("names_by_state", "flights4", "fb15k-237"):  # sparse, with over 1e5 nonzeros
+        _members["targets"] = (*DefaultAccuracy.targets, faster("default", "full", 0.77))
     type(f"FiveSeeds-{_name.split()[0]}", (DefaultAccuracy,), _members)

@@ -1,6 +1,7 @@
 """The default method against the named ones, small calls, import time, and growth with size."""
 
 import functools
+import json
 import os
 import subprocess
 import sys
@@ -78,6 +79,22 @@ class ImportTime(Case):
         return lambda: min(
             float(subprocess.check_output(command, env=environment)) for _ in range(5)
         )
+
+
+class Launcher(Case):
+    title = "Python's time for a kernel launch, itself stubbed"
+    sizes = ("full",)
+    targets = (Target("median microseconds", "launch", at_most=10),)
+
+    def load(self):
+        return None
+
+    def metrics(self, result):
+        return {"median microseconds": float(np.median(list(json.loads(result).values())))}
+
+    @ours("launch")
+    def fresh_process(self, X):
+        return lambda: subprocess.check_output([sys.executable, "-m", "bench.launcher"])
 
 
 class Growth(Case):

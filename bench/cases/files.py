@@ -53,7 +53,7 @@ class ReadSortedText(ReadText):
 class EventTable(Case):
     title = "Reading a CSV of a million events with real values"
     stays_on_host = True
-    targets = (Target("seconds", "load", "pandas and from_frame", at_most=1.5),)
+    targets = (faster("load", "pandas and from_frame", 0.67),)
 
     def load(self):
         import pandas

@@ -84,6 +84,7 @@ class Contraction(Operation):
 class Kronecker(Operation):
     title = "Shi and Anandkumar §5.2: Kronecker product of two 30×30 at compression 8, 20 repeats"
     published = "quicker and smaller than CountSketch, at a slightly higher error"
+    targets = (faster("higher-order", "CountSketch by FFT", 1),)
     cells = 320**2
 
     def load(self):

@@ -10,7 +10,7 @@ from tensorsketch_gpu.sampling.conditional import ConditionalSampler
 from tensorsketch_gpu.sampling.designs import KhatriRaoDesign
 from tensorsketch_gpu.sampling.rows import Factor
 
-from .. import data, generators
+from .. import data, generators, peers
 from ..case import Case, Target, faster, ours, peer
 from .cp import Decomposition
 
@@ -89,7 +89,10 @@ class Divergence(Case):
 class HighRankCP(Decomposition):
     title = "CP, flights4 at rank 100, 2^16 samples, ten sweeps"
     sizes = ("full",)
-    targets = (Target("fit", "exact-leverage", "full", at_least=0.95),)
+    targets = (
+        Target("fit", "exact-leverage", "full", at_least=0.95),
+        Target("seconds", "exact-leverage", "product-leverage", at_most=3),
+    )
 
     def load(self):
         return data.TENSORS["flights4"]()
@@ -120,17 +123,8 @@ class Ring(Decomposition):
         options = {"samples": 1000, "max_iter": 20, "tol": 0, "rng": 0}
         return lambda: tsg.tensor_ring_als(X, 5, method="product-leverage", **options)
 
-    @peer("TensorLy, 20 sweeps", "tensorly")
-    def tensorly_exact(self, X):
-        from tensorly.decomposition import tensor_ring_als
-
-        return lambda: tensor_ring_als(X, 5, "normal_eq", n_iter_max=20, tol=0, random_state=0)
-
-    @peer("TensorLy, sampled", "tensorly")
-    def tensorly_sampled(self, X):
-        from tensorly.decomposition import tensor_ring_als_sampled
-
-        return lambda: tensor_ring_als_sampled(X, 5, 1000, n_iter_max=20, tol=0, random_state=0)
+    exact = peer("TensorLy, 20 sweeps", "tensorly")(lambda _, X: peers.tensorly_ring(X, 5, 20))
+    rough = peer("TensorLy, sampled", "tensorly")(lambda _, X: peers.tensorly_ring(X, 5, 20, 1000))
 
 
 class GeneratedRing(Ring):
@@ -150,3 +144,15 @@ class CoilRing(Ring):
 
     def load(self):
         return data.coil20()
+
+
+class FacesRing(Ring):
+    title = "Ring at rank 5, the ORL faces as 400×112×92"
+    sizes = ("full",)
+    targets = (
+        faster("default", "TensorLy, 20 sweeps", 8),
+        Target("error", "default", "TensorLy, 20 sweeps", at_most=1.01),
+    )
+
+    def load(self):
+        return data.orl_faces().reshape(400, 112, 92)

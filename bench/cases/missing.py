@@ -14,6 +14,7 @@ from ..case import Case, Target, faster, ours, peer
 
 class MaskedFaces(Case):
     title = "CP at rank 25 of the ORL faces, 30% hidden"
+    sizes = ("full",)
     stays_on_host = True
     targets = (
         faster("default", "TensorLy, 50 sweeps", 5),

@@ -138,3 +138,9 @@ class Polynomial(Case):
 class OddPolynomial(Polynomial):
     title = "Polynomial features of 600 columns, degree 3, 2000 components"
     rows, columns, size = 8000, 600, 2000
+
+
+class SmallPolynomial(Polynomial):
+    title = "Polynomial features of 100 columns, degree 3, 300 components"
+    sizes = ("full",)
+    rows, columns, size = 50_000, 100, 300

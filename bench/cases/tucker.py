@@ -2,8 +2,6 @@
 
 import statistics
 
-import numpy as np
-
 import tensorsketch_gpu as tsg
 
 from .. import baselines, data, generators, peers
@@ -24,21 +22,11 @@ class Tucker(Decomposition):
     def full(self, X):
         return lambda: tsg.tucker_als(X, self.rank, method="full", rng=0)
 
-    @peer("pyttb", "pyttb")
-    def pyttb(self, X):
-        import pyttb
-
-        tensor, rng = peers.as_pyttb(X), np.random.default_rng(0)
-        start = [rng.random(size) for size in zip(X.shape, self.rank)]
-        return lambda: pyttb.tucker_als(tensor, list(self.rank), init=start, printitn=0)[0]
+    pyttb = peer("pyttb", "pyttb")(lambda self, X: peers.pyttb_tucker(X, self.rank))
 
 
 class DenseTucker(Tucker):
-    @peer("TensorLy", "tensorly")
-    def tensorly(self, X):
-        from tensorly.decomposition import tucker
-
-        return lambda: tucker(X, list(self.rank), init="random", random_state=0)
+    tensorly = peer("TensorLy", "tensorly")(lambda self, X: peers.tensorly_tucker(X, self.rank))
 
 
 class GeneratedTucker(DenseTucker):
@@ -96,7 +84,7 @@ class PaperTucker(Seeds):
 
     def load(self):
         size, true_rank, self.rank = (1000, 12, 10) if self.family == 3 else (200, 8, 5)
-        size, seeds = (size, 10) if self.is_full else (size // 2, 3)
+        size, seeds = (size, 10) if self.is_full else (size // 2, 1)
         return [generators.tucker_family(self.family, s, size, true_rank) for s in range(seeds)]
 
     def _five_sweeps(self, X, method, **options):
@@ -122,11 +110,12 @@ class PaperTucker(Seeds):
         return self.each(decompose, X)
 
 
-for _family, _kind in enumerate(["dense", "strong signal", "sparse", "coherent"], start=1):
+KINDS = "dense", "strong signal", "sparse", "coherent", "coherent, with taller spikes"
+for _family, _kind in enumerate(KINDS, start=1):
     _targets = [Target("median fit", name, "Tucker-TS", at_least=1) for name in SKETCHED]
     if _family != 3:
         _targets += [Target("median fit", name, "HOOI", at_least=0.915) for name in SKETCHED]
-    _title = f"Ma and Solomonik §7.1, tensor {_family} ({_kind}): five sweeps on 16 R² rows"
+    _title = f"Ma and Solomonik §7.1, {_kind}: five sweeps on 16 R² rows"
     type(
         f"PaperTucker{_family}",
         (PaperTucker,),

@@ -101,6 +101,18 @@ def test_a_large_sparse_tensor_is_swept_through_a_subset(monkeypatch, shape, dri
     assert model.report.fit > 0.98 * full.fit
 
 
+def test_the_range_finder_sees_spikes_that_sampling_from_a_random_start_misses():
+    """Ma and Solomonik §7.1. Five of the ten spikes hold 5/11 of the squared norm."""
+    options, fits = {"method": "exact-leverage", "samples": 400, "max_iter": 5, "tol": 0}, []
+    for seed in range(3):
+        X = generators.tucker_family(5, seed, 160, 8)
+        runs = (tsg.tucker_als(X, 5, init=init, rng=seed, **options) for init in ("auto", "random"))
+        fits.append([model.report.fit for model in runs])
+    found, blind = np.median(fits, axis=0)
+    assert found == pytest.approx(1 - (6 / 11) ** 0.5, rel=0.02)
+    assert blind < 0.5 * found
+
+
 def test_a_sampled_ring_recovers_positive_cores():
     shape, ranks, errors = (10, 11, 12, 13, 14), (2, 3, 4, 5, 3), []
     for seed in range(3):

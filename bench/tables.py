@@ -1,0 +1,216 @@
+"""Which figures the docs show, and under what words."""
+
+from .figures import Figures, number
+from .report import machines, table
+
+TENSORLY, PYTTB = "TensorLy, 20 sweeps", "pyttb, 20 sweeps"
+# The job, its case, our contender, the peers, and the measure of accuracy.
+BESIDE_PEERS = [
+    ("CP, names_by_state", "NamesCP", "default", ["GenTen", "SPLATT"], "error"),
+    ("CP, 2e6 nonzeros, a mode of 1e5", "LongMode", "default", ["GenTen", "SPLATT"], "error"),
+    ("CP, names_by_state, five `full` sweeps", "NamesSweeps", "full", ["GenTen"], "error"),
+    ("CP, COIL-20", "CoilCP", "default", [PYTTB, TENSORLY], "error"),
+    ("CP, 20×20×20, rank 5", "SmallCall", "default", ["TensorLy"], "error"),
+    ("CP, faces, 30% hidden", "MaskedFaces", "default", ["TensorLy, 50 sweeps"], "hidden error"),
+    ("Poisson CP, flights4, rank 10", "PoissonFlights", "default",
+     ["pyttb", "GenTen gcp_sgd, 30 epochs"], "deviance"),
+    ("Tucker, COIL-20", "CoilTucker", "default", ["pyttb", "TensorLy"], "error"),
+    ("Tucker, faces", "FacesTucker", "default", ["pyttb", "TensorLy"], "error"),
+    ("Tucker, names_by_state", "NamesTucker", "default", ["pyttb"], "error"),
+    ("Ring, COIL-20", "CoilRing", "default", [TENSORLY], "error"),
+    ("The same, sampled", "CoilRing", "product-leverage", ["TensorLy, sampled"], "error"),
+    ("Ring, faces", "FacesRing", "default", [TENSORLY], "error"),
+    ("ID, 50,000 × 1,000, rank 100", "DenseID", "default", ["SciPy", "SciPy, rand=False"], "error"),
+    ("SVD of that matrix", "DenseSVD", "default", ["scikit-learn"], "error over least"),
+    ("Least squares with it", "TallLeastSquares", "default", ["NumPy"], "residual"),
+    ("CountSketch, CSR of 2e7 nonzeros", "SparseSketch", "CountSketch", ["SciPy"], None),
+    ("CountSketch, 500,000 × 200", "DenseSketchC", "CountSketch", ["SciPy"], None),
+    ("The same, Fortran order", "DenseSketchF", "CountSketch", ["SciPy"], None),
+    ("Cubic features, 10,000 × 784 to 2048", "Polynomial", "drop-in", ["scikit-learn"], None),
+    ("8000 × 600 to 2000", "OddPolynomial", "drop-in", ["scikit-learn"], None),
+    ("50,000 × 100 to 300", "SmallPolynomial", "drop-in", ["scikit-learn"], None),
+    ("Reading 2e7 sorted lines of FROSTT", "ReadSortedText", "load", ["numpy.loadtxt"], None),
+    ("The same, unsorted", "ReadText", "load", ["numpy.loadtxt"], None),
+    ("Reading a CSV of 1e6 events", "EventTable", "load", ["pandas and from_frame"], None),
+]  # fmt: skip
+HEADLINES = [
+    ("Sparse CP, 4.4 million nonzeros", "NamesCP", "default", ["SPLATT", "GenTen"], "error"),
+    ("Dense CP, COIL-20", "CoilCP", "default", [PYTTB, TENSORLY], "error"),
+    ("Tucker, COIL-20", "CoilTucker", "default", ["pyttb", "TensorLy"], "error"),
+    ("Tensor ring, COIL-20", "CoilRing", "default", [TENSORLY], "error"),
+    ("ID, 50,000 × 1,000", "DenseID", "default", ["SciPy", "SciPy, rand=False"], "error"),
+    ("SVD of that matrix", "DenseSVD", "default", ["scikit-learn"], "error over least"),
+]
+# What is shown, then the cases, the metric, and the contender or the two of a ratio.
+ACCURACY = [
+    ("CP's median fit over `full`'s: five seeds, the real tensors",
+     "FiveSeeds-*", "median fit", "default", "full"),
+    ("CP of 2e7 nonzeros from 30 topics: the worst of three fits over that from the true start",
+     "PlantedCounts", "fit", "default", "from the 25 largest topics"),
+    ("Completion of 600×500×300 at rank 5 from 600,000 entries: the worst unseen error of five",
+     "Completion", "unseen error", "default"),
+    ("Tucker's fit over `full`'s, names_by_state", "NamesTucker", "fit", "default", "full"),
+    ("The same at rank 20, fb15k-237", "KnowledgeGraphTucker", "fit", "default", "full"),
+    ("ID error over pivoted QR's: nine real matrices, keeping 10% and 50%",
+     "RealID-*", "error", "default", "pivoted QR"),
+    ("SVD error at rank 20 over the least: four sparse matrices",
+     "SparseSVD-*", "error over least", "default"),
+    ("`exact-leverage`'s fit over `full`'s: flights4, rank 100, 2^16 samples",
+     "HighRankCP", "fit", "exact-leverage", "full"),
+]  # fmt: skip
+COST = [
+    ("CP: `full`'s time over the default's, names_by_state and flights4",
+     "FiveSeeds-[nf][al]*", "seconds", "full", "default"),
+    ("The same on the knowledge graphs", "FiveSeeds-[ijf][cfb]*", "seconds", "full", "default"),
+    ("The default's time over that of the quickest method as accurate: six small problems",
+     "EveryMethod-*", "seconds", "auto", "*"),
+    ("`svds`' time over ours, on the four sparse matrices",
+     "SparseSVD-*", "seconds", "SciPy svds", "default"),
+    ("Dense CountSketch over one read of the array",
+     "DenseSketch?", "seconds", "CountSketch", "one read"),
+    ("Higher-order count sketch of 400³ over one read",
+     "DenseCube", "seconds", "higher-order", "one read"),
+    ("Exact CP sweep over one of 2^16 samples, 2e7 nonzeros",
+     "SampledSweeps", "seconds per sweep", "full, 2e7", "sampled, 2e7"),
+    ("Sampled sweep at 2e7 nonzeros over 2e6",
+     "SampledSweeps", "seconds per sweep", "sampled, 2e7", "sampled, 2e6"),
+    ("`exact-leverage`'s time over `product-leverage`'s: flights4, rank 100",
+     "HighRankCP", "seconds", "exact-leverage", "product-leverage"),
+    ("50,000 exact draws from factors of 1e6 rows over 1e4",
+     "ExactDraws", "seconds", "1e6 rows", "1e4 rows"),
+    ("The same draws, `numpy` backend over `numba`",
+     "ExactDraws", "seconds", "1e6 rows, numpy backend", "1e6 rows"),
+    ("Time at ten times the input: sparse CP, dense Tucker, ID",
+     "[SDM]*Growth", "seconds", "10×", "1×"),
+    ("Memory at ten times the input", "[SDM]*Growth", "peak bytes", "10×", "1×"),
+    ("Completion from 1e7 entries over 1e6", "CompletionGrowth", "seconds", "1e7", "1e6"),
+    ("Peak memory in reading unsorted text, over the result's size",
+     "ReadText", "peak over result", "load"),
+    ("Exact CP sweep at 5e7 nonzeros, one Dask worker over two",
+     "Workers", "seconds per sweep", "1 worker, 5e7", "2 workers, 5e7"),
+    ("Bytes moved in a sweep by two workers, 5e7 nonzeros over 5e6",
+     "Workers", "bytes per sweep", "2 workers, 5e7", "2 workers, 5e6"),
+    ("Bytes through the client in a sweep, with one worker",
+     "Workers", "client bytes", "1 worker, 5e6"),
+    ("With two, over that", "Workers", "client bytes", "2 workers, 5e6", "1 worker, 5e6"),
+    ("With four, over that", "Workers", "client bytes", "4 workers, 5e6", "1 worker, 5e6"),
+    ("Seconds to import the package, after NumPy and SciPy",
+     "ImportTime", "import seconds", "import"),
+    ("Microseconds of Python in a kernel launch", "Launcher", "median microseconds", "launch"),
+]  # fmt: skip
+# The same, after what the paper reports.
+PAPERS = [
+    ("0.234", "Malik, Table 3: KL divergence from exact leverage of product leverage",
+     "Divergence", "divergence", "product"),
+    ("0.0151", "Of a sketch of 1e3 rows", "Divergence", "divergence", "sketch of 1e3"),
+    ("0.0005", "Of 1e4 rows", "Divergence", "divergence", "sketch of 1e4"),
+    ("18, at 1e6 rows", "Malik and Becker §6.1.1: Gaussian ID's time over CountSketch's, 2e6 rows",
+     "PaperMatrixID", "seconds", "gaussian", "countsketch"),
+    ("14, at size 1e5", "§6.2.1: over TensorSketch's, at mode size 2e5",
+     "PaperTensorID", "seconds", "gaussian", "tensorsketch"),
+    ("200", "Shi and Anandkumar §5.2: contraction, CountSketch's time over the higher-order's",
+     "Contraction", "seconds", "CountSketch by FFT", "higher-order"),
+    ("above 1", "The same for a Kronecker product",
+     "Kronecker", "seconds", "CountSketch by FFT", "higher-order"),
+    ("16, at 4.7e9", "Larsen and Kolda §7: exact CP's time over hybrid sampling's, 2e7 nonzeros",
+     "ToConvergence", "seconds", "full", "hybrid-leverage"),
+    ("usually above 1", "Ma and Solomonik §7.2: fit of CP through Tucker over sampled CP's",
+     "PaperTuckerCP", "median fit", "tucker", "product-leverage"),
+]  # fmt: skip
+
+
+def _beside(figures: Figures, case: str, ours: str, peer: str, metric: str | None) -> list[str]:
+    """The ratio of times, and the two accuracies."""
+    ratio = figures.text(case, "seconds", peer, ours, digits=2) + "×"
+    if not metric:
+        return [ratio, ""]
+    pair = " / ".join(number(figures.of(case)[name][metric], 4) for name in (ours, peer))
+    return [ratio, pair if metric == "error" else f"{metric}: {pair}"]
+
+
+def beside_peers(figures: Figures) -> str:
+    lines = []
+    for job, case, ours, peers, metric in BESIDE_PEERS:
+        seconds = {name: f"{number(m['seconds'], 2)} s" for name, m in figures.of(case).items()}
+        start = [job, seconds[ours]]
+        for peer in filter(seconds.__contains__, peers):
+            ratio, accuracy = _beside(figures, case, ours, peer, metric)
+            bound = figures.bound(case, "seconds", peer, ours)
+            lines.append([*start, f"{peer}: {seconds[peer]}", ratio, bound, accuracy])
+            start = ["", ""]
+    return table(["Job", "Ours", "Peer", "Faster by", "Target", "Error, ours / peer's"], lines)
+
+
+def headlines(figures: Figures) -> str:
+    lines = []
+    for job, case, ours, peers, metric in HEADLINES:
+        ran = figures.of(case)
+        peer = min(filter(ran.__contains__, peers), key=lambda name: ran[name]["seconds"])
+        cells = _beside(figures, case, ours, peer, metric)
+        lines.append([job, peer, *(cell.replace("**", "") for cell in cells)])
+    return table(["Job", "Quickest peer timed", "Faster by", "Error, ours / peer's"], lines)
+
+
+def large(figures: Figures) -> str:
+    lines, pair = [], ("default", "full")
+    for case in sorted(figures.cases("Large*"), key=lambda c: (c[5], float(c.split("-")[1]))):
+        ran, (model, _, fibres) = figures.of(case), case.removeprefix("Large").split("-")
+        passing = "until it passes full"
+        lines.append(
+            [
+                f"{model}, {ran['full']['nonzeros'] / 1e6:.0f}, {fibres}",
+                *(f"{number(ran[name]['seconds'], 2)} s" for name in pair),
+                figures.text(case, "seconds", *pair[::-1], digits=2) + "×",
+                figures.bound(case, "seconds", *pair[::-1]),
+                figures.text(case, "fit", *pair, digits=4),
+                figures.text(case, "seconds", passing, "full", 2) if passing in ran else "",
+                " / ".join(figures.text(case, "peak over tensor", n, digits=2) for n in pair),
+            ]
+        )
+    header = "Model, million nonzeros, fibres|Default|`full`|Faster by|Target|Fit|Passes at|Memory"
+    return table(header.split("|"), lines)
+
+
+def recovery(figures: Figures) -> str:
+    names, families = ("default", "TensorLy", "pyttb"), {}
+    for case in figures.cases("Recovery-*"):
+        family, order = figures.run[case]["title"].split(": ")[1].rsplit(", order ", 1)
+        counts = (str(figures.of(case)[name]["recovered"]) for name in names)
+        families.setdefault(family.capitalize(), []).append([order, *counts])
+    lines = ([family, *map(", ".join, zip(*rows))] for family, rows in families.items())
+    return table(["Family", "Orders", "Ours", *names[1:]], lines)
+
+
+def sketched_tucker(figures: Figures) -> str:
+    names = "HOOI", "exact-leverage", "exact-leverage, random start", "top-leverage", "tensorsketch"
+    lines = (
+        [
+            figures.run[case]["title"].split(", ", 1)[1].split(":")[0].capitalize(),
+            *(f"{figures.of(case)[name]['median fit']:.3f}" for name in (*names, "Tucker-TS")),
+        ]
+        for case in figures.cases("PaperTucker?")
+    )
+    return table(["Tensor", *names, "Tucker-TS"], lines)
+
+
+def _listed(figures: Figures, rows: list[tuple[str, ...]]) -> str:
+    lines = ([words, figures.text(*which), figures.bound(*which)] for words, *which in rows)
+    return table(["Quantity", "Figure", "Target"], lines)
+
+
+def papers(figures: Figures) -> str:
+    lines = ([words, published, figures.text(*which)] for published, words, *which in PAPERS)
+    return table(["Experiment", "Published", "Here"], lines)
+
+
+TABLES = {
+    "machine": lambda figures: machines(figures.run),
+    "headlines": headlines,
+    "peers": beside_peers,
+    "large": large,
+    "recovery": recovery,
+    "accuracy": lambda figures: _listed(figures, ACCURACY),
+    "cost": lambda figures: _listed(figures, COST),
+    "papers": papers,
+    "tucker": sketched_tucker,
+}
