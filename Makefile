@@ -10,7 +10,7 @@ TOOLS := $(VENV)/.installed-test$(if $(CUDA),-$(CUDA))
 DEMAND := $(if $(CUDA),--gpu)
 AGAIN := $(if $(RESUME),--resume)
 
-.PHONY: demo test lint bench papers check-wheel check-git check-cuda12
+.PHONY: demo test lint bench papers notebooks check-wheel check-git check-cuda12
 
 demo: $(VENV)/.installed
 	$(BIN)/tensorsketch cp examples/data/flights.npz --rank 8 --log1p --nonnegative --backend numba
@@ -32,6 +32,9 @@ bench: $(VENV)/.installed-bench $(GPU)
 
 papers: $(VENV)/.installed-bench $(GPU)
 	$(BIN)/python -m bench --size $(SIZE) $(DEMAND) $(AGAIN) --papers --out bench/results/papers-$(SIZE)
+
+notebooks: $(TOOLS)
+	$(BIN)/jupyter execute --inplace examples/*.ipynb
 
 check-wheel check-git:
 	PYTHON=$(PYTHON) .ci/check-install $(@:check-%=%)

@@ -2,6 +2,7 @@
 
 import fnmatch
 import math
+import re
 
 from .records import Record
 from .verdicts import figure, metrics_on, verdict
@@ -48,6 +49,9 @@ class Figures:
         text = " to ".join(dict.fromkeys(number(v, digits) for v in (values[0], values[-1])))
         is_met = all(v.is_met for v in self._verdicts(pattern, metric, top, bottom))
         return text if is_met else f"**{text}**"
+
+    def times(self, case: str, slower: str, quicker: str) -> str:
+        return re.sub(r"(?<=\d)(?=\**$)", "×", self.text(case, "seconds", slower, quicker, 2))
 
     def bound(self, pattern: str, metric: str, top: str, bottom: str | None = None) -> str:
         return next((v.bound for v in self._verdicts(pattern, metric, top, bottom)), "")

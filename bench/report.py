@@ -1,5 +1,7 @@
 """Write all that a run measured, case by case."""
 
+import string
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -19,7 +21,14 @@ def table(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
 
 
 def machines(run: dict[str, Record]) -> str:
-    return "\n".join(sorted({record["machine"] for record in run.values()}))
+    """A resumed run may have had several; all but the commonest name their kinds of case."""
+    (usual, _), *others = Counter(record["machine"] for record in run.values()).most_common()
+    lines = [usual]
+    for machine, _ in others:
+        names = (name for name, record in run.items() if record["machine"] == machine)
+        kinds = {name.split("-")[0].rstrip(string.digits) for name in names}
+        lines.append(f"For the cases {', '.join(sorted(kinds))}: {machine}")
+    return "\n\n".join(lines)
 
 
 def _measurement(row: Record, best_peer: float | None) -> list[str]:

@@ -1,7 +1,6 @@
 """Measure every contender of one case."""
 
 import dataclasses
-import functools
 import importlib.util
 import platform
 import re
@@ -21,7 +20,6 @@ from .records import Record
 _PACKAGES = "numpy", "scipy", "numba", "scikit-learn", "tensorly", "pyttb", "pygenten", "dask"
 
 
-@functools.cache
 def _machine() -> str:
     cpu = platform.processor() or platform.machine()
     with suppress(OSError, TypeError):
@@ -30,7 +28,7 @@ def _machine() -> str:
     found = (d for name in _PACKAGES for d in metadata.distributions(name=name))
     versions = ", ".join(dict.fromkeys(f"{d.name} {d.version}" for d in found))
     return (
-        f"{cpu}, {thread_count()} threads, {gpu}. Python {platform.python_version()}, {versions}."
+        f"{cpu}, threads: {thread_count()}, {gpu}. Python {platform.python_version()}, {versions}."
     )
 
 

@@ -61,7 +61,8 @@ ACCURACY = [
 COST = [
     ("CP: `full`'s time over the default's, names_by_state and flights4",
      "FiveSeeds-[nf][al]*", "seconds", "full", "default"),
-    ("The same on the knowledge graphs", "FiveSeeds-[ijf][cfb]*", "seconds", "full", "default"),
+    ("The same on fb15k-237", "FiveSeeds-fb*", "seconds", "full", "default"),
+    ("On icews14 and jf17k, which are smaller", "FiveSeeds-[ij]*", "seconds", "full", "default"),
     ("The default's time over that of the quickest method as accurate: six small problems",
      "EveryMethod-*", "seconds", "auto", "*"),
     ("`svds`' time over ours, on the four sparse matrices",
@@ -121,7 +122,7 @@ PAPERS = [
 
 def _beside(figures: Figures, case: str, ours: str, peer: str, metric: str | None) -> list[str]:
     """The ratio of times, and the two accuracies."""
-    ratio = figures.text(case, "seconds", peer, ours, digits=2) + "×"
+    ratio = figures.times(case, peer, ours)
     if not metric:
         return [ratio, ""]
     pair = " / ".join(number(figures.of(case)[name][metric], 4) for name in (ours, peer))
@@ -155,15 +156,15 @@ def large(figures: Figures) -> str:
     lines, pair = [], ("default", "full")
     for case in sorted(figures.cases("Large*"), key=lambda c: (c[5], float(c.split("-")[1]))):
         ran, (model, _, fibres) = figures.of(case), case.removeprefix("Large").split("-")
-        passing = "until it passes full"
+        is_held_to_pass = figures.bound(case, "passed at", "full")
         lines.append(
             [
                 f"{model}, {ran['full']['nonzeros'] / 1e6:.0f}, {fibres}",
                 *(f"{number(ran[name]['seconds'], 2)} s" for name in pair),
-                figures.text(case, "seconds", *pair[::-1], digits=2) + "×",
+                figures.times(case, *pair[::-1]),
                 figures.bound(case, "seconds", *pair[::-1]),
                 figures.text(case, "fit", *pair, digits=4),
-                figures.text(case, "seconds", passing, "full", 2) if passing in ran else "",
+                figures.text(case, "passed at", "full", digits=2) if is_held_to_pass else "",
                 " / ".join(figures.text(case, "peak over tensor", n, digits=2) for n in pair),
             ]
         )

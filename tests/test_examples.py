@@ -36,10 +36,16 @@ def test_the_sketched_layer_is_small_and_about_as_accurate(capsys):
     assert accuracy >= dense_accuracy - 2 > 90
 
 
-@pytest.mark.parametrize("name", ["flights", "pipeline_to_gpu", "compress_images"])
-def test_the_notebooks_run(name):
-    notebook = nbformat.read(ROOT / "examples" / f"{name}.ipynb", as_version=4)
+def has_a_picture(notebook):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    return any(kind.startswith("image/") for output in outputs for kind in output.get("data", {}))
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda path: path.stem)
+def test_the_notebooks_are_stored_run_and_run_again(path):
+    notebook = nbformat.read(path, as_version=4)
+    assert has_a_picture(notebook)
+    assert path.stat().st_size < 300_000
     environment = {**os.environ, "MPLBACKEND": "module://matplotlib_inline.backend_inline"}
     nbclient.NotebookClient(notebook, timeout=240, kernel_name="python3").execute(env=environment)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert has_a_picture(notebook)

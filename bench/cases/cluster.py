@@ -1,6 +1,7 @@
 """Dask workers of one thread each, on this machine."""
 
 import contextlib
+import os
 import pickle
 from unittest import mock
 
@@ -62,6 +63,7 @@ def sweeps_on_cluster(workers, nnz):
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     marks = []
     with (
+        mock.patch.dict(os.environ),  # Dask leaves its workers' limits on threads in ours
         LocalCluster(n_workers=workers, env={"TENSORSKETCH_THREADS": "1"}, **options) as cluster,
         Client(cluster),
         counting_client_bytes() as sizes,

@@ -68,7 +68,7 @@ class CurvesTucker(Curves):
 
 
 class CurvesRing(Curves):
-    title = "Curves: tensor ring at rank 5, COIL-20"
+    title = "Curves: Tensor ring at rank 5, COIL-20"
     driver, rank = staticmethod(tsg.tensor_ring_als), 5
     tensorly = peer("TensorLy", "tensorly")(
         lambda self, X: budgets(lambda n: peers.tensorly_ring(X, self.rank, n), 16)

@@ -1,10 +1,14 @@
 """The default against `full` on large sparse tensors, set-up included."""
 
+import contextlib
 import functools
 import math
 import statistics
+import time
+from unittest import mock
 
 import tensorsketch_gpu as tsg
+from tensorsketch_gpu.solvers.record import Record
 
 from .. import generators
 from ..case import Case, Target, ours
@@ -13,45 +17,56 @@ FIBRES = {"short": (20_000, 30_000, 10_000), "long": (300, 400, 50_000)}
 SEEDS = range(3)
 
 
+@contextlib.contextmanager
+def exact_fits():
+    """Lists when each was reached. A callback would add the cost of building its models."""
+    seen, offer, started = [], Record.offer, time.perf_counter()
+
+    def noting(record, state, quality, **options):
+        if not quality.is_estimate:
+            seen.append((time.perf_counter() - started, quality.fit))
+        offer(record, state, quality, **options)
+
+    with mock.patch.object(Record, "offer", noting):
+        yield seen
+
+
 class Large(Case):
     sizes = ("full",)
+    traces = ()  # the default's, which runs before `full`
 
-    def metrics(self, reports):
-        self.fits = [report.fit for report in reports]
+    def metrics(self, result):
+        reports, traces = zip(*result)
         figures = {
-            "fit": statistics.median(self.fits),
+            "fit": statistics.median(report.fit for report in reports),
             "seconds": statistics.median(report.seconds for report in reports),
             "nonzeros": self.X.nnz,
         }
-        size = self.X.coords.nbytes + self.X.values.nbytes
-        return figures | ({"peak over tensor": self.peak_bytes / size} if self.peak_bytes else {})
+        if self.peak_bytes:
+            size = self.X.coords.nbytes + self.X.values.nbytes
+            figures["peak over tensor"] = self.peak_bytes / size
+        if not self.traces:
+            self.traces = traces
+            return figures
+        shares = [
+            next((seconds for seconds, fit in trace if fit >= full.fit), math.inf) / full.seconds
+            for trace, full in zip(self.traces, reports)
+        ]
+        self.traces = ()
+        return figures | {"passed at": statistics.median(shares)}
+
+    def _traced(self, X, method, seed):
+        with exact_fits() as trace:
+            return self.run(X, method=method, rng=seed).report, trace
 
     def _seeds(self, X, method):
-        return lambda: [self.run(X, method=method, rng=seed).report for seed in SEEDS]
+        return lambda: [self._traced(X, method, seed) for seed in SEEDS]
 
     default = ours("default")(lambda self, X: self._seeds(X, "auto"))
     full = ours("full")(lambda self, X: self._seeds(X, "full"))
 
 
-class LargeCP(Large):
-    def metrics(self, result):
-        if isinstance(result[0], float):
-            return {"seconds": statistics.median(result)}
-        return super().metrics(result)
-
-    @ours("until it passes full")  # which has run just before, as names decide the order
-    def passing(self, X):
-        def seconds(seed, fit):
-            def has_passed(model):
-                return not model.report.fit_is_estimate and model.report.fit >= fit
-
-            model = self.run(X, rng=seed, callback=has_passed)
-            return model.report.seconds if has_passed(model) else math.inf
-
-        return lambda: [seconds(*pair) for pair in zip(SEEDS, self.fits)]
-
-
-_PASSES = Target("seconds", "until it passes full", "full", at_most=0.5)
+_PASSES = Target("passed at", "full", at_most=0.5)
 _LEAN = Target("peak over tensor", "default", at_most=1)
 
 for _model, _driver, _rank, _nnz, _times, _more in [
@@ -73,4 +88,4 @@ for _model, _driver, _rank, _nnz, _times, _more in [
             ),
         }
         _name = f"Large{_model}-{_nnz:.0e}-{_kind}".replace("+0", "")
-        type(_name, (LargeCP if _more else Large,), _members)
+        type(_name, (Large,), _members)
