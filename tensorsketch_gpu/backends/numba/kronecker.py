@@ -3,8 +3,10 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 from numpy import uint64
 
 from ..algebra import without
@@ -49,6 +51,17 @@ def _scales(fibres: Array, f: int, flat: Array, layout: Array, out: Array) -> No
         size *= uint64(layout[n, 2])
 
 
+@register_jitable(_nrt=False)
+def _add_product(
+    out: Array, at: int, scales: Array, flat: Array, last: int, rank: int, row: Any, width: Width
+) -> None:
+    """From row `at` on, add the Kronecker product of `scales`, a row in `flat`, and `row`."""
+    for k in range(len(scales)):
+        scaled = splat(scales[k], out, width) * row
+        for r in range(rank):
+            add_to(out, at + k * rank + r, splat(flat[uint64(last + r)], out, width) * scaled)
+
+
 @jit
 def _across_fibres(
     target: int,
@@ -78,12 +91,7 @@ def _across_fibres(
             if len(earlier):
                 _scales(fibres, f, flat, earlier, scales)
             at, last = fibres[f, target] * size, offset + rank * fibres[f, column]
-            for k in range(len(scales)):
-                scaled = splat(scales[k], out, width) * row
-                for r in range(rank):
-                    add_to(
-                        out, at + k * rank + r, splat(flat[uint64(last + r)], out, width) * scaled
-                    )
+            _add_product(out, at, scales, flat, last, rank, row, width)
 
 
 @jit
@@ -110,12 +118,7 @@ def _along_fibres(
                 continue
             row = splat(values[entry], out, width) * load(table, fibres[f, -1], width)
             at = leaves[entry] * size
-            for k in range(len(scales)):
-                scaled = splat(scales[k], out, width) * row
-                for r in range(rank):
-                    add_to(
-                        out, at + k * rank + r, splat(flat[uint64(last + r)], out, width) * scaled
-                    )
+            _add_product(out, at, scales, flat, last, rank, row, width)
 
 
 def _flattened(factors: Sequence[Array], modes: Sequence[int], leaf: int) -> tuple[Array, Array]:
