@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..backends import Array, Backend, Hashes
-from ..backends.algebra import hadamard, khatri_rao
+from ..backends.algebra import hadamard, khatri_rao, upper_triangle
 from ..backends.chains import after, subchain, subchain_gram, transfer
 from ..data.matrix import DenseMatrix
 from ..sketches.structured import (
@@ -128,10 +128,11 @@ class KhatriRaoDesign(Design):
         sides = sorted([len(matrix), 0 if prefixes is None else len(prefixes)])
         if sides[0] < _PACKED_LEAST or sides[0] * rank**2 > _PACKED_MOST_ENTRIES:
             return super().masses(prefixes, mode, matrix, root)
-        rows, columns = map(ops.asarray, np.triu_indices(rank))
+        rows, columns = upper_triangle(ops, rank)
         form = (root @ root.T) * (2 - xp.eye(rank))
 
         def packed(block: Array) -> Array:
+            """`packed_squares` transposed, so that whole rows are gathered, which is quicker."""
             transposed = xp.ascontiguousarray(block.T, dtype=np.float64)
             products = transposed.take(rows, axis=0)
             products *= transposed.take(columns, axis=0)
