@@ -8,7 +8,7 @@ from ..backends import Array
 from ..backends.algebra import replaced
 from ..backends.keys import derive
 from ..data.base import TensorData
-from .range_finder import leading_directions
+from .linear.range_finder import leading_directions
 
 # Rough counts: the sweeps that a core spares, the launches of one, and those of compressing a mode.
 _SWEEPS_SPARED, _SWEEP_LAUNCHES, _MODE_LAUNCHES = 14, 24, 60

@@ -8,8 +8,8 @@ from ..backends import Array
 from ..data.base import Form, TensorData
 from ..sampling.designs import Design
 from ..sampling.rows import Factor
+from .linear.subspace import Directions
 from .method import Search
-from .subspace import Directions
 
 
 class FactorState(NamedTuple):

@@ -9,8 +9,8 @@ from ..backends import Array
 from ..backends.algebra import normal_matrix
 from ..backends.keys import derive
 from ..data.base import TensorData
-from .range_finder import leading_directions
-from .subspace import Directions, leading_subspace
+from .linear.range_finder import leading_directions
+from .linear.subspace import Directions, leading_subspace
 
 Finder = Callable[[TensorData, int, int, int], Directions]
 

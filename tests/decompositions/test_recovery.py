@@ -10,7 +10,7 @@ from bench import generators, planted
 from tensorsketch_gpu.backends import resolve
 from tensorsketch_gpu.data.source import take_tensor
 from tensorsketch_gpu.solvers import subset
-from tensorsketch_gpu.solvers.range_finder import leading_directions
+from tensorsketch_gpu.solvers.linear.range_finder import leading_directions
 from tests.data.layouts import LAYOUTS
 from tests.oracles import as_sparse, host, low_rank, ring_dense
 

@@ -17,7 +17,7 @@ from ...backends import Array, resolve
 from ...backends.algebra import normal_matrix
 from ...backends.keys import key_from
 from ...intake import checks
-from ...solvers.spectral_norm import power_estimate
+from ...solvers.linear.spectral_norm import power_estimate
 from .operands import operand, require_double
 
 __all__ = [

@@ -14,7 +14,7 @@ from ...backends.keys import derive, key_from
 from ...data.matrix_source import require_finite_result, take_matrix
 from ...decompositions.matrix.matrix_id import automatic_views, stack_sketch
 from ...intake.arrays import Origin, computing, require_finite
-from ...solvers.skeleton import Skeleton, Views
+from ...solvers.linear.skeleton import Skeleton, Views
 
 
 def require_double(A: Any) -> None:

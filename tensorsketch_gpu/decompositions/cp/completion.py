@@ -11,10 +11,10 @@ from ...intake.labels import Labelling
 from ...sampling.rows import Factor, PerFactor
 from ...solvers.factor_methods import ExactALS
 from ...solvers.family import FactorState
+from ...solvers.linear.range_finder import hollow_directions
 from ...solvers.method import Stage
 from ...solvers.missing import least_slice_count, observed_quality
 from ...solvers.quality import Quality
-from ...solvers.range_finder import hollow_directions
 from ...solvers.starts import Starts
 from ..options import Options
 from ..plan import ImputingPlanner, Planner, search_observed

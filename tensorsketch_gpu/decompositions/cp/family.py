@@ -12,9 +12,9 @@ from ...data.base import Form, TensorData
 from ...sampling.designs import KhatriRaoDesign
 from ...sampling.rows import Factor, unit_columns
 from ...solvers.family import FactorState, Family
+from ...solvers.linear.subspace import Directions
 from ...solvers.method import Search
 from ...solvers.residual import ResidualProbe
-from ...solvers.subspace import Directions
 from ...tensors.cp import CPForm
 from .constraints import Constraints
 from .search import ComponentSwap, removal_costs

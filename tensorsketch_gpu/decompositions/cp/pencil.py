@@ -14,7 +14,7 @@ from ...backends.algebra import gram, hadamard, normal_matrix, replaced, solve_n
 from ...backends.keys import derive
 from ...data.base import TensorData
 from ...sampling.rows import unit_columns
-from ...solvers.subspace import leading_subspace
+from ...solvers.linear.subspace import leading_subspace
 from ...tensors.cp import CPForm
 
 

@@ -17,7 +17,7 @@ from ...backends.keys import Seed, key_from
 from ...data.matrix import DenseMatrix, total
 from ...intake import checks
 from ...intake.arrays import common_origin, computing, contiguous, take_array
-from ...solvers.skeleton import ErrorEstimate
+from ...solvers.linear.skeleton import ErrorEstimate
 from ...tensors.metrics import error_ratio
 from ...tensors.solutions import LeastSquares
 from .matrix_id import stack_sketch, take_proper_matrix

@@ -18,9 +18,9 @@ from ...intake.labelled import split_labels
 from ...sketches.base import Sketch, sketch_matrix
 from ...sketches.dense import SRFT, GaussianSketch
 from ...sketches.hashed import CountSketch, SparseStack
-from ...solvers.column_selection import Selection
-from ...solvers.skeleton import ErrorEstimate, Views, residual_error
-from ...solvers.spectral_norm import power_estimate
+from ...solvers.linear.column_selection import Selection
+from ...solvers.linear.skeleton import ErrorEstimate, Views, residual_error
+from ...solvers.linear.spectral_norm import power_estimate
 from ...tensors.interpolative import InterpolativeDecomposition
 from .options import OVERSAMPLING, Goal, report_of
 

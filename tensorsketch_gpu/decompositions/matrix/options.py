@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from ...backends import Backend
 from ...intake import checks
-from ...solvers.column_selection import Selection
-from ...solvers.skeleton import ErrorEstimate, Skeleton, Views
+from ...solvers.linear.column_selection import Selection
+from ...solvers.linear.skeleton import ErrorEstimate, Skeleton, Views
 from ...tensors.report import Report
 
 # The published methods sketch to this many rows more than the rank.

@@ -11,8 +11,8 @@ from ...backends.algebra import normal_matrix
 from ...backends.keys import Seed, derive, key_from
 from ...intake import checks
 from ...intake.arrays import computing
-from ...solvers.skeleton import ErrorEstimate
-from ...solvers.subspace import leading_subspace
+from ...solvers.linear.skeleton import ErrorEstimate
+from ...solvers.linear.subspace import leading_subspace
 from ...tensors.solutions import SVD
 from .matrix_id import stack_sketch, take_proper_matrix
 from .options import Goal, report_of

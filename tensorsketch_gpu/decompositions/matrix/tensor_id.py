@@ -22,8 +22,8 @@ from ...intake.labels import labelling_of
 from ...sketches.base import sketch_matrix
 from ...sketches.dense import GaussianSketch
 from ...sketches.structured import ProductSketch, RecursiveSketch, TensorSketch, sketch_khatri_rao
-from ...solvers.column_selection import Selection
-from ...solvers.skeleton import ErrorEstimate, Views, residual_error
+from ...solvers.linear.column_selection import Selection
+from ...solvers.linear.skeleton import ErrorEstimate, Views, residual_error
 from ...tensors.cp import CPForm, CPTensor, as_cp
 from ...tensors.model import origin_of
 from .matrix_id import automatic_views

@@ -10,10 +10,10 @@ from ...data.base import Form, TensorData
 from ...sampling.designs import SubchainDesign
 from ...sampling.rows import Factor
 from ...solvers.family import FactorState, Family
+from ...solvers.linear.range_finder import mixtures
+from ...solvers.linear.subspace import Directions
 from ...solvers.method import Search
-from ...solvers.range_finder import mixtures
 from ...solvers.residual import ResidualProbe
-from ...solvers.subspace import Directions
 from ...tensors.ring import RingForm, as_slices, closed_gram
 from .gauge import left_orthogonal, right_orthogonal
 from .search import Enrichment

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 
 from ...backends import Array, Backend
 from ...solvers.family import FactorState
+from ...solvers.linear.subspace import leading_subspace
 from ...solvers.quality import Quality
 from ...solvers.residual import ResidualProbe, Terms, is_promising
-from ...solvers.subspace import leading_subspace
 from ...tensors.ring import RingForm
 from .gauge import right_orthogonal
 

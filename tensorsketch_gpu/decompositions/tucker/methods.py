@@ -17,10 +17,10 @@ from ...sketches.convolution import convolve_rows
 from ...sketches.structured import countsketch, mode_hashes
 from ...solvers.compression import Compression
 from ...solvers.fit import Meter
+from ...solvers.linear.subspace import approximate_subspace, leading_subspace, rough_subspace
 from ...solvers.method import Method
 from ...solvers.quality import Quality
 from ...solvers.starts import Starts
-from ...solvers.subspace import approximate_subspace, leading_subspace, rough_subspace
 from ...tensors.tucker import TuckerForm
 
 

@@ -15,12 +15,12 @@ from ...data.observed import Masked
 from ...data.source import dense_data
 from ...sampling.product import ProductSampler, TopSampler
 from ...solvers.compression import Compression, compress, compressed_shape
+from ...solvers.linear.subspace import leading_subspace
 from ...solvers.method import Attempt, Search, Stage
 from ...solvers.missing import Imputing, masked_search
 from ...solvers.residual import ResidualProbe
 from ...solvers.starts import Starts
 from ...solvers.subset import OnSubset, Subset, subset_that_pays
-from ...solvers.subspace import leading_subspace
 from ..options import Options, default_samples
 from .methods import HOOI, CompressedHOOI, SampledTucker, TensorSketchTucker, TuckerState
 from .nonnegative import NonnegativeTucker, feasible

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends import Array, Backend
+from ...backends import Array, Backend
 
 COEFFICIENT_BOUND = 2.0
 # Each round of exchanges at least doubles a volume, so in practice there are one or two.

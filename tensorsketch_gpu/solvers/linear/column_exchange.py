@@ -6,8 +6,8 @@ sketch included, changes them, and their error by tens of percent.
 
 import numpy as np
 
-from ..backends import Array, Backend
-from ..backends.algebra import reciprocal
+from ...backends import Array, Backend
+from ...backends.algebra import reciprocal
 
 _MOST_EXCHANGES = 12
 # An exchange must lower the squared error by this share.

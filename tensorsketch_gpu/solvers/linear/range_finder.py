@@ -10,13 +10,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..backends import Array, Backend, DType, Hashes, SparseMatrix
-from ..backends.algebra import normal_matrix, reciprocal
-from ..backends.keys import derive
-from ..data.base import TensorData
-from ..data.matrix import SparseMatrixData
-from ..data.sparse import build_index
-from ..sketches.structured import mode_hashes
+from ...backends import Array, Backend, DType, Hashes, SparseMatrix
+from ...backends.algebra import normal_matrix, reciprocal
+from ...backends.keys import derive
+from ...data.base import TensorData
+from ...data.matrix import SparseMatrixData
+from ...data.sparse import build_index
+from ...sketches.structured import mode_hashes
 from .subspace import Directions, directions_of, eigendirections, krylov_directions
 
 # The most entries of a sketch, and of a sparse tensor's unfolding that is written out in full.

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends import Array, Backend
-from ..backends.algebra import gram, normal_matrix, reciprocal, whitener
-from ..backends.keys import derive
+from ...backends import Array, Backend
+from ...backends.algebra import gram, normal_matrix, reciprocal, whitener
+from ...backends.keys import derive
 
 # An eigendecomposition up to this size takes a few milliseconds.
 _DIRECT_LIMIT = 256

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from ..backends import Array, Backend
-from ..backends.algebra import reciprocal
+from ...backends import Array, Backend
+from ...backends.algebra import reciprocal
 
 Map = Callable[[Array], Array]
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends import Array, Backend
+from ...backends import Array, Backend
 from .column_exchange import exchanged
 from .column_selection import Pivots, Selection, interpolate, pivot
 

@@ -1,0 +1,1 @@
+"""Matrix algorithms: subspaces, least squares, column selection and norms."""
