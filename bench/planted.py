@@ -16,13 +16,17 @@ class Planted(NamedTuple):
     truth: tsg.CPTensor
     least_congruence: float = 0.99
 
-    def is_recovered(self, factors: Any) -> bool:
-        """Whether each planted component is nearly parallel to one of those with these factors."""
+    def found(self, factors: Any) -> int:
+        """How many planted components are nearly parallel to one of those with these factors."""
         cosines = [_unit(true).T @ _unit(found) for true, found in zip(self.truth.factors, factors)]
-        return bool(abs(np.prod(cosines, axis=0)).max(axis=1).min() >= self.least_congruence)
+        return int((abs(np.prod(cosines, axis=0)).max(axis=1) >= self.least_congruence).sum())
+
+    def is_recovered(self, factors: Any) -> bool:
+        return self.found(factors) == self.truth.rank
 
 
 def _unit(matrix: np.ndarray) -> np.ndarray:
+    matrix = np.asarray(matrix, float)
     return matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
 
 
@@ -78,6 +82,59 @@ def counts(seed: int, events: int = 100_000, size: int = 60, order: int = 3) -> 
     return Planted(*topic_counts(events, (size,) * order, 10, seed), 0.9)
 
 
+def positive(seed: int, size: int = 10, order: int = 3, rank: int = 3) -> Planted:
+    """Uniform factors. Their columns are all much alike, so sweeps crawl."""
+    return _exact(np.ones(rank), np.random.default_rng(seed).random((order, size, rank)))
+
+
+def weak(seed: int, size: int = 50) -> Planted:
+    """Four components in unit noise. The last is 1.5 times the noise's best rank-1 term."""
+    rng, floor = np.random.default_rng(seed), 2.9 * size**0.5
+    X, truth, _ = _exact(floor * np.array([8, 4, 2, 1.5]), _orthonormal(rng, size, 3, 4))
+    return Planted(X + rng.standard_normal(X.shape), truth, 0.85)
+
+
+def units(seed: int, size: int = 30) -> Planted:
+    """Five Gaussian components, whose last mode's slices span four orders of magnitude."""
+    *others, last = gaussian(seed, size, 3, 5).truth.factors
+    return _exact(np.ones(5), [*others, last * np.logspace(-2, 2, size)[:, None]])
+
+
+def scaled(seed: int) -> Planted:
+    """Five Gaussian components, times 1e-18 or 1e18: their squares leave the range of float32."""
+    return _exact(np.full(5, 1e18 if seed % 2 else 1e-18), gaussian(seed, 30, 3, 5).truth.factors)
+
+
+def hidden_blocks(
+    seed: int,
+    shape: tuple[int, ...] = (3000, 3000, 200),
+    scattered: int = 200_000,
+    sides: tuple[int, ...] = (16, 13, 10, 8),
+) -> Planted:
+    """Small full blocks of ones among scattered ones, as rings of fraud are in a log."""
+    rng = np.random.default_rng(seed)
+    factors = [np.zeros((size, len(sides))) for size in shape]
+    parts = [rng.integers(shape, size=(scattered, len(shape))).T]
+    for block, side in enumerate(sides):
+        members = [rng.choice(size, side, replace=False) for size in shape]
+        parts.append(np.reshape(np.meshgrid(*members), (len(shape), -1)))
+        for factor, chosen in zip(factors, members):
+            factor[chosen, block] = 1
+    coords = np.hstack(parts)
+    X = tsg.SparseTensor(coords, np.ones(coords.shape[1]), shape)
+    return Planted(X, tsg.CPTensor(None, factors), 0.9)
+
+
+def graded_counts(seed: int, shape: tuple[int, ...] = (200, 150, 100), rank: int = 10) -> Planted:
+    """Events from sparse topics, of which the largest has fifty times those of the smallest."""
+    rng, sizes = np.random.default_rng(seed), np.geomspace(1e5, 2e3, rank)
+    factors = [rng.dirichlet(np.full(size, 0.05), rank).T for size in shape]
+    topics = [[rng.choice(len(f), int(n), p=f[:, r]) for f in factors] for r, n in enumerate(sizes)]
+    coords = np.hstack(topics)
+    X = tsg.SparseTensor(coords, np.ones(coords.shape[1]), shape)
+    return Planted(X, tsg.CPTensor(sizes, factors), 0.9)
+
+
 def _with(family: Callable[..., Planted], **settings: Any) -> Callable[[int], Planted]:
     return functools.partial(family, **settings)
 
@@ -100,4 +157,11 @@ FAMILIES: dict[str, Callable[[int], Planted]] = {
     "offset, order 4": _with(offset, size=16, order=4),
     "power-law counts, order 3": counts,
     "power-law counts, order 4": _with(counts, size=20, order=4),
+    "positive factors, order 3": positive,
+    "positive factors, order 4": _with(positive, size=8, order=4, rank=4),
+    "weak components, order 3": weak,
+    "slices in different units, order 3": units,
+    "extreme scales, order 3": scaled,
 }
+# Too large to be made dense, as TensorLy would need.
+SPARSE_FAMILIES: dict[str, Callable[[int], Planted]] = {"hidden blocks": hidden_blocks}

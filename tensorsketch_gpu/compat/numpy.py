@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..data.matrix_source import take_matrix
-from ..decompositions.matrix.least_squares import by_gram, gains
+from ..decompositions.matrix.lstsq_routes import GramLstsq, LstsqJob, WholeLstsq
 from ..decompositions.matrix.products import Products
 from ..intake.arrays import Origin, computing, contiguous
 
@@ -13,6 +13,23 @@ __all__ = ["lstsq"]
 
 # A Gram matrix whose eigenvalues lie within this ratio gives singular values to nine digits.
 _GRAM_RANGE = 1e-7
+
+
+def _by_gram(job: LstsqJob, rcond: float | None) -> tuple[Any, Any, Any] | None:
+    """The solution, the squared residuals and the singular values, if NumPy would cut none."""
+    A, route = job.A, GramLstsq()
+    if not route.applies(job) or 2 * route.cost(job) > WholeLstsq().cost(job):
+        return None
+    gram = A.ops.to_host(on_backend := A.gram())
+    if not np.isfinite(gram).all():
+        return None
+    values = np.linalg.eigvalsh(gram)[::-1]
+    if values[-1] <= max(_GRAM_RANGE, max(rcond or 0, 0) ** 2) * values[0]:
+        return None
+    if (found := route.with_gram(job, on_backend)) is None:
+        return None
+    squares = ((job.b - A.times(found.x)) ** 2).sum(axis=0)
+    return A.ops.to_host(found.x), A.ops.to_host(squares), np.sqrt(values)
 
 
 def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Any, Any, Any, Any]:
@@ -28,14 +45,12 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Any, Any, Any, An
     """
     a, b = np.asarray(a), np.asarray(b)
     is_plain = a.ndim == 2 and a.dtype == b.dtype == np.float64 and b.ndim in (1, 2) and b.size > 0
-    if is_plain and len(b) == len(a) and gains(a.shape) and np.isfinite(b).all():
+    # NumPy also takes the right sides whose squares would leave the range of float64.
+    if is_plain and len(b) == len(a) > a.shape[1] > 0 and 1e-100 < abs(b).max() < 1e100:
         with computing(None, Origin()) as ops:
-            products, targets = (
-                Products(ops, a, take_matrix(a)),
-                contiguous(ops, b.reshape(len(b), -1)),
-            )
-            if found := by_gram(products, targets, 0.0, max(_GRAM_RANGE, max(rcond or 0, 0) ** 2)):
-                squares = ((targets - products.times(found.x)) ** 2).sum(axis=0)
-                x, squares, values = map(ops.to_host, (found.x, squares, found.eigenvalues))
-                return x.reshape(-1, *b.shape[1:]), squares, np.int32(len(x)), np.sqrt(values[::-1])
+            targets = contiguous(ops, b.reshape(len(b), -1))
+            job = LstsqJob(Products(ops, a, take_matrix(a)), targets, 0.0, a.dtype, 0)
+            if found := _by_gram(job, rcond):
+                x, squares, values = found
+                return x.reshape(-1, *b.shape[1:]), squares, np.int32(len(x)), values
     return np.linalg.lstsq(a, b, rcond)

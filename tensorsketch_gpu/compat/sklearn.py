@@ -12,11 +12,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ..backends import Hashes
 from ..backends.memory import require_memory
 from ..data.matrix_source import take_matrix
-from ..decompositions.matrix.svd import truncated_svd
+from ..decompositions.matrix.svd import svd_with_effort
 from ..intake import checks
 from ..intake.arrays import computing
-from ..intake.warning import warn
 from ..sketches.polynomial import polynomial_features
+from ..solvers.linear.lanczos import Effort
 
 __all__ = ["PolynomialCountSketch", "TruncatedSVD", "randomized_svd"]
 
@@ -52,15 +52,12 @@ class PolynomialCountSketch(kernel_approximation.PolynomialCountSketch):
             return ops.to_host(polynomial_features(samples, hashes, size, self.gamma, constant))
 
 
-def _warn_of_tuning(**options: tuple[Any, Any]) -> None:
-    """Each option is given as (value, default)."""
-    if changed := [name for name, (value, default) in options.items() if value != default]:
-        warn(f"{', '.join(changed)} tunes scikit-learn's own iteration; ours runs until it is done")
-
-
-def _svd(M: Any, rank: int, random_state: Any) -> Any:
+def _svd(M: Any, rank: int, n_iter: Any, n_oversamples: int, random_state: Any) -> Any:
+    """`n_iter` and `n_oversamples` are lower bounds; our own check of the residuals may ask more."""
     seed = int(check_random_state(random_state).randint(2**31))
-    return truncated_svd(M, min(rank, *M.shape), rng=seed)
+    steps = 0 if n_iter == "auto" else checks.integer("n_iter", n_iter, 0) + 1
+    effort = Effort(steps, max(checks.integer("n_oversamples", n_oversamples, 0), Effort().spare))
+    return svd_with_effort(M, min(rank, *M.shape), effort, seed)
 
 
 def randomized_svd(
@@ -77,19 +74,16 @@ def randomized_svd(
 ) -> tuple[Any, Any, Any]:
     """`sklearn.utils.extmath.randomized_svd`, by `tensorsketch_gpu.truncated_svd`.
 
+    `n_iter` and `n_oversamples` are lower bounds on the work. The normaliser, `transpose` and the
+    LAPACK driver are choices within scikit-learn's own iteration, and change nothing here.
+
     Examples
     --------
     >>> randomized_svd(np.diag([1.0, 3.0, 2.0]), 2)[1]
     array([3., 2.])
     """
-    _warn_of_tuning(
-        n_oversamples=(n_oversamples, 10),
-        n_iter=(n_iter, "auto"),
-        power_iteration_normalizer=(power_iteration_normalizer, "auto"),
-        transpose=(transpose, "auto"),
-        svd_lapack_driver=(svd_lapack_driver, "gesdd"),
-    )
-    U, s, Vt = _svd(M if hasattr(M, "shape") else np.asarray(M), n_components, random_state)
+    M = M if hasattr(M, "shape") else np.asarray(M)
+    U, s, Vt = _svd(M, n_components, n_iter, n_oversamples, random_state)
     U, Vt = svd_flip(U, Vt) if flip_sign else (U, Vt)
     return U, s, Vt
 
@@ -110,19 +104,17 @@ class TruncatedSVD(decomposition.TruncatedSVD):
         if self.algorithm == "arpack":
             return super().fit_transform(X, y)
         self._validate_params()
-        _warn_of_tuning(
-            n_iter=(self.n_iter, 5),
-            n_oversamples=(self.n_oversamples, 10),
-            power_iteration_normalizer=(self.power_iteration_normalizer, "auto"),
-        )
         X = validate_data(self, X, accept_sparse=["csr", "csc"], ensure_min_features=2)
         if self.n_components > X.shape[1]:
             raise ValueError(
                 f"n_components({self.n_components}) must be <= n_features({X.shape[1]})."
             )
-        U, self.singular_values_, Vt = _svd(X, self.n_components, self.random_state)
+        U, self.singular_values_, Vt = _svd(
+            X, self.n_components, self.n_iter, self.n_oversamples, self.random_state
+        )
         U, self.components_ = svd_flip(U, Vt, u_based_decision=False)
-        rows = U * self.singular_values_
+        # Of a wide matrix it is V that was found from U, so U * s only approximates `transform`.
+        rows = U * self.singular_values_ if X.shape[0] >= X.shape[1] else X @ self.components_.T
         variances = (
             mean_variance_axis(X.astype(rows.dtype), 0)[1] if hasattr(X, "nnz") else X.var(0)
         )

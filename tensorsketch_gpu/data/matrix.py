@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backends import Array, Backend, DType, FibreIndex, Hashes, SparseMatrix, home_of
 from ..backends.memory import fits, require_memory
+from ..backends.ordering import run_numbers, sort_rows
 from ..intake.arrays import contiguous, first_false
 
 _BLOCK_ENTRIES = 2**21
@@ -17,6 +18,10 @@ class MatrixData(ABC):
     ops: Backend
     shape: tuple[int, int]
     dtype: DType
+
+    @property
+    def stored(self) -> int:
+        return self.shape[0] * self.shape[1]
 
     @abstractmethod
     def sketched(self, apply: Callable[["LocalMatrix", int], Array]) -> Array:
@@ -56,6 +61,9 @@ class LocalMatrix(MatrixData):
     @abstractmethod
     def product(self, right: Array) -> Array:
         """This matrix times a dense one."""
+
+    @abstractmethod
+    def sum_of_squares(self) -> float: ...
 
     def row_blocks(self, step: int) -> Iterator[tuple[slice, "LocalMatrix"]]:
         for start in range(0, self.shape[0], max(step, 1)):
@@ -105,10 +113,28 @@ class DenseMatrix(LocalMatrix):
 
         return total(part(*pair) for pair in self._blocks(at_least=size))
 
+    def _is_stored_by_columns(self) -> bool:
+        return self.array.flags.f_contiguous and not self.array.flags.c_contiguous
+
     def product(self, right: Array) -> Array:
+        matmul = self.ops.matmul
         with np.errstate(all="ignore"):
-            parts = [self.ops.matmul(block, right) for _, block in self._blocks()]
+            if self._is_stored_by_columns():  # so read it in that order
+                blocks = self.transposed()._blocks()
+                return total(matmul(right[rows].T, block).T for rows, block in blocks)
+            parts = [matmul(block, right) for _, block in self._blocks()]
         return parts[0] if len(parts) == 1 else self.ops.xp.concatenate(parts)
+
+    def gram(self) -> Array:
+        """The inner products of the columns. Runs of rows are added up in float64."""
+        runs = self.row_blocks(max(_BLOCK_ENTRIES // self.shape[1], 8 * self.shape[1]))
+        with np.errstate(all="ignore"):
+            blocks = (run._densified() for _, run in runs)
+            return total(self.ops.matmul(b.T, b).astype(np.float64, copy=False) for b in blocks)
+
+    def sum_of_squares(self) -> float:
+        by_rows = self.transposed() if self._is_stored_by_columns() else self
+        return sum(self.ops.squared_norm(block) for _, block in by_rows._blocks())
 
     def find_not_finite(self) -> tuple[float, tuple[int, int]] | None:
         for rows, block in self.row_blocks(_BLOCK_ENTRIES // self.shape[1]):
@@ -168,17 +194,36 @@ class SparseMatrixData(LocalMatrix):
     def countsketch(self, hashes: Hashes, size: int) -> Array:
         return self.ops.countsketch_sparse(self._matrix, hashes, size)
 
-    def product(self, right: Array) -> Array:
+    @property
+    def stored(self) -> int:
+        return len(self._matrix.values)
+
+    @functools.cached_property
+    def _index(self) -> FibreIndex:
         """A compressed matrix is the fibre index of a tensor of order 2."""
-        xp = self.ops.xp
         layout, _, starts, leaves, values = (
             self._csr if self._matrix.format == "coo" else self._matrix
         )
-        mode, lines = int(layout == "csr"), xp.arange(len(starts) - 1, dtype=np.int32)[:, None]
+        mode = int(layout == "csr")
+        lines = self.ops.xp.arange(len(starts) - 1, dtype=np.int32)[:, None]
         arrays = starts.astype(np.int64, copy=False), leaves.astype(np.int32, copy=False), values
+        return FibreIndex(mode, self.shape[mode], lines, *arrays, {})
+
+    def product(self, right: Array) -> Array:
+        xp = self.ops.xp
         result_like = xp.empty((self.shape[0], right.shape[1]), self.dtype)
-        index = FibreIndex(mode, self.shape[mode], lines, *arrays)
-        return self.ops.sparse_mttkrp(index, [result_like, xp.ascontiguousarray(right)], 0)
+        return self.ops.sparse_mttkrp(self._index, [result_like, xp.ascontiguousarray(right)], 0)
+
+    def sum_of_squares(self) -> float:
+        """Entries in the same place add up first. There are none if each line's indices rise."""
+        ops, index, values = self.ops, self._index, self._matrix.values
+        is_rising = ops.xp.ones(self.stored + 1, bool)
+        is_rising[1:-1] = index.leaves[1:] > index.leaves[:-1]
+        is_rising[index.starts] = True
+        if first_false(is_rising) is not None:
+            order, starts = sort_rows(ops, self._coordinates(), self.shape)
+            values = ops.xp.bincount(run_numbers(ops, starts, len(order)), values[order])
+        return ops.squared_norm(values)
 
     def find_not_finite(self) -> tuple[float, tuple[int, int]] | None:
         entry = first_false(self.ops.xp.isfinite(self._matrix.values))

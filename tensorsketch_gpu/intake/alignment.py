@@ -21,10 +21,25 @@ def _keys(labels: Array) -> list[Any]:
     return [str(int(label) if whole else label) for label in labels]
 
 
+def _comparable(own: Labelling, target: Labelling, mode: int) -> list[Array | None]:
+    """Both sides' labels. A default index counts as labels where the other side's are a selection
+    of it in some order, or it of theirs, as after sorting or filtering a frame."""
+    pair = [side.labels_of(mode) for side in (own, target)]
+    for n, side in enumerate((own, target)):
+        numbers, other = side.numbers_of(mode), pair[1 - n]
+        if pair[n] is None and numbers is not None and other is not None and other.dtype.kind in "iu":
+            shared = len(np.intersect1d(numbers, other))
+            if shared == min(len(numbers), len(other)) and len(np.unique(other)) == len(other):
+                pair[n] = numbers
+    return pair
+
+
 def places_among(own: Labelling, target: Labelling, mode: int) -> Array | None:
     """For each of a mode's own labels, its index in the target or -1; None to go by position."""
-    mine, theirs = (labelling.labels and labelling.labels[mode] for labelling in (own, target))
-    if mine is None or theirs is None or (keys := _keys(mine)) == (wanted := _keys(theirs)):
+    mine, theirs = _comparable(own, target, mode)
+    if mine is None or theirs is None or (mine.dtype == theirs.dtype and np.array_equal(mine, theirs)):
+        return None
+    if (keys := _keys(mine)) == (wanted := _keys(theirs)):
         return None
     place_of = {key: place for place, key in enumerate(wanted)}
     if len(place_of) < len(wanted) or len(set(keys)) < len(keys):
@@ -70,15 +85,14 @@ class Alignment:
         self.value, own = split_labels(value)
         self._shape, self._places = shape, dict[int, Array]()
         self._order, self.labelling = list(range(len(shape))), own
-        if own.labels and target.labels and len(own.labels) == len(shape):
+        if target.order and own.order == len(shape):
             self._order = mode_order(own, target, len(shape))
             own = permuted(own, self._order)
             found = {n: places_among(own, target, n) for n in range(len(shape)) if n != free}
             self._places = {mode: places for mode, places in found.items() if places is not None}
-            labels = [
-                target.labels[n] if n in self._places else x for n, x in enumerate(own.labels or ())
-            ]
-            self._own, self.labelling = own, own._replace(labels=tuple(labels))
+            sides = [target if n in self._places else own for n in range(len(shape))]
+            labels = own.labels and tuple(side.labels_of(n) for n, side in enumerate(sides))
+            self._own, self.labelling = own, Labelling(labels, own.mode_names)
 
     @property
     def is_needed(self) -> bool:

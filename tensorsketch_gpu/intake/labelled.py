@@ -45,11 +45,20 @@ def _from_pandas(frame: Any) -> tuple[Any, Labelling]:
         not isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in frame.dtypes
     )
     array = frame.to_numpy(float, na_value=np.nan) if is_nullable else frame.to_numpy()
-    if labels[0] is None and labels[1] is None:
-        return array, Labelling()
-    return array, take_labels(
-        dict(zip(names, labels)) if len(set(names)) == 2 else labels, array.shape
-    )
+    numbered = tuple(size if own is None else None for own, size in zip(labels, array.shape))
+    if all(numbered):
+        return array, Labelling(numbered=numbered)
+    named = dict(zip(names, labels)) if len(set(names)) == 2 else labels
+    return array, take_labels(named, array.shape)._replace(numbered=numbered)
+
+
+def row_labelling(value: Any) -> Labelling:
+    """That of the first mode alone. A Series is a vector here, whatever its index."""
+    if is_instance(value, "pandas", "Series") or is_instance(value, "pandas", "DataFrame"):
+        if (labels := _of_index(value.index)) is None:
+            return Labelling(numbered=(len(value),))
+        return take_labels({"the rows": labels}, [len(value)])
+    return Labelling((split_labels(value)[1].labels_of(0),), ("the rows",))
 
 
 def split_labels(value: Any) -> tuple[Any, Labelling]:

@@ -9,16 +9,33 @@ from ..backends import Array
 
 
 class Labelling(NamedTuple):
-    """Both are None, or have one item per mode; a mode without labels has None."""
+    """Each is None, or has one item per mode; a mode without labels has None.
+
+    `numbered` has the length of each mode that came with pandas's default index. Users are not
+    shown those as labels, but they are matched as the labels 0, 1, 2 and so on.
+    """
 
     labels: tuple[Array | None, ...] | None = None
     mode_names: tuple[str, ...] | None = None
+    numbered: tuple[int | None, ...] | None = None
+
+    @property
+    def order(self) -> int:
+        """The number of modes; 0 if there is nothing to match by."""
+        return len(self.labels or self.numbered or ())
+
+    def labels_of(self, mode: int) -> Array | None:
+        return self.labels[mode] if self.labels else None
+
+    def numbers_of(self, mode: int) -> Array | None:
+        length = self.numbered[mode] if self.numbered else None
+        return None if length is None else np.arange(length)
 
     def name_of(self, mode: int) -> str:
         return self.mode_names[mode] if self.mode_names else f"mode {mode}"
 
     def label_of(self, mode: int, index: int) -> str:
-        labels = self.labels[mode] if self.labels else None
+        labels = self.labels_of(mode)
         return str(index if labels is None else labels[index])
 
     def overview(self, shape: Sequence[int]) -> list[tuple[str, int, str]]:

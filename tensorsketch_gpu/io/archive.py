@@ -11,7 +11,7 @@ import scipy
 from ..backends import Array
 from ..intake.arrays import on_host
 from ..intake.foreign import is_sparse_matrix
-from ..intake.labels import Labelled, Labelling, take_labels
+from ..intake.labels import Labelled, Labelling, labelling_of, take_labels
 from ..intake.nonzeros import stored_arrays
 from ..sketches.base import Keyed, recipe_of
 from ..sketches.dense import SRFT, GaussianSketch
@@ -54,18 +54,22 @@ Packed = tuple[Header, dict[str, Array]]
 
 
 def _pack_labels(item: Labelled) -> Packed:
+    numbered = [n for n, length in enumerate(labelling_of(item).numbered or ()) if length]
+    header: Header = {"numbered": numbered} if numbered else {}
     if item.labels is None:
-        return {}, {}
-    header = {"labelled": [x is not None for x in item.labels], "mode_names": item.mode_names}
+        return header, {}
+    header |= {"labelled": [x is not None for x in item.labels], "mode_names": item.mode_names}
     return header, {f"labels_{n}": x for n, x in enumerate(item.labels) if x is not None}
 
 
 def _unpack_labels(header: Header, arrays: Mapping[str, Array]) -> Labelling:
+    modes, shape = header.get("numbered"), header["shape"]
+    numbered = tuple(size if n in modes else None for n, size in enumerate(shape)) if modes else None
     if "labelled" not in header:
-        return Labelling()
+        return Labelling(numbered=numbered)
     labels = [arrays[f"labels_{n}"] if has else None for n, has in enumerate(header["labelled"])]
     names = header["mode_names"]
-    return take_labels(labels, header["shape"])._replace(mode_names=names and tuple(names))
+    return Labelling(take_labels(labels, shape).labels, names and tuple(names), numbered)
 
 
 def _unpack_report(header: Header) -> Any:

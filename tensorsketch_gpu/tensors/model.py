@@ -222,7 +222,7 @@ class Model(Labelled, ABC):
 def aligned_model(model: Model, target: Labelling, shape: Sequence[int]) -> Any:
     """With a row for each of the target's labels, of zeros where the model has none."""
     own, order = model._labelling, list(range(len(shape)))
-    if not own.labels or not target.labels or len(model.shape) != len(shape):
+    if not own.order or not target.order or len(model.shape) != len(shape):
         return model
     ops = resolve("numpy")
     if (wanted := mode_order(own, target, len(shape))) != order:

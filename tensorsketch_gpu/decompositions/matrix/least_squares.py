@@ -1,145 +1,72 @@
-"""Least squares by sketching, preconditioning and refinement.
-
-The preconditioner is that of Rokhlin and Tygert (2008). Solving twice for the residual makes it as
-stable as QR (Epperly, Meier and Nakatsukasa 2024).
-"""
+"""Linear least squares."""
 
 import dataclasses
-import math
 import time
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from ...backends import Array
+from ...backends import Array, Backend
 from ...backends.algebra import reciprocal
 from ...backends.keys import Seed, key_from
-from ...data.matrix import DenseMatrix, total
 from ...intake import checks
+from ...intake.alignment import places_among
 from ...intake.arrays import common_origin, computing, contiguous, take_array
+from ...intake.labelled import row_labelling, split_labels
+from ...intake.labels import Labelling
+from ...intake.warning import warn
+from ...solvers.linear.lsqr import lengths
 from ...solvers.linear.skeleton import ErrorEstimate
 from ...tensors.metrics import error_ratio
 from ...tensors.solutions import LeastSquares
-from .matrix_id import stack_sketch, take_proper_matrix
+from ..planner import take_cheapest
+from .lstsq_routes import ROUTES, LstsqJob, SketchLstsq, Solution, WholeLstsq
+from .matrix_id import take_proper_matrix
 from .options import report_of
 from .products import Products
 
 METHODS = ("auto", "full", "sketch")
-_ROWS_PER_COLUMN, _SMALL = 8, 10**8
-# The Gram matrix of a dense matrix is quicker to form than a sketch is to iterate with, up to this
-# many columns. It serves if its eigenvalues lie within this ratio.
-_MOST_GRAM_COLUMNS, _GRAM_RANGE = 4096, 1e-10
-_ROUNDS, _MOST_STEPS = 3, 60
+_MOST_NAMED = 10  # columns in a warning
 
 
-class Solution(NamedTuple):
-    x: Array
-    method: str
-    steps: int = 0
-    eigenvalues: Array = None  # of the Gram matrix, if that was formed
+def _rows_of_b(A: Any, b: Any) -> Array | None:
+    """For each row of A, the row of b with its label; None to go by position."""
+    own = row_labelling(A)
+    places = places_among(own, row_labelling(b), 0)
+    if places is not None and len(absent := np.flatnonzero(places < 0)):
+        raise ValueError(
+            f"b has no value for {len(absent):,} rows of A (the first is "
+            f"{own.label_of(0, absent[0])}); drop them, or pass a bare array to go by position"
+        )
+    if places is not None and len(places) < len(b):
+        warn(f"{len(b) - len(places):,} labels of b are not rows of A, and were left out")
+    return places
 
 
-def _cutoff(A: Products) -> float:
-    """NumPy's, as a share of the largest singular value; in float32 that would leave too little."""
-    eps = float(np.finfo(A.dtype).eps)
-    return min(eps * max(A.shape), 100 * eps) if A.dtype == np.float32 else eps * max(A.shape)
+def _targets(ops: Backend, b: Array, places: Array | None) -> tuple[Array, Array]:
+    """As float64 columns whose largest entry is 1, so that no square overflows; their scales."""
+    b = contiguous(ops, b, np.float64).reshape(len(b), -1)
+    b = b if places is None else b.take(ops.asarray(places), axis=0)
+    scales = abs(b).max(axis=0)
+    return b * reciprocal(ops, scales, 1e-300), scales
 
 
-def _with_ridge(A: Products, matrix: Array, targets: Array, ridge: float) -> tuple[Array, Array]:
-    if not ridge:
-        return matrix, targets
-    xp, count = A.ops.xp, A.shape[1]
-    extra = (
-        math.sqrt(ridge) * xp.eye(count, dtype=A.dtype),
-        xp.zeros((count, targets.shape[1]), A.dtype),
+def _solve(job: LstsqJob, method: str) -> Solution:
+    if method == "sketch" and SketchLstsq().applies(job):
+        x, _, dependent = SketchLstsq().unrefined(job)
+        return Solution(x, "sketch", 0, dependent)
+    return take_cheapest(ROUTES if method == "auto" else [WholeLstsq()], job)
+
+
+def _warn_of_dependence(columns: Sequence[int], labelling: Labelling) -> None:
+    names = ", ".join(labelling.label_of(1, column) for column in columns[:_MOST_NAMED])
+    more = f" and {len(columns) - _MOST_NAMED:,} more" if len(columns) > _MOST_NAMED else ""
+    warn(
+        f"A is rank deficient, as these columns are zero or linearly dependent: {names}{more}. The "
+        "data does not determine their coefficients, so the solution of least norm is given; drop "
+        "a column, or pass a ridge"
     )
-    return xp.concatenate([matrix, extra[0]]), xp.concatenate([targets, extra[1]])
-
-
-def _direct(A: Products, b: Array, ridge: float) -> Array:
-    return A.ops.xp.linalg.lstsq(*_with_ridge(A, A.whole(), b, ridge), rcond=_cutoff(A))[0]
-
-
-def _sketched(A: Products, b: Array, ridge: float, key: int) -> tuple[Array, Array]:
-    """The solution of the sketched problem, and P that makes ``A @ P`` nearly orthonormal."""
-    ops, xp, count = A.ops, A.ops.xp, A.shape[1]
-    size = max(_ROWS_PER_COLUMN * count, 256)
-    sketches = (
-        stack_sketch(matrix, size, key) for matrix in (A.matrix, DenseMatrix(ops, b, b.dtype))
-    )
-    both = xp.concatenate(_with_ridge(A, next(sketches), next(sketches), ridge), axis=1)
-    triangle = xp.linalg.qr(both, mode="r")[:count]
-    left, values, right = xp.linalg.svd(triangle[:, :count], full_matrices=False)
-    preconditioner = right.T * reciprocal(ops, values, _cutoff(A) * values[0]).astype(A.dtype)
-    return preconditioner @ (left.T @ triangle[:, count:]), preconditioner
-
-
-def _correction(
-    A: Products, preconditioner: Array, gradient: Array, ridge: float
-) -> tuple[Array, int]:
-    """Conjugate gradients on the preconditioned normal equations, to half the digits."""
-    ops, residual = A.ops, preconditioner.T @ gradient
-    found, direction, squares = 0 * residual, residual, (residual * residual).sum(axis=0)
-    enough, steps = float(np.finfo(A.dtype).eps) * squares, 0
-    while steps < _MOST_STEPS and bool(ops.xp.any(squares > enough)):
-        moved = preconditioner @ direction
-        image = preconditioner.T @ (A.transpose_times(A.times(moved)) + ridge * moved)
-        length = squares * reciprocal(ops, (direction * image).sum(axis=0))
-        found, residual = found + length * direction, residual - length * image
-        before, squares, steps = squares, (residual * residual).sum(axis=0), steps + 1
-        direction = residual + squares * reciprocal(ops, before) * direction
-    return preconditioner @ found, steps
-
-
-def _refined(
-    A: Products, b: Array, x: Array, preconditioner: Array, ridge: float
-) -> tuple[Array, int]:
-    taken = 0
-    for _ in range(_ROUNDS):
-        gradient = A.transpose_times(b - A.times(x)) - ridge * x
-        correction, steps = _correction(A, preconditioner, gradient, ridge)
-        x, taken = x + correction, taken + steps
-        # The next correction would be smaller by half the digits again.
-        limit = float(np.finfo(A.dtype).eps) ** 0.5 * abs(x).max(axis=0)
-        if bool(A.ops.xp.all(abs(correction).max(axis=0) <= limit)):
-            break
-    return x, taken
-
-
-def by_gram(A: Products, b: Array, ridge: float, least_ratio: float) -> Solution | None:
-    """None unless the matrix is dense, in float64, and conditioned well enough."""
-    xp, count = A.ops.xp, A.shape[1]
-    if not isinstance(A.matrix, DenseMatrix) or A.dtype != np.float64 or count > _MOST_GRAM_COLUMNS:
-        return None
-    with np.errstate(all="ignore"):
-        blocks = (block.to_dense() for _, block in A.matrix.row_blocks(2**23 // count))
-        gram = total(block.T @ block for block in blocks)
-    if not bool(xp.all(xp.isfinite(gram))):
-        return None
-    values, vectors = xp.linalg.eigh(gram + ridge * xp.eye(count))
-    if not bool(values[0] > least_ratio * values[-1] + 1e-280):
-        return None
-    root = vectors / xp.sqrt(values)
-    x, steps = _refined(A, b, root @ (root.T @ A.transpose_times(b)), root, ridge)
-    return Solution(x, "gram+refine", steps, values)
-
-
-def gains(shape: tuple[int, int]) -> bool:
-    """Whether a matrix is large and tall enough for LAPACK to be beaten."""
-    return shape[0] >= 2 * _ROWS_PER_COLUMN * shape[1] and shape[0] * shape[1] ** 2 > _SMALL
-
-
-def _solve(A: Products, b: Array, ridge: float, method: str, key: int) -> Solution:
-    is_tall = A.shape[0] > max(_ROWS_PER_COLUMN * A.shape[1], 256)
-    if method == "full" or not (is_tall if method == "sketch" else gains(A.shape)):
-        return Solution(_direct(A, b, ridge), "full")
-    if method == "auto" and (solution := by_gram(A, b, ridge, _GRAM_RANGE)):
-        return solution
-    x, preconditioner = _sketched(A, b, ridge, key)
-    if method == "sketch":
-        return Solution(x, "sketch")
-    x, steps = _refined(A, b, x, preconditioner, ridge)
-    return Solution(x, "sketch+refine", steps)
 
 
 def lstsq(
@@ -157,12 +84,13 @@ def lstsq(
     ----------
     A : array_like or sparse matrix
     b : array_like
-        A vector, or a column for each right-hand side.
+        A vector, or a column for each right-hand side. If both it and `A` have labels, their rows
+        meet by label.
     ridge : float
     method : str
-        ``"full"`` is LAPACK. ``"auto"`` is as accurate: it iterates with a preconditioner from a
-        sketch, or from the Gram matrix where that is safe, unless `A` is too small or too square
-        to gain. ``"sketch"`` reads `A` once to solve, and leaves a residual about 7% larger.
+        ``"full"`` is LAPACK. ``"auto"`` is as accurate: it iterates with a preconditioner from the
+        Gram matrix or from a sketch, where that is quicker. A sparse system of any shape is solved
+        by iteration. ``"sketch"`` reads `A` once to solve, and leaves a residual about 7% larger.
     rng : int or numpy.random.Generator, optional
     backend : str, optional
 
@@ -170,31 +98,41 @@ def lstsq(
     -------
     LeastSquares
 
+    Warns
+    -----
+    UserWarning
+        If `A` is not wide and some columns depend on each other, whatever their units. They are
+        named.
+
     Examples
     --------
     >>> x, residual_norm = tsg.lstsq([[1.0, 0.0], [0.0, 2.0], [0.0, 0.0]], [1.0, 4.0, 3.0])
     >>> x, float(residual_norm)
     (array([1., 2.]), 3.0)
     """
-    source, started, (b, origin) = take_proper_matrix(A), time.perf_counter(), take_array(b, "b")
+    source, started, places = take_proper_matrix(A), time.perf_counter(), _rows_of_b(A, b)
     ridge, method = checks.non_negative("ridge", ridge), checks.choice("method", method, METHODS)
-    if b.ndim not in (1, 2) or len(b) != source.shape[0] or b.size == 0:
+    b, origin = take_array(b, "b")
+    if b.ndim not in (1, 2) or b.size == 0 or (places is None and len(b) != source.shape[0]):
         raise ValueError(
             f"b must have {source.shape[0]} rows, as A has, but its shape is {b.shape}"
         )
-    source = source._replace(dtype=np.result_type(source.dtype, b.dtype))
     with computing(backend, origin := common_origin([source.origin, origin])) as ops:
-        products, targets = (
-            Products(ops, A, source),
-            contiguous(ops, b, source.dtype).reshape(len(b), -1),
+        products, (targets, scales) = Products(ops, A, source, np.float64), _targets(ops, b, places)
+        found = _solve(LstsqJob(products, targets, ridge, source.dtype, key_from(rng)), method)
+        if found.dependent and source.shape[0] >= source.shape[1]:
+            _warn_of_dependence(found.dependent, split_labels(A)[1])
+        if not found.is_converged:
+            warn(f"A is too badly conditioned for {found.steps:,} steps to solve; pass a ridge")
+        norms = lengths(ops, targets - products.times(found.x))
+        shares = scales * reciprocal(ops, scales.max(), 1e-300)
+        error = error_ratio(ops.squared_norm(norms * shares), ops.squared_norm(targets * shares))
+        report = dataclasses.replace(
+            report_of(ops, ErrorEstimate(error, error, False), found.method, started),
+            iterations=found.steps,
+            stop_reason="converged" if found.is_converged else "max_iter",
         )
-        x, used, steps, _ = _solve(products, targets, ridge, method, key_from(rng))
-        squares = ((targets - products.times(x)).astype(np.float64) ** 2).sum(axis=0)
-        error = error_ratio(float(squares.sum()), ops.squared_norm(targets))
-        report = report_of(ops, ErrorEstimate(error, error, False), used, started)
-        norms, report = (
-            ops.xp.sqrt(squares).astype(x.dtype),
-            dataclasses.replace(report, iterations=steps),
-        )
+        dtype = np.result_type(source.dtype, b.dtype)
+        x, norms = ((part * scales).astype(dtype, copy=False) for part in (found.x, norms))
         x, norms = map(origin.restore, (x, norms) if b.ndim == 2 else (x[:, 0], norms.reshape(())))
         return LeastSquares(x, norms, report)
