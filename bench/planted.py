@@ -82,6 +82,11 @@ def counts(seed: int, events: int = 100_000, size: int = 60, order: int = 3) -> 
     return Planted(*topic_counts(events, (size,) * order, 10, seed), 0.9)
 
 
+def topics(seed: int, shape: tuple[int, ...]) -> Planted:
+    """Events drawn from six power-law topics, with enough nonzeros to take a subset of."""
+    return Planted(*topic_counts(400_000, shape, 6, seed), 0.9)
+
+
 def positive(seed: int, size: int = 10, order: int = 3, rank: int = 3) -> Planted:
     """Uniform factors. Their columns are all much alike, so sweeps crawl."""
     return _exact(np.ones(rank), np.random.default_rng(seed).random((order, size, rank)))
@@ -129,8 +134,8 @@ def graded_counts(seed: int, shape: tuple[int, ...] = (200, 150, 100), rank: int
     """Events from sparse topics, of which the largest has fifty times those of the smallest."""
     rng, sizes = np.random.default_rng(seed), np.geomspace(1e5, 2e3, rank)
     factors = [rng.dirichlet(np.full(size, 0.05), rank).T for size in shape]
-    topics = [[rng.choice(len(f), int(n), p=f[:, r]) for f in factors] for r, n in enumerate(sizes)]
-    coords = np.hstack(topics)
+    events = [[rng.choice(len(f), int(n), p=f[:, r]) for f in factors] for r, n in enumerate(sizes)]
+    coords = np.hstack(events)
     X = tsg.SparseTensor(coords, np.ones(coords.shape[1]), shape)
     return Planted(X, tsg.CPTensor(sizes, factors), 0.9)
 
@@ -164,4 +169,9 @@ FAMILIES: dict[str, Callable[[int], Planted]] = {
     "extreme scales, order 3": scaled,
 }
 # Too large to be made dense, as TensorLy would need.
-SPARSE_FAMILIES: dict[str, Callable[[int], Planted]] = {"hidden blocks": hidden_blocks}
+SPARSE_FAMILIES: dict[str, Callable[[int], Planted]] = {
+    "hidden blocks": hidden_blocks,
+    "graded counts": graded_counts,
+    "power-law topics": _with(topics, shape=(200, 300, 100)),
+    "power-law topics, a long mode": _with(topics, shape=(30, 40, 3000)),
+}

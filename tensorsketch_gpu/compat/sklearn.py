@@ -53,7 +53,7 @@ class PolynomialCountSketch(kernel_approximation.PolynomialCountSketch):
 
 
 def _svd(M: Any, rank: int, n_iter: Any, n_oversamples: int, random_state: Any) -> Any:
-    """`n_iter` and `n_oversamples` are lower bounds; our own check of the residuals may ask more."""
+    """`n_iter` and `n_oversamples` are lower bounds; our check of the residuals may ask more."""
     seed = int(check_random_state(random_state).randint(2**31))
     steps = 0 if n_iter == "auto" else checks.integer("n_iter", n_iter, 0) + 1
     effort = Effort(steps, max(checks.integer("n_oversamples", n_oversamples, 0), Effort().spare))

@@ -39,6 +39,10 @@ class Observed(ABC):
         """Over the known entries."""
 
     @abstractmethod
+    def residuals(self, form: Form) -> Iterator[Array]:
+        """Those of the known entries, and perhaps zeros, in pieces."""
+
+    @abstractmethod
     def as_stored(self) -> "Observed":
         """The same, as the stored entries of a sparse tensor."""
 
@@ -56,6 +60,11 @@ class Stored(Observed):
 
     def squared_residual(self, form: Form) -> float:
         return self.values.stored_residual(form)
+
+    def residuals(self, form: Form) -> Iterator[Array]:
+        data = self.values
+        coords, values = data.slices(0, data.ops.xp.ones(data.shape[0], bool))
+        yield values - form.values(data.ops, coords)
 
     def as_stored(self) -> "Stored":
         return self
@@ -138,6 +147,11 @@ class Masked(Observed):
 
     def squared_residual(self, form: Form) -> float:
         return sum(self._completed(form, window)[1] for window in self._windows())
+
+    def residuals(self, form: Form) -> Iterator[Array]:
+        for window in self._windows():
+            block, is_known = self._block(window)
+            yield (block - form.restricted(window).dense(self._ops)) * is_known
 
     def filled(self, form: Form) -> tuple[TensorData, float]:
         """The tensor with the model's entries where none is known, and `squared_residual`."""

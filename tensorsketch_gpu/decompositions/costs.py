@@ -6,7 +6,7 @@ gives the prices of a few basic steps, and everything here is counted in those.
 
 from ..backends import Backend, DType
 
-# LAPACK's factorisations do this many times the work of a product of the same size, or take as long.
+# LAPACK's factorisations take this many times as long as a product of the same size.
 _QR_WORK, _EIGEN_WORK = 12, 6
 # Small eigenproblems are bound by scalar code, which takes this much for each entry.
 _EIGEN_ENTRY = 1000

@@ -84,7 +84,10 @@ class Planner:
         if is_fresh and self._subset:
             inner = ExactALS(self._subset.data, family, extrapolate=True)
             search_on = functools.partial(self._search, key)
-            return OnSubset(self._subset, inner, exact).stages(search_on, data, family.weakest)
+            starts = Starts(derive(self._key, "start"), "auto")
+            again = functools.partial(self._fresh_start, data, 0, starts)
+            method = OnSubset(self._subset, inner, exact)
+            return method.stages(search_on, data, family.weakest, again)
         return [self._searching(exact, key)]
 
     def _stages(self, is_fresh: bool, key: int) -> list[Stage]:
@@ -95,15 +98,17 @@ class Planner:
             return [Stage(CompressedALS(data, family, self._sampled_compression))]
         return [Stage(ExactALS(data, family) if name == "full" else self._sampled(name, key))]
 
-    def _fresh_start(self, data: TensorData, restart: int) -> FactorState:
-        family, matrices = self._family, []
+    def _fresh_start(
+        self, data: TensorData, restart: int, starts: Starts | None = None
+    ) -> FactorState:
+        family, matrices, starts = self._family, [], starts or self._starts
         for mode, width in enumerate(family.widths):
             if self._given and mode not in family.modes:
                 matrices.append(self._given.factors[mode].matrix)
-            elif self._starts.is_random or mode == family.modes[0]:  # solved for before it is read
-                matrices.append(self._starts.noise(data, mode, width, restart))
+            elif starts.is_random or mode == family.modes[0]:  # solved for before it is read
+                matrices.append(starts.noise(data, mode, width, restart))
             else:
-                directions = self._starts.directions(data, mode, width, restart)
+                directions = starts.directions(data, mode, width, restart)
                 key = derive(self._key, "factor", restart, mode)
                 matrices.append(family.start_from(directions, mode, key))
         return family.state_from(matrices)

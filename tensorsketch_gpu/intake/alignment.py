@@ -27,7 +27,12 @@ def _comparable(own: Labelling, target: Labelling, mode: int) -> list[Array | No
     pair = [side.labels_of(mode) for side in (own, target)]
     for n, side in enumerate((own, target)):
         numbers, other = side.numbers_of(mode), pair[1 - n]
-        if pair[n] is None and numbers is not None and other is not None and other.dtype.kind in "iu":
+        if (
+            pair[n] is None
+            and numbers is not None
+            and other is not None
+            and other.dtype.kind in "iu"
+        ):
             shared = len(np.intersect1d(numbers, other))
             if shared == min(len(numbers), len(other)) and len(np.unique(other)) == len(other):
                 pair[n] = numbers
@@ -37,7 +42,11 @@ def _comparable(own: Labelling, target: Labelling, mode: int) -> list[Array | No
 def places_among(own: Labelling, target: Labelling, mode: int) -> Array | None:
     """For each of a mode's own labels, its index in the target or -1; None to go by position."""
     mine, theirs = _comparable(own, target, mode)
-    if mine is None or theirs is None or (mine.dtype == theirs.dtype and np.array_equal(mine, theirs)):
+    if (
+        mine is None
+        or theirs is None
+        or (mine.dtype == theirs.dtype and np.array_equal(mine, theirs))
+    ):
         return None
     if (keys := _keys(mine)) == (wanted := _keys(theirs)):
         return None

@@ -64,7 +64,9 @@ def _pack_labels(item: Labelled) -> Packed:
 
 def _unpack_labels(header: Header, arrays: Mapping[str, Array]) -> Labelling:
     modes, shape = header.get("numbered"), header["shape"]
-    numbered = tuple(size if n in modes else None for n, size in enumerate(shape)) if modes else None
+    numbered = (
+        tuple(size if n in modes else None for n, size in enumerate(shape)) if modes else None
+    )
     if "labelled" not in header:
         return Labelling(numbered=numbered)
     labels = [arrays[f"labels_{n}"] if has else None for n, has in enumerate(header["labelled"])]

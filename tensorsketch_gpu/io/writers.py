@@ -79,7 +79,7 @@ def _as_text(label: Any) -> Any:
 def write_factors(item: Any, out: TextIO) -> None:
     if not isinstance(item, CPTensor | TuckerTensor):
         raise TypeError(f"a {type(item).__name__} has no factors to save as CSV; use .npz")
-    factors, (labels, names) = host_factors(item), labelling_of(item)
+    factors, (labels, names) = host_factors(item), labelling_of(item)[:2]
     count = max(factor.shape[1] for factor in factors)
     out.write("\ufeff")  # or Excel reads UTF-8 as the local code page
     # Text is quoted, since some locales split unquoted cells at semicolons.

@@ -17,8 +17,15 @@ class Extrapolation:
     """
 
     def __init__(self) -> None:
-        self.step = 0.0
+        self.step, self._has_begun = 0.0, False
         self._squares: list[float] = []
+
+    def _is_slow(self) -> bool:
+        """Whether plain sweeps gain at a rate that the usual step could beat."""
+        if len(self._squares) < 3:
+            return False
+        earlier, last, now = self._squares
+        return last - now > _USUAL**2 * (earlier - last)
 
     def _is_holding_back(self) -> bool:
         earlier, last, now = self._squares
@@ -31,8 +38,9 @@ class Extrapolation:
         if len(self._squares) > 1 and self._squares[-1] > self._squares[-2]:
             overshot, self.step = self.step > 0, 0.0
             return overshot
-        if len(self._squares) == 1:
-            self.step = _USUAL
+        if not self._has_begun:
+            self._has_begun = self._is_slow()
+            self.step = _USUAL * self._has_begun
         elif len(self._squares) == 3 and self._is_holding_back():
             self.step /= _DECAY
         else:

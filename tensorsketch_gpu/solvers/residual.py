@@ -47,6 +47,14 @@ class ResidualProbe:
         outside = max(self._squared_norm - self.data.squared_norm, 0)
         return (1 - quality.fit) ** 2 * self._squared_norm - (0 if quality.is_estimate else outside)
 
+    @property
+    def _is_large(self) -> bool:
+        return self.data.is_sparse and self.data.stored > _LARGE
+
+    def is_hopeless(self, quality: Quality) -> bool:
+        """Whether a large tensor is so noisy that no probe is likely to start within a term."""
+        return self._is_large and _MANY_PROBES * (1 - (1 - quality.fit) ** 2) < 0.5
+
     @functools.cached_property
     def _entries(self) -> EntrySample:
         """In C order, so that draws from them do not depend on how the tensor is stored."""
@@ -61,7 +69,7 @@ class ResidualProbe:
         if len(self._nonnegative) == len(coords):
             residual = xp.maximum(residual, 0)
         squares = (residual * reciprocal(ops, abs(residual).max())) ** 2
-        count = _MANY_PROBES if self.data.is_sparse and self.data.stored > _LARGE else _PROBES
+        count = _MANY_PROBES if self._is_large else _PROBES
         draws = [
             ops.draw(xp.cumsum(mass + 1e-30), derive(key, power), (count - _RANDOM_PROBES) // 2)
             for power, mass in enumerate([weights * squares, weights * squares**2])

@@ -24,6 +24,8 @@ _SWEEP_LAUNCHES = 24
 # A mode this many times longer than the others together has too many rows for single nonzeros.
 _DOMINANCE = 4
 _CALIBRATIONS = 6
+# Slices are even if the variance of their squared norms is below this, for a mean of 1.
+_EVEN = 0.1
 # The subset's own noise is above any finer gain.
 _LEAST_TOL = 5e-4
 # A subset has misled if the tensor bears out less than these shares of the fit to it, or of the
@@ -80,6 +82,21 @@ def _of_slices(
     return SparseData.unordered(ops, coords, values, shape)
 
 
+def _is_even(data: TensorData, sample: EntrySample) -> bool:
+    """Whether, in all modes but one, the slices hold about equal shares of the squared norm.
+
+    Nothing then marks the nonzeros that matter, such as small dense blocks among scattered ones.
+    The draw would be uniform, and would thin those until they were lost in its own noise.
+    """
+    shares = sample.weights * sample.values**2 / data.squared_norm
+    by_chance = (shares * shares) @ (sample.weights > 1)
+    totals = (
+        data.ops.xp.bincount(row, shares, size) for row, size in zip(sample.coords, data.shape)
+    )
+    variances = sorted(float(len(t) * (t @ t - by_chance)) - 1 for t in totals)
+    return variances[-2] < _EVEN
+
+
 def subset_that_pays(data: TensorData, widest: int, key: int) -> Subset | None:
     """`widest` is the most columns of any factor."""
     costs, order = data.ops.costs(), len(data.shape)
@@ -90,6 +107,8 @@ def subset_that_pays(data: TensorData, widest: int, key: int) -> Subset | None:
     longest = max(data.shape)
     is_dominant = longest >= _DOMINANCE * (sum(data.shape) - longest)
     sample = EntrySample.of(data, FIT_SAMPLES, derive(key, "survey"))
+    if _is_even(data, sample):
+        return None
     if not is_dominant:
         return Subset(_of_entries(data, sample, count, key), data.squared_norm, None)
     mode = data.shape.index(longest)
@@ -138,22 +157,20 @@ class OnSubset(Method[Any]):
         search_on: Callable[[TensorData], Search | None],
         data: TensorData,
         weakest: Callable[[Any], float],
-        trusted_fit: float = _TRUSTED_FIT,
+        fresh_start: Callable[[], Any],
     ) -> list[Stage]:
-        """The subset is searched, and the tensor only if that turns out to have misled.
+        """The subset is searched. If it has misled, the tensor gets its own start and search.
 
         `weakest` is the least sum of squares that a model would lose with one of its parts. A part
         that was fitted to the noise of the draw has little worth on the tensor.
         """
-        own = search_on(data)
+        own, starts = search_on(data), [fresh_start]
 
         def if_misled(state: Any, quality: Quality) -> Any:
             fit, expected = self._best
-            is_borne_out = (
-                expected is not None
-                and quality.fit >= trusted_fit * fit
-                and weakest(state) > _TRUSTED_PART * weakest(expected)
-            )
+            if starts and (expected is None or quality.fit < _TRUSTED_FIT * fit):
+                return starts.pop()()
+            is_borne_out = bool(starts) and weakest(state) > _TRUSTED_PART * weakest(expected)
             return own(state, quality) if own and not is_borne_out else None
 
         first = Stage(self, reserve=2, search=search_on(self.data), least_tol=_LEAST_TOL)

@@ -30,6 +30,7 @@ class Report:
         From `tensor_id`: the term of the input that each component is.
     deviance : float or None
         From ``loss="poisson"``: twice the log-likelihood that the model falls short of the data's.
+        Where a count was seen, the model's rate is taken to be at least 1e-30.
     """
 
     fit: float

@@ -19,11 +19,35 @@ def signal_error(model, case):
     return tsg.relative_error(model, case.truth.to_dense())
 
 
-@pytest.mark.parametrize("family", planted.FAMILIES)
-def test_cp_recovers_every_family(family):
-    for seed in range(4):
-        case = planted.FAMILIES[family](seed)
-        assert case.is_recovered(tsg.cp_als(case.X, case.truth.rank, rng=seed).factors), seed
+@pytest.mark.parametrize("options", [{}, {"size": 20, "rank": 5}])
+def test_no_exact_tensor_with_uniform_factors_is_lost_on_a_plateau(options):
+    for seed in range(100):
+        X, truth, _ = planted.positive(seed, **options)
+        assert tsg.cp_als(X, truth.rank, rng=seed).report.error < 1e-3, seed
+
+
+def test_the_best_rank_of_three_amino_acids(real_data):
+    X = tsg.load(real_data / "formats/genten/aminoacid_data_dense.txt")
+    assert tsg.rank_sweep(X, range(2, 6), holdout=0.1, rng=0).best_rank == 3
+
+
+@pytest.mark.parametrize(
+    ("agreement", "spread", "best"),
+    [([1, 1, 1], 0, 3), ([1, 1, 0.5], 0, 2), ([1, 1, 1], 0.06, 2), ([0, 0, 0], 0, 3)],
+)
+def test_the_best_rank_is_the_least_that_predicts_as_well_and_repeats(agreement, spread, best):
+    errors, spreads = np.array([0.5, 0.25, 0.2]), np.full(3, spread)
+    assert (
+        tsg.RankSweep((1, 2, 3), None, np.array(agreement), {}, errors, spreads).best_rank == best
+    )
+
+
+def test_the_holdouts_standard_error_is_that_over_other_holdouts():
+    X, options = low_rank((14, 15, 16), 1, noise=0.1), {"holdout": 0.1, "restarts": 1}
+    X = np.sign(X) + X - low_rank(X.shape, 1)  # so that the norm of what is hidden hardly varies
+    sweeps = [tsg.rank_sweep(X, [1], rng=seed, **options) for seed in range(30)]
+    spread = np.std([sweep.holdout_errors for sweep in sweeps])
+    assert sweeps[0].holdout_standard_errors[0] == pytest.approx(spread, rel=0.4)
 
 
 @pytest.mark.parametrize("layout", ["c", "fortran", "sparse"])
@@ -86,7 +110,6 @@ EVEN, LONG = (200, 300, 100), (30, 40, 3000)
     [
         *((tsg.cp_als, 10, shape) for shape in (EVEN, LONG)),
         *((tsg.tensor_train_als, 4, shape) for shape in (EVEN, LONG)),
-        *((tsg.tucker_als, 6, shape) for shape in (EVEN, LONG)),
     ],
 )
 def test_a_large_sparse_tensor_is_swept_through_a_subset(monkeypatch, shape, driver, rank):
@@ -99,6 +122,17 @@ def test_a_large_sparse_tensor_is_swept_through_a_subset(monkeypatch, shape, dri
     assert (seen[0].shape, seen[0].report.fit_is_estimate) == (shape, True)
     assert 1 - tsg.relative_error(model, X) == pytest.approx(model.report.fit)
     assert model.report.fit > 0.98 * full.fit
+
+
+@pytest.mark.parametrize("is_warned", [True, False])
+def test_a_subset_that_would_hold_only_noise_loses_nothing(monkeypatch, is_warned):
+    case = planted.hidden_blocks(0, sides=(12, 10, 8, 7))
+    monkeypatch.setattr(subset, "LEAST_NONZEROS", case.X.nnz // 20)
+    monkeypatch.setattr(subset, "_EVEN", subset._EVEN if is_warned else -1)
+    for seed in range(3):
+        model, full = (tsg.cp_als(case.X, 4, method=m, rng=seed) for m in ("auto", "full"))
+        assert model.report.method == ("full" if is_warned else "subset+full")
+        assert case.found(model.factors) >= case.found(full.factors) > 2
 
 
 def test_the_range_finder_sees_spikes_that_sampling_from_a_random_start_misses():

@@ -164,3 +164,16 @@ def test_plots_name_ids_and_outliers_and_place_numbers():
     assert "N7AA" in [
         text.get_text() for text in tsg.plot.outliers(model, cube, "tail").axes[0].texts
     ]
+
+
+@pytest.mark.parametrize("columns", [None, list("abcde")])
+def test_a_default_index_is_matched_as_labels_but_not_shown(tmp_path, columns):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.random((6, 2)) @ rng.random((2, 5)), columns=columns)
+    tsg.save(fitted := tsg.cp_als(frame, 2, rng=0), tmp_path / "model.npz")
+    for model in (fitted, tsg.load(tmp_path / "model.npz")):
+        assert (model.labels or [None])[0] is None
+        assert tsg.relative_error(model, frame.iloc[::-1, ::-1]) < 1e-6
+        assert tsg.relative_error(model, frame.set_axis(range(2000, 2006))) < 1e-6
+    assert tsg.relative_error(tsg.cp_als(frame.iloc[::-1], 2, rng=0), frame) < 1e-6
+    assert tsg.cp_als(frame.iloc[::-1], 2, init=fitted, max_iter=0).report.error < 1e-6

@@ -3,6 +3,7 @@
 from typing import Any
 
 from ...backends.algebra import reciprocal, replaced
+from ...backends.keys import derive
 from ...data.base import TensorData
 from ...data.observed import Observed
 from ...sampling.rows import unit_columns
@@ -15,6 +16,7 @@ from ...tensors.projection import exposure
 from ..options import Options
 from ..plan import Planner
 from .family import CPFamily
+from .split_merge import SplitMerge
 
 _START_SWEEPS = 8
 # A multiplicative update cannot leave zero. These are shares of a column's mean.
@@ -61,6 +63,9 @@ class PoissonAPR(Method[FactorState]):
     def learn(self, quality: Quality) -> bool:
         return self._extrapolation is not None and self._extrapolation.learn(quality)
 
+    def forget(self) -> None:
+        self._extrapolation = self._extrapolation and Extrapolation()
+
 
 class PoissonPlanner(Planner):
     """Starts from a few non-negative least-squares sweeps, which part the components cheaply."""
@@ -87,7 +92,11 @@ class PoissonPlanner(Planner):
 
     def _attempt(self, restart: int) -> Attempt:
         data, family = self._data, self._family
-        stages = [Stage(PoissonAPR(data, self._observed, family, self._options.method == "auto"))]
+        is_auto = self._options.method == "auto"
+        method, search = PoissonAPR(data, self._observed, family, is_auto), None
+        if is_auto and len(family.modes) == len(data.shape) and family.widths[0] > 1:
+            search = SplitMerge(data.ops, method, derive(self._key, restart, "search"))
+        stages = [Stage(method, search=search)]
         if self._given and restart == 0:
             return Attempt(stages, self._positive(self._given, _FLOOR), start_competes=True)
         state, squares = self._fresh_start(data, restart), ExactALS(data, family)

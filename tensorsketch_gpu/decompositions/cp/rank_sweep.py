@@ -1,6 +1,7 @@
 """Help to choose a CP rank."""
 
 import functools
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +11,20 @@ import numpy as np
 from ...backends import Array
 from ...backends.keys import Seed, derive, key_from
 from ...data.holdout import held_out
-from ...data.masks import take_masked
+from ...data.masks import open_observed, take_masked
+from ...data.observed import Observed
 from ...intake import checks
+from ...intake.arrays import computing
 from ...tensors.cp import CPTensor
-from ...tensors.metrics import factor_match_score, relative_error
+from ...tensors.metrics import factor_match_score
+from ...tensors.model import form_of
 from .driver import cp_als
+
+# Restarts agree if their factor match score is at least this. Above the rank that the data
+# supports it is seldom over 0.7, and one failed restart in three leaves it above 0.8.
+_AGREEMENT = 0.8
+# However sure the holdout is, a higher rank must predict better by this share to be worth it.
+_LEAST_GAIN = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +44,8 @@ class RankSweep:
         The best model of each rank.
     holdout_errors : array of shape (ranks,), or None
         The relative error of each of those on the entries that were hidden from it.
+    holdout_standard_errors : array of shape (ranks,), or None
+        How much `holdout_errors` would vary, had other entries been hidden.
     """
 
     ranks: tuple[int, ...]
@@ -41,13 +53,22 @@ class RankSweep:
     agreement: Array
     models: dict[int, CPTensor]
     holdout_errors: Array = None
+    holdout_standard_errors: Array = None
 
     @property
     def best_rank(self) -> int | None:
-        """The lowest rank whose holdout error is within 1% of the least; None without holdout."""
+        """The lowest rank whose restarts agree and that predicts as well as any other that do.
+
+        Its holdout error is within one standard error, or 1%, of their least. If no restarts agree,
+        all ranks count. It is None without a holdout.
+        """
         if (errors := self.holdout_errors) is None:
             return None
-        return min(r for r, e in zip(self.ranks, errors) if e <= 1.01 * errors.min() + 1e-6)
+        agrees = ~(self.agreement < _AGREEMENT)  # a single run's is NaN
+        errors = np.where(agrees | ~agrees.any(), errors, np.inf)
+        best, spreads = errors.argmin(), self.holdout_standard_errors
+        margin = max(_LEAST_GAIN * errors[best], 1e-6, 0 if spreads is None else spreads[best])
+        return min(r for r, error in zip(self.ranks, errors) if error <= errors[best] + margin)
 
     def __repr__(self) -> str:
         rows = zip(self.ranks, self.fits, self.agreement)
@@ -56,6 +77,15 @@ class RankSweep:
             return "\n".join(["rank  best fit  agreement", *lines])
         longer = (f"{line}  {error:13.4f}" for line, error in zip(lines, self.holdout_errors))
         return "\n".join(["rank  best fit  agreement  holdout error", *longer])
+
+
+def _holdout_error(model: CPTensor, hidden: Observed) -> tuple[float, float]:
+    """The relative error on the hidden entries, and its standard error."""
+    ops, scale = hidden.values.ops, hidden.values.squared_norm or 1
+    shares = (r * r / scale for r in hidden.residuals(form_of(model, ops, np.float64)))
+    total, squares = np.sum([(float(s.sum()), ops.squared_norm(s)) for s in shares], axis=0)
+    spread = math.sqrt(max(squares - total**2 / hidden.count, 0))  # of the squared error
+    return math.sqrt(total), spread / (2 * math.sqrt(total) or 1)
 
 
 def rank_sweep(
@@ -121,5 +151,10 @@ def rank_sweep(
         scores = [factor_match_score(best[rank], other, backend=backend) for other in models]
         fits.append(np.sort(row)[::-1])
         agreement.append(np.mean(scores) if scores else np.nan)
-    errors = hidden and np.array([relative_error(best[r], hidden, backend=backend) for r in ranks])
-    return RankSweep(ranks, np.array(fits), np.array(agreement), best, errors)
+    if hidden is None:
+        return RankSweep(ranks, np.array(fits), np.array(agreement), best)
+    with computing(backend, source.origin) as ops:
+        observed = open_observed(hidden, ops, np.float64)
+        assert observed is not None
+        errors = np.transpose([_holdout_error(best[rank], observed) for rank in ranks])
+    return RankSweep(ranks, np.array(fits), np.array(agreement), best, *errors)

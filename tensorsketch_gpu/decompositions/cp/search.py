@@ -15,8 +15,9 @@ from .pencil import by_pencil, has_pencil
 # A term is tried if it gains this share of what a removal costs. Sweeps then raise the one and
 # lower the other, as the remaining components adapt.
 _PROMISE = 0.5
-# The pencil has no tolerance of noise, so it is tried only above this fit.
-_NEARLY_EXACT = 0.95
+# The pencil tolerates little noise, so it is tried only above this fit. Sweeps on an exact tensor
+# with positive factors can stall at 0.9.
+_NEARLY_EXACT = 0.7
 
 
 def removal_costs(weights: np.ndarray, grams: Sequence[np.ndarray]) -> np.ndarray:
@@ -72,6 +73,8 @@ class ComponentSwap:
         weights, grams = ops.to_host(state.weights), [ops.to_host(f.gram) for f in state.factors]
         if not _cheapest(weights, grams, np.array([self._probe.most_to_gain(quality)])):
             return None  # the whole residual is worth less than any component
+        if self._probe.is_hopeless(quality):
+            return None
         terms = self._probe(form)
         removed = _cheapest(weights, grams, terms.weights**2)
         return self._swapped(form, removed, terms) if removed else None

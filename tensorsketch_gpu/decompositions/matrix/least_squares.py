@@ -123,7 +123,7 @@ def lstsq(
         if found.dependent and source.shape[0] >= source.shape[1]:
             _warn_of_dependence(found.dependent, split_labels(A)[1])
         if not found.is_converged:
-            warn(f"A is too badly conditioned for {found.steps:,} steps to solve; pass a ridge")
+            warn(f"A is too badly conditioned to solve in {found.steps:,} steps; pass a ridge")
         norms = lengths(ops, targets - products.times(found.x))
         shares = scales * reciprocal(ops, scales.max(), 1e-300)
         error = error_ratio(ops.squared_norm(norms * shares), ops.squared_norm(targets * shares))

@@ -51,7 +51,7 @@ class LstsqJob(NamedTuple):
 
     @property
     def cutoff(self) -> float:
-        """Singular values below this share of the largest are rounding. In float64 it is NumPy's."""
+        """Singular values below this share of the largest are rounding: NumPy's, in float64."""
         return max(_EPS * max(self.A.shape), 8 * float(np.finfo(self.given_dtype).eps))
 
     @property
@@ -90,8 +90,12 @@ def _factorised(job: LstsqJob, matrix: Array, targets: Array) -> tuple[Array, Ar
     if rank == count:
         inverse *= scales[:, None]
     else:
-        noise = min(job.cutoff * float(values[0] / values[rank - 1]), job.cutoff**0.5) if rank else 0
-        found, dependent = with_least_norm(*map(ops.to_host, (inverse, scales, right[:rank])), noise)
+        noise = (
+            min(job.cutoff * float(values[0] / values[rank - 1]), job.cutoff**0.5) if rank else 0
+        )
+        found, dependent = with_least_norm(
+            ops.to_host(inverse), ops.to_host(scales), ops.to_host(right[:rank]), noise
+        )
         inverse = ops.asarray(found)
     return inverse @ (left[:, :rank].T @ triangle[:, count:]), inverse, dependent
 
@@ -163,7 +167,9 @@ class GramLstsq(Route[LstsqJob, Solution]):
         if not bool(xp.all((squares > 1e-280) & (squares < 1e280))):
             return None
         scales = squares**-0.5
-        values, vectors = xp.linalg.eigh((gram + job.ridge * xp.eye(len(gram))) * scales[:, None] * scales)
+        values, vectors = xp.linalg.eigh(
+            (gram + job.ridge * xp.eye(len(gram))) * scales[:, None] * scales
+        )
         if not bool(values[0] > _GRAM_RANGE * values[-1]):
             return None
         P = scales[:, None] * vectors / xp.sqrt(values)
@@ -213,12 +219,18 @@ class IterativeLstsq(Route[LstsqJob, Solution]):
     def cost(self, job: LstsqJob) -> float:
         return job.cost_of_steps(_PLAIN_STEPS)
 
-    def _shortest(self, job: LstsqJob, x: Array, most_steps: int) -> Iterated:
-        """The part of `x` in the row space. Scaling rows, unlike columns, keeps the least norm."""
-        A, rows = job.A, _scaling(_probed_scales(job, job.A.times, job.A.shape[1])).times
-        scaled = Operator(lambda x: rows(A.times(x)), lambda y: A.transpose_times(rows(y)))
-        unchanged = _scaling(A.ops.xp.ones(len(x)))
-        return _refined(A.ops, scaled, scaled.times(x), 0 * x, unchanged, most_steps)
+    def _shortest(self, job: LstsqJob, x: Array, is_free: Array, most_steps: int) -> Iterated:
+        """`x` with its free entries of least norm. Scaling rows, unlike columns, keeps that."""
+        A, ops, free = job.A, job.A.ops, _scaling(is_free)
+        rows = _scaling(_probed_scales(job, lambda z: A.times(free.times(z)), len(x))).times
+        scaled = Operator(lambda z: rows(A.times(z)), lambda y: A.transpose_times(rows(y)))
+        found = _refined(ops, scaled, scaled.times(free.times(x)), 0 * x, free, most_steps)
+        # Columns in far smaller units than the rest can be lost in that.
+        change = found.x - free.times(x)
+        is_same = lengths(ops, A.times(change)) <= job.cutoff**0.5 * lengths(ops, job.b)
+        if found.is_converged and bool(ops.xp.all(is_same)):
+            return found._replace(x=x + change)
+        return Iterated(x, found.steps, False)
 
     def follow(self, job: LstsqJob) -> Solution | None:
         ops, xp, count, (A, b) = job.A.ops, job.A.ops.xp, job.A.shape[1], _augmented(job)
@@ -228,14 +240,14 @@ class IterativeLstsq(Route[LstsqJob, Solution]):
         known = normal_matrix(ops, derive(job.key, "known"), (count, 1), np.float64)
         b = xp.concatenate([b, A.times(P.times(known))], axis=1)
         x, steps, is_converged = _refined(ops, A, b, xp.zeros((count, b.shape[1])), P, most_steps)
-        is_missed = abs(x[:, -1:] - P.times(known)) > P.times(0 * known + _UNDETERMINED)
-        x, dependent = x[:, :-1], ops.to_host(xp.flatnonzero(is_missed)).tolist()
-        if dependent and is_converged:
-            shortest, more, is_converged = self._shortest(job, x * is_missed, most_steps)
-            x, steps = xp.where(is_missed, shortest, x), steps + more
+        is_free = (abs(x[:, -1:] - P.times(known)) > P.times(0 * known + _UNDETERMINED))[:, 0]
+        x, dependent = x[:, :-1], ops.to_host(xp.flatnonzero(is_free)).tolist() * is_converged
+        if dependent:
+            x, more, is_converged = self._shortest(job, x, is_free, most_steps)
+            steps += more
         if not is_converged and fits(ops, 64 * math.prod(job.A.shape)):
             return None
-        return Solution(x, "lsqr", steps, dependent if is_converged else (), is_converged)
+        return Solution(x, "lsqr", steps, dependent, is_converged)
 
 
 ROUTES = (GramLstsq(), SketchLstsq(), IterativeLstsq(), WholeLstsq())

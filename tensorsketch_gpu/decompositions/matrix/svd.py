@@ -50,11 +50,16 @@ def _result(ops: Backend, source: MatrixSource, found: Triplets, count: int, sta
     if not found.is_converged:
         warn("the last singular vectors have not converged; method='full' gives exact ones")
     left, right = (
-        part.astype(source.dtype, copy=False) for part in (found.left[:, :count], found.right[:count])
+        part.astype(source.dtype, copy=False)
+        for part in (found.left[:, :count], found.right[:count])
     )
     # Libraries differ in their signs, so large entries of each right vector are made positive.
     signs = ops.xp.copysign(1, (right * right * right).sum(axis=1))
-    parts = left * signs, ops.asarray(found.values[:count].astype(source.dtype)), right * signs[:, None]
+    parts = (
+        left * signs,
+        ops.asarray(found.values[:count].astype(source.dtype)),
+        right * signs[:, None],
+    )
     left, values, right = map(source.origin.restore, parts)
     return SVD(left, values, right, report)
 

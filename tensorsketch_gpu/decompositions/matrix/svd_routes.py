@@ -10,7 +10,7 @@ import numpy as np
 from ...backends import Array
 from ...backends.algebra import gram, normal_matrix
 from ...backends.keys import derive
-from ...solvers.linear.lanczos import Effort, Lanczos
+from ...solvers.linear.lanczos import Effort, Lanczos, Ritz
 from ...solvers.linear.skeleton import ErrorEstimate
 from ...solvers.linear.subspace import eigendirections, orthonormal
 from ..planner import Route
@@ -115,7 +115,9 @@ def _within(job: SVDJob, basis: Array, method: str) -> Triplets:
     if float(abs(cosines - xp.eye(len(inner))).sum(axis=0).max()) < 0.5:  # Cholesky QR is safe
         root = xp.linalg.cholesky(cosines).T
         turn, values, right = xp.linalg.svd(root * lengths, full_matrices=False)
-        left = ops.matmul(image, (xp.linalg.solve(root, turn) / lengths[:, None]).astype(image.dtype))
+        left = ops.matmul(
+            image, (xp.linalg.solve(root, turn) / lengths[:, None]).astype(image.dtype)
+        )
     else:
         left, values, right = xp.linalg.svd(image, full_matrices=False)
     values = ops.to_host(values).astype(np.float64)
@@ -180,16 +182,19 @@ class LanczosSVD(Route[SVDJob, Triplets]):
             float(np.finfo(A.dtype).eps),
             job.effort,
         )
-        locked, steps, is_converged = ops.xp.zeros((length, 0)), 0, True
+        locked, rounds = ops.xp.zeros((length, 0)), list[Ritz]()
         with ops.own_threads():
             while count := job.rank - locked.shape[1]:
                 shape = length, job.width - locked.shape[1]
                 start = normal_matrix(ops, derive(job.key, count), shape, np.float64)
-                found = lanczos.leading(start, locked, count)
-                vectors, energies = found.directions.first(count)
+                rounds.append(lanczos.leading(start, locked, count))
+                vectors, energies = rounds[-1].directions.first(count)
                 locked = ops.xp.concatenate([locked, vectors[:, : job.resolved(energies)]], axis=1)
-                steps, is_converged = steps + found.steps, is_converged and found.is_converged
-            return _within(job, locked, "lanczos")._replace(steps=steps, is_converged=is_converged)
+            found = _within(job, locked, "lanczos")
+            if len(rounds) > 1:  # a power step removes what the locked vectors' errors passed on
+                found = _within(job, A.transpose_times(found.left), "lanczos")
+        steps, is_converged = sum(r.steps for r in rounds), all(r.is_converged for r in rounds)
+        return found._replace(steps=steps, is_converged=is_converged)
 
 
 ROUTES = (WholeSVD(), GramSVD(), LanczosSVD())

@@ -99,13 +99,6 @@ class HOOI(Method[TuckerState]):
 
         return self._meter.quality(explained, lambda: state.form)
 
-    def detached(self, state: TuckerState) -> TuckerState:
-        return state._replace(is_projection=False)
-
-    def completed(self, state: TuckerState, mode: int) -> TuckerState:
-        blank = self.ops.xp.zeros((self.data.shape[mode], state.core.shape[mode]), self.data.dtype)
-        return self.update(state._replace(factors=replaced(state.factors, mode, blank)), mode, 0)
-
     def sharpen(self) -> bool:
         self._leading = leading_subspace
         return self._meter.sharpen()

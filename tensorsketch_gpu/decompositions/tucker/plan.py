@@ -20,16 +20,13 @@ from ...solvers.method import Attempt, Search, Stage
 from ...solvers.missing import Imputing, masked_search
 from ...solvers.residual import ResidualProbe
 from ...solvers.starts import Starts
-from ...solvers.subset import OnSubset, Subset, subset_that_pays
 from ..options import Options, default_samples
 from .methods import HOOI, CompressedHOOI, SampledTucker, TensorSketchTucker, TuckerState
 from .nonnegative import NonnegativeTucker, feasible
-from .search import enriched, weakest_direction
+from .search import enriched
 
 # The sweeps of Ma and Solomonik's Algorithm 6.
 _COMPRESSION_SWEEPS = 5
-# A full core can follow a subset's noise further than CP can, and HOOI is slow to leave it.
-_TRUSTED_FIT = 0.95
 
 
 def unknowns(ranks: Sequence[int]) -> int:
@@ -93,10 +90,6 @@ class TuckerPlanner:
         rows, key = self._options.sketch_size or self._options.samples, derive(self._key, "rows")
         return sketched_method(self._data, self._ranks, "tensorsketch", rows, key)
 
-    @functools.cached_property
-    def _subset(self) -> Subset | None:
-        return subset_that_pays(self._data, max(self._ranks), derive(self._key, "subset"))
-
     def _search(self, key: int, data: TensorData) -> Search:
         probe = ResidualProbe(data, self._data.squared_norm, derive(key, "search"))
         return functools.partial(enriched, probe)
@@ -107,10 +100,6 @@ class TuckerPlanner:
         if may_shrink and self._compression:
             small = CompressedHOOI(data, self._compression)
             return [Stage(small, reserve=1, search=search_on(small.data)), Stage(HOOI(data))]
-        if may_shrink and self._subset:
-            inner, weakest = HOOI(self._subset.data), functools.partial(weakest_direction, data.ops)
-            method = OnSubset(self._subset, inner, HOOI(data))
-            return method.stages(search_on, data, weakest, _TRUSTED_FIT)
         return [Stage(HOOI(data), search=search_on(data))]
 
     def _imputing(self, observed: Masked, key: int) -> Stage:

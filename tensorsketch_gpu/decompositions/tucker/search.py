@@ -53,7 +53,7 @@ def _truncated(
     return TuckerState(core, tuple(factors)), loss
 
 
-def weakest_direction(ops: Backend, state: TuckerState) -> float:
+def _weakest_direction(ops: Backend, state: TuckerState) -> float:
     """The least sum of squares that giving up one direction of one mode would cost."""
     core = state.core.astype(np.float64)
     unfoldings = (unfolding(ops, core, mode) for mode in range(core.ndim))
@@ -62,7 +62,7 @@ def weakest_direction(ops: Backend, state: TuckerState) -> float:
 
 def enriched(probe: ResidualProbe, state: TuckerState, quality: Quality) -> TuckerState | None:
     ops, ranks = probe.ops, state.core.shape
-    if probe.most_to_gain(quality) < weakest_direction(ops, state):
+    if probe.most_to_gain(quality) < _weakest_direction(ops, state) or probe.is_hopeless(quality):
         return None
     terms = _affordable(probe(state.form), ranks)
     if not len(terms.weights):

@@ -15,8 +15,9 @@ from ...backends import Array
 
 def _groups(row_space: Array, noise: float) -> Iterator[tuple[Array, Array]]:
     """Each group's columns, and the combinations of their coefficients that the data determines."""
-    (rank, count), (triangle, order) = row_space.shape, scipy.linalg.qr(
-        row_space, mode="r", pivoting=True
+    (rank, count), (triangle, order) = (
+        row_space.shape,
+        scipy.linalg.qr(row_space, mode="r", pivoting=True),
     )
     # Each column that is left over, in terms of the first `rank` pivots.
     shares = scipy.linalg.solve_triangular(triangle[:, :rank], triangle[:, rank:])

@@ -35,23 +35,24 @@ class Ritz(NamedTuple):
     is_converged: bool
 
 
-def _orthonormal_rows(ops: Backend, rows: Array, least_share: float, least: float = 0.0) -> Array:
-    """Rows of zeros stand for the directions whose energy is not above both bounds."""
-    values, vectors = ops.xp.linalg.eigh(gram(ops, rows.T))
-    scales = ops.xp.sqrt(reciprocal(ops, values, least + least_share * values[-1]))
-    return ops.matmul((vectors * scales).T, rows)
-
-
 def _without(ops: Backend, rows: Array, basis: Array) -> Array:
     return rows - ops.matmul(ops.matmul(rows, basis.T), basis) if len(basis) else rows
 
 
 def _next_block(ops: Backend, rows: Array, basis: Array) -> Array:
     """From rows that were made orthogonal to `basis` once, which leaves rounding errors."""
-    rows = rows * reciprocal(ops, ops.xp.sqrt(ops.xp.einsum("ri,ri->r", rows, rows)))[:, None]
-    rows = _without(ops, _orthonormal_rows(ops, rows, 1e-14), basis)
-    # What was only rounding error has been scaled up, and shows by shrinking again.
-    return _orthonormal_rows(ops, rows, 0.0, 0.25)
+    xp = ops.xp
+    rows = rows * reciprocal(ops, xp.sqrt(xp.einsum("ri,ri->r", rows, rows)))[:, None]
+    # A Gram matrix sees only half the digits, so nearly parallel rows are parted in rounds.
+    for _ in range(3):
+        values, vectors = xp.linalg.eigh(gram(ops, rows.T))
+        scales = xp.sqrt(reciprocal(ops, abs(values) + 1e-15 * values[-1]))
+        rows = _without(ops, ops.matmul((vectors * scales).T, rows), basis)
+        if bool(values[0] > 1e-8 * values[-1]):
+            break
+    # What was only rounding error has been scaled up. It shows by shrinking again, and becomes 0.
+    values, vectors = xp.linalg.eigh(gram(ops, rows.T))
+    return ops.matmul((vectors * xp.sqrt(reciprocal(ops, values, 0.25))).T, rows)
 
 
 def _excess(energies: Array, residuals: Array, noise: float) -> float:
@@ -97,9 +98,13 @@ class Lanczos:
     def _cycle(self, start: Array, locked: Array, count: int, steps_done: int) -> Ritz:
         """The vectors are rows in here, so that the basis grows without being copied."""
         ops, (length, width), first = self._ops, start.shape, locked.shape[1]
-        depth, look_at = self._depth(length - first, width), max(self._least_steps - steps_done, _LONGEST_WAIT)
-        basis, projected = ops.xp.empty((first + depth * width, length)), ops.xp.zeros(
-            (depth * width,) * 2
+        depth, look_at = (
+            self._depth(length - first, width),
+            max(self._least_steps - steps_done, _LONGEST_WAIT),
+        )
+        basis, projected = (
+            ops.xp.empty((first + depth * width, length)),
+            ops.xp.zeros((depth * width,) * 2),
         )
         basis[:first] = locked.T
         rest = _without(ops, start.T.astype(np.float64), basis[:first])

@@ -1,34 +1,24 @@
 import dask.array
 import numpy as np
+import pandas
 import pytest
 import scipy.sparse
 from sklearn import decomposition
 from sklearn.utils.estimator_checks import check_estimator
 
 import tensorsketch_gpu as tsg
+from bench.planted_matrices import spiked, with_spectrum
 from tensorsketch_gpu.compat import numpy as our_numpy
 from tensorsketch_gpu.compat import sklearn as our_sklearn
-from tensorsketch_gpu.decompositions.matrix import least_squares, svd
-from tests.oracles import assert_close
+from tensorsketch_gpu.decompositions.matrix import lstsq_routes
+from tensorsketch_gpu.solvers.linear import lanczos
+from tests.gauntlet.routes import forced
+from tests.oracles import assert_close, peak_bytes
 
 kinds = pytest.mark.parametrize(
     "kind",
     [np.asfortranarray, scipy.sparse.csr_array, lambda A: dask.array.from_array(A, (900, 25))],
 )
-
-
-@pytest.fixture(autouse=True)
-def _nothing_is_small(monkeypatch):
-    for module in (svd, least_squares):
-        monkeypatch.setattr(module, "_SMALL", 0)
-
-
-def with_spectrum(rows, values, seed=0):
-    rng = np.random.default_rng(seed)
-    left, right = (
-        np.linalg.qr(rng.standard_normal((n, len(values))))[0] for n in (rows, len(values))
-    )
-    return left * values @ right.T
 
 
 def assert_nearly_best(result, A, values, dtype="float64"):
@@ -41,13 +31,14 @@ def assert_nearly_best(result, A, values, dtype="float64"):
 
 
 @kinds
-@pytest.mark.parametrize(("rows", "method"), [(2100, "sparsestack"), (90, "subspace-iteration")])
-def test_svd_of_every_kind(kind, dtype, rows, method):
+@pytest.mark.parametrize("rows", [2100, 90])
+def test_svd_of_every_kind(kind, dtype, rows):
     values = 1 / np.arange(1, 41)
     for seed in range(3):
         A = with_spectrum(rows, values, seed).astype(dtype)
-        result = tsg.truncated_svd(kind(A), 5, rng=seed)
-        assert result.report.method == method
+        with forced("SVD", "LanczosSVD"):
+            result = tsg.truncated_svd(kind(A), 5, rng=seed)
+        assert result.report.method == "lanczos"
         assert_nearly_best(result, A, values, dtype)
 
 
@@ -59,10 +50,44 @@ def test_svd_on_every_backend(backend, rows):
     assert_nearly_best(tsg.truncated_svd(A, 9, rng=0, backend=backend), A, values)
 
 
+@pytest.mark.parametrize("layout", ["coo", "csr"])
+def test_svd_of_a_sparse_matrix_with_repeated_entries(backend, layout):
+    rng = np.random.default_rng(0)
+    values, columns = rng.random(120), rng.integers(12, size=120)
+    A = scipy.sparse.csr_array((values, columns, np.arange(0, 121, 4)), (30, 12)).asformat(layout)
+    with forced("SVD", "LanczosSVD"):
+        result = tsg.truncated_svd(A, 2, rng=0, backend=backend)
+    (U, s, Vt), dense = result, A.toarray()
+    assert s == pytest.approx(np.linalg.svd(dense, compute_uv=False)[:2])
+    error = np.linalg.norm(dense - U * s @ Vt) / np.linalg.norm(dense)
+    assert (result.report.error, result.report.fit_is_estimate) == (pytest.approx(error), False)
+
+
+@pytest.mark.parametrize("route", ["GramSVD", "LanczosSVD"])
+@pytest.mark.parametrize("scale", [1, 1e-200, 1e200, 0])
+def test_svd_beyond_the_rank_with_equal_values_at_any_scale(route, scale):
+    A = scale * with_spectrum(200, np.r_[np.ones(5), np.zeros(55)])
+    with forced("SVD", route):
+        U, s, Vt = tsg.truncated_svd(A, 8, rng=0)
+    assert s == pytest.approx(scale * (np.arange(8) < 5), abs=1e-13 * scale)
+    assert_close(U * s @ Vt, A)
+    for factor in (U, Vt.T):
+        assert_close(factor.T @ factor, np.eye(8))
+
+
+def test_svd_says_when_it_has_not_converged(monkeypatch):
+    monkeypatch.setattr(lanczos, "_DEPTH", 2)
+    monkeypatch.setattr(lanczos, "_MOST_CYCLES", 1)
+    with forced("SVD", "LanczosSVD"), pytest.warns(UserWarning, match="not converged"):
+        assert tsg.truncated_svd(spiked(0), 6, rng=0).report.stop_reason == "max_iter"
+
+
+@pytest.mark.parametrize("route", ["GramSVD", "LanczosSVD"])
 @pytest.mark.parametrize("tol", [0.1, 1e-4, 1e-11])
-def test_svd_to_a_tolerance(tol):
+def test_svd_to_a_tolerance(route, tol):
     A = with_spectrum(500, 0.7 ** np.arange(400))
-    U, s, Vt = tsg.truncated_svd(A, tol=tol, rng=0)
+    with forced("SVD", route):
+        U, s, Vt = tsg.truncated_svd(A, tol=tol, rng=0)
     assert np.linalg.norm(A - U * s @ Vt) <= tol * np.linalg.norm(A)
     assert len(s) <= np.ceil(np.log(tol) / np.log(0.7)) + 1
 
@@ -85,7 +110,8 @@ def test_lstsq_is_as_accurate_as_lapack(condition, noise):
         basis = np.linalg.qr(np.random.default_rng(seed).standard_normal((1000, 30)))[0]  # A's own
         truth, stray = rng.standard_normal(30), rng.standard_normal(1000)
         b = A @ truth + noise * (stray - basis @ (basis.T @ stray))
-        ours, theirs = tsg.lstsq(A, b, rng=seed), np.linalg.lstsq(A, b)[0]
+        with forced("least squares", "GramLstsq" if condition < 1e5 else "SketchLstsq"):
+            ours, theirs = tsg.lstsq(A, b, rng=seed), np.linalg.lstsq(A, b)[0]
         assert ours.report.method == ("gram+refine" if condition < 1e5 else "sketch+refine")
         assert np.linalg.norm(ours.x - truth) < 20 * np.linalg.norm(theirs - truth) + 1e-13
         assert ours.residual_norm < 1.01 * np.linalg.norm(A @ theirs - b)
@@ -96,9 +122,60 @@ def test_lstsq_is_as_accurate_as_lapack(condition, noise):
 def test_lstsq_gives_the_least_norm(backend, kind, ridge):
     A = with_spectrum(400, np.r_[np.ones(7), np.zeros(3)])
     b = np.random.default_rng(1).standard_normal((400, 2))
-    x, norms = tsg.lstsq(kind(A), b, ridge=ridge, rng=0, backend=backend)
+    with forced("least squares", "SketchLstsq"):
+        x, norms = tsg.lstsq(kind(A), b, ridge=ridge, rng=0, backend=backend)
     assert_close(x, A.T @ b / (1 + ridge), slack=10)
     assert_close(norms, np.linalg.norm(A @ x - b, axis=0))
+
+
+@pytest.mark.parametrize("shape", [(12, 5), (5, 12), (8, 8)])
+@pytest.mark.parametrize("ridge", [0, 0.1])
+def test_a_sparse_system_of_any_shape_is_iterated_on(backend, shape, ridge):
+    A = scipy.sparse.random_array(shape, density=0.6, rng=0).toarray() * (np.arange(shape[1]) > 0)
+    A[:, 1] = 3 * A[:, 2]
+    b = np.arange(1.0, len(A) + 1)
+    result = tsg.lstsq(scipy.sparse.coo_array(A), b, ridge=ridge, rng=0, backend=backend)
+    assert result.report.method == "lsqr"
+    assert_close(result.x, np.linalg.pinv(A.T @ A + ridge * np.eye(shape[1])) @ A.T @ b, slack=1e3)
+
+
+def test_a_large_sparse_system_takes_memory_that_follows_its_nonzeros():
+    A = scipy.sparse.diags_array([-1.0, 4, -1], offsets=[-1, 0, 1], shape=(50_000,) * 2).tocsr()
+    truth = np.sin(np.arange(50_000))
+    assert_close(tsg.lstsq(A, A @ truth, rng=0).x, truth)
+    assert peak_bytes(lambda: tsg.lstsq(A, truth)) < 400 * A.nnz
+
+
+def test_an_iteration_that_fails_falls_back_or_says_so(monkeypatch):
+    A, b = scipy.sparse.csr_array(with_spectrum(40, np.logspace(0, -9, 40))), np.ones(40)
+    monkeypatch.setattr(lstsq_routes, "_MOST_STEPS", 20)
+    assert tsg.lstsq(A, b, rng=0).report.method == "full"
+    monkeypatch.setattr(lstsq_routes, "fits", lambda *_: False)
+    with pytest.warns(UserWarning, match="badly conditioned"):
+        assert tsg.lstsq(A, b, rng=0).report.stop_reason == "max_iter"
+
+
+@pytest.mark.parametrize("route", ["WholeLstsq", "GramLstsq", "SketchLstsq"])
+def test_a_line_through_timestamps(route):
+    seconds = np.arange(2000.0)
+    with forced("least squares", route):
+        x, _ = tsg.lstsq(np.c_[np.ones(2000), 1.7e9 + seconds], 5 + 0.01 * seconds, rng=0)
+    assert x == pytest.approx([5 - 1.7e7, 0.01], rel=1e-8)
+
+
+@pytest.mark.parametrize("index", [None, [f"s{n}" for n in range(30)]])
+def test_lstsq_meets_rows_by_label_and_names_columns(index):
+    A = pandas.DataFrame(np.random.default_rng(0).random((30, 3)), index, ["rent", "food", "age"])
+    b = (A @ np.array([1.0, 2, 3])).iloc[::-1]
+    assert tsg.lstsq(A, b).x == pytest.approx([1, 2, 3])
+    assert tsg.lstsq(A.iloc[::-1].to_numpy(), b).x == pytest.approx([1, 2, 3])
+    with pytest.raises(ValueError, match="no value for 2 rows"):
+        tsg.lstsq(A, b.iloc[2:])
+    with pytest.warns(UserWarning, match="5 labels of b"):
+        assert tsg.lstsq(A.iloc[5:], b).x == pytest.approx([1, 2, 3])
+    with pytest.warns(UserWarning, match="dependent: rent, food, total[.]"):
+        x, _ = tsg.lstsq(A.assign(total=A.rent + A.food), b)
+    assert x == pytest.approx([0, 1, 3, 1])
 
 
 def test_the_other_methods(dtype):
@@ -111,10 +188,11 @@ def test_the_other_methods(dtype):
         tsg.lstsq(A, b[1:])
 
 
-@pytest.mark.parametrize("least", [0.1, 0])
-def test_numpys_drop_in(least):
+@pytest.mark.parametrize(("least", "rcond"), [(0.1, None), (0, None), (0.1, 0.2), (1e-9, -1)])
+def test_numpys_drop_in(monkeypatch, least, rcond):
+    monkeypatch.setattr(lstsq_routes.GramLstsq, "cost", lambda *_: 0)
     A, b = with_spectrum(400, np.linspace(1, least, 9)), np.arange(400.0)
-    for ours, theirs in zip(our_numpy.lstsq(A, b), np.linalg.lstsq(A, b)):
+    for ours, theirs in zip(our_numpy.lstsq(A, b, rcond), np.linalg.lstsq(A, b, rcond)):
         assert np.shape(ours) == np.shape(theirs)
         assert np.allclose(ours, theirs, rtol=1e-10)
 
@@ -126,5 +204,15 @@ def test_scikit_learns_drop_ins():
     ours, theirs = (m.TruncatedSVD(3, random_state=0).fit(A) for m in (our_sklearn, decomposition))
     for name in ("components_", "explained_variance_ratio_", "singular_values_"):
         assert np.allclose(getattr(ours, name), getattr(theirs, name), atol=1e-6)
-    with pytest.warns(UserWarning, match="n_iter"):
-        assert np.allclose(our_sklearn.randomized_svd(A, 3, n_iter=2)[1], theirs.singular_values_)
+
+
+def test_scikit_learns_settings_are_lower_bounds_on_the_work():
+    A, exact = spiked(0), np.linalg.svd(spiked(0))[2][:8]
+
+    def miss(**effort):
+        with forced("SVD", "LanczosSVD"):
+            found = our_sklearn.randomized_svd(A, 8, random_state=0, **effort)[2]
+        return 1 - abs((found * exact).sum(axis=1)).min()
+
+    assert miss(n_iter=0, n_oversamples=0) < 0.05
+    assert max(miss(n_iter=30), miss(n_oversamples=50)) < 1e-12 < miss()

@@ -1,0 +1,97 @@
+"""Each judge reads a result as its user would, and yields what is wrong with it."""
+
+import functools
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from sklearn.utils.extmath import randomized_svd
+
+from bench.planted_matrices import RANK
+from tests.oracles import host
+
+
+def wide(array):
+    return np.asarray(host(array), np.float64)
+
+
+def unit(matrix):
+    return matrix / np.linalg.norm(matrix, axis=0)
+
+
+def components(case, model):
+    """Every planted component is nearly parallel to one of a CP model's."""
+    if (found := case.found(map(wide, model.factors))) < case.truth.rank:
+        yield f"found {found} of {case.truth.rank} components"
+
+
+def subspaces(case, model):
+    """Every planted component lies nearly within the span of a Tucker model's factors."""
+    pairs = zip(case.truth.factors, model.factors)
+    cosines = [
+        np.linalg.norm(scipy.linalg.orth(wide(f)).T @ unit(true), axis=0) for true, f in pairs
+    ]
+    if (least := np.prod(cosines, axis=0).min()) < case.least_congruence:
+        yield f"a component has a cosine of {least:.3f} with the factors' span"
+
+
+def weights(case, model):
+    """A ring's cores mean nothing one by one, so each planted weight is read back from them."""
+    true_weights, factors = case.truth
+    links = (np.einsum("aib,ir->rab", wide(core), f) for core, f in zip(model.cores, factors))
+    inner = np.einsum("raa->r", functools.reduce(np.matmul, links))
+    found = np.linalg.solve(np.prod([f.T @ f for f in factors], axis=0), inner)
+    if (off := abs(found / true_weights - 1).max()) > 2 * (1 - case.least_congruence):
+        yield f"a component's weight is off by {off:.1%}"
+
+
+def _misses(triplets, exact):
+    """The sine of each vector's angle, left and right, and each value's relative error."""
+    (U, s, Vt), (true_left, true_values, true_right) = map(wide, triplets), exact
+    pairs = (U, true_left[:, :RANK]), (Vt.T, true_right[:RANK].T)
+    sines = [
+        np.linalg.norm(unit(v) - true * (unit(v) * true).sum(axis=0), axis=0) for v, true in pairs
+    ]
+    return {"vector": np.maximum(*sines), "value": abs(s / true_values[:RANK] - 1)}
+
+
+def triplets(A, result, seed):
+    """Every vector and value is as accurate as scikit-learn's, or as the dtype allows."""
+    exact, eps = np.linalg.svd(A.astype(float), full_matrices=False), np.finfo(A.dtype).eps
+    with np.errstate(all="ignore"):
+        theirs = _misses(randomized_svd(A, RANK, random_state=seed), exact)
+    rounding = np.maximum(eps**0.5, 30 * eps * exact.S[0] / exact.S[:RANK])
+    for what, ours in _misses(result, exact).items():
+        bounds = np.maximum(np.fmin(theirs[what], 0.01), rounding)
+        for n in np.flatnonzero(~(ours <= bounds)):
+            yield f"{what} {n} is off by {ours[n]:.1e}, and scikit-learn's by {theirs[what][n]:.1e}"
+
+
+def columns(A, result):
+    """An ID's columns are as good as pivoted QR's, and its coefficients nearly their best."""
+    rounding = 30 * np.finfo(A.dtype).eps
+    A, indices, coefficients = (
+        wide(A) / abs(A).max(),
+        host(result.indices),
+        wide(result.coefficients),
+    )
+
+    def least_error(chosen):
+        basis = np.linalg.qr(A[:, chosen])[0]
+        return np.linalg.norm(A - basis @ (basis.T @ A))
+
+    floor, pivots = rounding * np.linalg.norm(A), scipy.linalg.qr(A, mode="r", pivoting=True)[1]
+    if least_error(indices) > 1.2 * least_error(pivots[:RANK]) + floor:
+        yield "the columns span less than pivoted QR's"
+    if np.linalg.norm(A - A[:, indices] @ coefficients) > 1.1 * least_error(indices) + floor:
+        yield "the coefficients are far from the best"
+
+
+def coefficients(system, result, warned):
+    """Each coefficient is right to its own size, and dependent columns are named."""
+    off = abs(wide(result.x) / system.x - 1)
+    if not off.max() < (1e-3 if result.x.dtype == np.float32 else 1e-8):
+        yield f"coefficient {off.argmax()} is off by {off.max():.1e}"
+    named = ", ".join(map(str, system.dependent))
+    if bool(warned) != bool(named) or named not in warned:
+        yield f"the dependent columns are [{named}], but the warning is {warned!r}"

@@ -1,0 +1,74 @@
+"""Every route of every default gives the answer that was planted."""
+
+import numpy as np
+import pytest
+
+from tensorsketch_gpu.decompositions.cp import split_merge
+from tensorsketch_gpu.solvers import compression
+from tensorsketch_gpu.solvers.linear import lanczos, lsqr
+from tests.gauntlet.routes import ROUTES
+from tests.gauntlet.trials import KNOWN_LIMITS, TRIALS, Trial, faults
+
+SEEDS = range(3)
+
+
+@pytest.mark.parametrize("trial", TRIALS, ids="/".join)
+def test_the_answer_is_right(request, trial):
+    if trial in KNOWN_LIMITS:
+        request.applymarker(pytest.mark.xfail(strict=True, reason="see docs/methods.md"))
+    assert [(seed, fault) for seed in SEEDS for fault in faults(trial, seed)] == []
+
+
+@pytest.mark.parametrize(
+    "trial",
+    [
+        trial
+        for trial in TRIALS
+        if trial.family in ("large offset", "dependent columns", "very fast decay")
+        and trial.variant != "sparse"  # too many nonzeros to emulate
+    ],
+    ids="/".join,
+)
+def test_matrix_routes_on_a_gpu(trial):
+    assert faults(trial, 0, "cuda") == []
+
+
+def test_every_route_is_reached():
+    routes = {(model, type(route).__name__) for model in ROUTES for route in ROUTES[model]}
+    assert routes <= {(trial.model, trial.route) for trial in TRIALS}
+
+
+def _without_leading(find):
+    """A compression that misses the leading direction of every mode."""
+
+    def damaged(data, mode, count, key):
+        vectors, energies = find(data, mode, count + 1, key)
+        return type(find(data, mode, 1, key))(np.ascontiguousarray(vectors[:, 1:]), energies[1:])
+
+    return damaged
+
+
+@pytest.mark.parametrize(
+    ("trial", "owner", "name", "damage"),
+    [
+        (
+            ("SVD", "LanczosSVD", "tall", "weak directions"),
+            lanczos,
+            "_excess",
+            lambda _: lambda *_: 0,
+        ),
+        (("least squares", "SketchLstsq", "tall", "plain"), lsqr, "_TOLERANCE", lambda _: 1e-2),
+        (("CP", "Poisson", "Poisson", "graded counts"), split_merge, "_SWEEPS", lambda _: 0),
+        (
+            ("CP", "Compressed", "plain", "noise, order 3"),
+            compression,
+            "leading_directions",
+            _without_leading,
+        ),
+    ],
+)
+def test_a_damaged_route_fails(monkeypatch, trial, owner, name, damage):
+    trial = Trial(*trial, "float64")
+    assert trial in TRIALS
+    monkeypatch.setattr(owner, name, damage(getattr(owner, name)))
+    assert any(faults(trial, seed) for seed in SEEDS)

@@ -1,0 +1,148 @@
+"""The cross product of model, route, loss or constraint, dtype and planted input."""
+
+import itertools
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+import tensorsketch_gpu as tsg
+from bench import planted
+from bench.planted_matrices import MATRICES, RANK, SYSTEMS
+
+from . import judges
+from .routes import forced
+
+TENSORS = planted.FAMILIES | planted.SPARSE_FAMILIES
+
+
+def named(*words):
+    return [name for name in TENSORS if name.startswith(words)]
+
+
+THREE_WAY = [name for name in TENSORS if not name.endswith(("4", "5"))]
+# Dense, and large enough beside their rank to shrink.
+ROOMY = [
+    f"{name}, order 3" for name in ("blocks", "collinear", "graded weights", "noise", "offset")
+]
+ROOMY += named("weak", "slices", "extreme")
+UNEVEN = named("power-law topics")
+NON_NEGATIVE = named("blocks", "diagonal", "positive", "power-law", "hidden")
+TALL = [name for name in SYSTEMS if name != "wide"]
+
+# Model, route, variant, and the families on which that route applies.
+TABLE = [
+    ("CP", "Exact", "plain", [name for name in TENSORS if name != "graded counts"]),
+    ("CP", "Exact", "non-negative", NON_NEGATIVE),
+    ("CP", "Compressed", "plain", ROOMY),
+    ("CP", "OnSubset", "plain", UNEVEN),
+    ("CP", "OnSubset", "non-negative", UNEVEN),
+    ("CP", "Poisson", "Poisson", named("power-law counts", "graded counts")),
+    ("Tucker", "Exact", "plain", [name for name in THREE_WAY if name != "graded counts"]),
+    ("Tucker", "Exact", "non-negative", named("blocks, order 3", "positive")),
+    ("Tucker", "Compressed", "plain", ROOMY),
+    *(
+        row
+        for model in ("train", "ring")
+        for row in [
+            (model, "Exact", "plain", [*ROOMY, *named("Gaussian", "positive", "power-law counts")]),
+            (model, "Compressed", "plain", named("noise, order 3", "offset, order 3", "weak")),
+            (model, "OnSubset", "plain", UNEVEN),
+        ]
+    ),
+    *(("SVD", "WholeSVD", shape, MATRICES) for shape in ("tall", "wide")),
+    *(("SVD", "GramSVD", shape, MATRICES) for shape in ("tall", "wide")),
+    *(("SVD", "LanczosSVD", shape, MATRICES) for shape in ("tall", "wide", "sparse")),
+    *(("ID", "Sketched", shape, MATRICES) for shape in ("tall", "sparse")),
+    ("ID", "Whole", "wide", MATRICES),
+    ("least squares", "WholeLstsq", "tall", SYSTEMS),
+    ("least squares", "GramLstsq", "tall", TALL),
+    *(("least squares", "SketchLstsq", shape, TALL) for shape in ("tall", "sparse")),
+    ("least squares", "IterativeLstsq", "sparse", SYSTEMS),
+]
+OPTIONS = {"plain": {}, "non-negative": {"nonnegative": True}, "Poisson": {"loss": "poisson"}}
+
+
+class Trial(NamedTuple):
+    model: str
+    route: str
+    variant: str
+    family: str
+    dtype: str
+
+
+TRIALS = [
+    Trial(*row, family, dtype)
+    for *row, families in TABLE
+    for family, dtype in itertools.product(families, ("float64", "float32"))
+]
+# A ring cannot be made orthogonal, so in float32 its normal equations lose what is below about a
+# thousandth of the norm.
+KNOWN_LIMITS = [
+    trial
+    for trial in TRIALS
+    if (trial.model, trial.dtype) == ("ring", "float32")
+    and trial.family.startswith(("graded weights", "offset"))
+]
+
+
+def in_dtype(X, dtype):
+    if isinstance(X, np.ndarray):
+        return X.astype(dtype)
+    return tsg.SparseTensor(X.coords, X.values.astype(dtype), X.shape)
+
+
+def _ring(X, rank, **options):
+    return tsg.tensor_ring_als(X, [2, *[rank] * (len(X.shape) - 1)], **options)
+
+
+MODELS = {
+    "CP": (tsg.cp_als, judges.components),
+    "Tucker": (tsg.tucker_als, judges.subspaces),
+    "train": (tsg.tensor_train_als, judges.weights),
+    "ring": (_ring, judges.weights),
+}
+
+
+def _tensor_faults(trial, seed, backend):
+    (driver, judge), case = MODELS[trial.model], TENSORS[trial.family](seed)
+    X, options = in_dtype(case.X, trial.dtype), OPTIONS[trial.variant] | {"backend": backend}
+    model = driver(X, case.truth.rank, rng=seed, **options)
+    yield from judge(case, model)
+    if model.report.deviance is not None:
+        best = driver(X, case.truth.rank, init=case.truth, method="full", **options).report
+        if model.report.deviance > 1.001 * best.deviance:
+            yield f"the deviance is {model.report.deviance / best.deviance:.4f} of the true start's"
+
+
+def _as_given(A, trial):
+    return scipy.sparse.csr_array(A) if trial.variant == "sparse" else A
+
+
+def _matrix_faults(trial, seed, backend):
+    A = MATRICES[trial.family](seed).astype(trial.dtype)
+    A = A.T if trial.variant == "wide" else A
+    if trial.model == "ID":
+        return judges.columns(
+            A, tsg.matrix_id(_as_given(A, trial), RANK, rng=seed, backend=backend)
+        )
+    result = tsg.truncated_svd(_as_given(A, trial), RANK, rng=seed, backend=backend)
+    return judges.triplets(A, result, seed)
+
+
+def _system_faults(trial, seed, backend):
+    system = SYSTEMS[trial.family](seed)
+    A, b = (array.astype(trial.dtype) for array in (system.A, system.b))
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always", UserWarning)
+        result = tsg.lstsq(_as_given(A, trial), b, rng=seed, backend=backend)
+    return judges.coefficients(system, result, " ".join(str(w.message) for w in seen))
+
+
+def faults(trial, seed, backend=None):
+    """What is wrong with the answer of one run."""
+    run = {"SVD": _matrix_faults, "ID": _matrix_faults, "least squares": _system_faults}
+    with forced(trial.model, trial.route) as follow:
+        found = list(run.get(trial.model, _tensor_faults)(trial, seed, backend))
+    return found if follow.called else [*found, "the route was not taken"]
