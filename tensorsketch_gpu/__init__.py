@@ -21,7 +21,7 @@ from .sketches.hashed import CountSketch, SparseStack
 from .sketches.higher_order import HigherOrderCountSketch
 from .sketches.sketched_tensor import SketchedTensor
 from .sketches.structured import RecursiveSketch, TensorSketch
-from .solvers.interruption import Interrupted, interrupted_model
+from .solvers.als.interruption import Interrupted, interrupted_model
 from .tensors.cp import CPTensor
 from .tensors.diagnostics import core_consistency, slice_errors
 from .tensors.interpolative import InterpolativeDecomposition

@@ -117,8 +117,8 @@ def components(
     for (row, mode), axis in np.ndenumerate(axes):
         if rows[row] >= factors[mode].shape[1]:
             axis.set_axis_off()
-        elif lines[mode] is not None:
-            _line(axis, factors[mode][:, rows[row]], lines[mode], labelling, mode)
+        elif (positions := lines[mode]) is not None:
+            _line(axis, factors[mode][:, rows[row]], positions, labelling, mode)
         else:
             _bars(axis, factors[mode][:, rows[row]], labelling, mode, top)
     for mode, axis in enumerate(axes[0]):

@@ -8,7 +8,7 @@ import time
 from unittest import mock
 
 import tensorsketch_gpu as tsg
-from tensorsketch_gpu.solvers.record import Record
+from tensorsketch_gpu.solvers.als.record import Record
 
 from .. import generators
 from ..case import Case, Target, ours

@@ -17,7 +17,7 @@ Item = TypeVar("Item")
 _EPS32, _EPS64 = 2.0**-23, 2.0**-52
 
 
-def without(items: Sequence[Item], mode: int) -> list[Item]:
+def without(items: Iterable[Item], mode: int) -> list[Item]:
     """Every per-mode item but that of `mode`."""
     return [item for other, item in enumerate(items) if other != mode]
 
@@ -60,7 +60,7 @@ def packed_squares(ops: Backend, matrix: Array, places: Sequence[Array] = ()) ->
     return hadamard(wide.take(p, axis=1) for p in places or upper_triangle(ops, wide.shape[1]))
 
 
-def reciprocal(ops: Backend, values: Array, floor: Array = 0.0) -> Array:
+def reciprocal(ops: Backend, values: Array, floor: Array | float = 0.0) -> Array:
     """``1 / values``, and 0 where they are not above `floor`."""
     kept = values > floor
     return kept / ops.xp.where(kept, values, 1)

@@ -100,7 +100,7 @@ def resolve(name: str | None, *, on_device: bool = False) -> Backend:
     return _best_of(*NAMES) if name == "auto" else _load(name)
 
 
-def is_on_device(array: Array) -> bool:
+def is_on_device(array: object) -> bool:
     """Whether this is a CuPy array; nobody can hold one unless CuPy is already imported."""
     return isinstance(array, getattr(sys.modules.get("cupy"), "ndarray", ()))
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .protocol import Array, Backend
+from .protocol import Array, Backend, Columns
 
 _MOST_KEYS = 2**63 - 1
 
@@ -21,7 +21,7 @@ def _groups(sizes: Sequence[int], limit: int) -> Iterator[range]:
     yield range(stop)
 
 
-def _combined(columns: Sequence[Array], sizes: Sequence[int], group: range, order: Array) -> Array:
+def _combined(columns: Columns, sizes: Sequence[int], group: range, order: Array | None) -> Array:
     """Some columns as one key for each row, in `order` if that is not None."""
     keys = columns[group[0]].astype(np.int64)
     for column in group[1:]:
@@ -58,7 +58,7 @@ def _sorted_keys(ops: Backend, keys: Array, span: int) -> tuple[Array, Array]:
     return order[rest], keys
 
 
-def sort_rows(ops: Backend, columns: Sequence[Array], sizes: Sequence[int]) -> tuple[Array, Array]:
+def sort_rows(ops: Backend, columns: Columns, sizes: Sequence[int]) -> tuple[Array, Array]:
     """Order rows lexicographically; column c holds integers below ``sizes[c]``.
 
     Returns the stable permutation, and the places in it where a new row starts.
@@ -68,6 +68,7 @@ def sort_rows(ops: Backend, columns: Sequence[Array], sizes: Sequence[int]) -> t
         span = math.prod(sizes[column] for column in group)
         step, keys = _sorted_keys(ops, _combined(columns, sizes, group, order), span)
         order = step if order is None else order[step]
+    assert order is not None
     is_new = xp.ones(count, dtype=bool)
     is_new[1:] = keys[1:] != keys[:-1]
     for column in columns[group.stop :]:
@@ -91,7 +92,7 @@ def take_rows(ops: Backend, columns: Array, sizes: Sequence[int], order: Array) 
     return out
 
 
-def is_strictly_sorted(ops: Backend, columns: Sequence[Array]) -> bool:
+def is_strictly_sorted(ops: Backend, columns: Columns) -> bool:
     """Whether the rows are in lexicographic order, with none repeated."""
     rising = columns[-1][1:] > columns[-1][:-1]
     for column in columns[-2::-1]:

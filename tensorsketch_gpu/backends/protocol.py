@@ -9,7 +9,12 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
-Array: TypeAlias = Any
+import numpy as np
+
+# CuPy arrays have the same methods, so NumPy's type stands for both while checking.
+Array: TypeAlias = np.ndarray
+# A table as its columns: a list of them, or the rows of one array.
+Columns: TypeAlias = Sequence[Array] | Array
 DType: TypeAlias = Any
 
 

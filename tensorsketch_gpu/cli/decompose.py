@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ..decompositions import cp, ring, tucker
 from ..decompositions.options import INITS
 from ..intake import checks
-from ..solvers.interruption import Interrupted
+from ..solvers.als.interruption import Interrupted
 from ..tensors.cp import CPTensor
 from ..tensors.model import Model
 from ..tensors.ring import TensorRing

@@ -1,6 +1,6 @@
 """Small runs of every operator and decomposition, for comparing one backend with another."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -104,7 +104,7 @@ def _interpolative(method: str) -> "Probe":
     )[:]
 
 
-Probe = Callable[[Backend, Inputs], Sequence[Any]]
+Probe = Callable[[Backend, Inputs], Iterable[Any]]
 
 OPERATORS: dict[str, Probe] = {
     "matmul": lambda ops, x: [ops.matmul(x.random(9, 40), x.random(3, 40, 5))],

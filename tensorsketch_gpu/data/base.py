@@ -77,8 +77,8 @@ class Form(ABC):
         return solve_normal(data.ops, *self.normal_equations(data, mode))
 
 
-class TensorData(ABC):
-    """A tensor on a backend.
+class Searchable(ABC):
+    """As much of a tensor as a search of its residual needs.
 
     Per-mode arguments have an item for every mode, the one solved for included. Arrays that are
     passed in are never changed afterwards, so partial results may be cached by their identity.
@@ -90,13 +90,13 @@ class TensorData(ABC):
     is_sparse: bool
     stored: int  # entries held: the nonzeros, or all
 
+    @functools.cached_property
+    def squared_norm(self) -> float:
+        return self.sum_of_squares()
+
     @abstractmethod
     def sum_of_squares(self) -> float:
         """The squared norm, computed anew."""
-
-    @abstractmethod
-    def slice_squares(self, mode: int) -> Array:
-        """The squared norm of each slice along `mode`, in float64."""
 
     @abstractmethod
     def large_entries(self, floor: float) -> tuple[Array, Array]:
@@ -115,6 +115,18 @@ class TensorData(ABC):
         """The unfolding along `mode` times the Khatri-Rao product of the other factors."""
 
     @abstractmethod
+    def squared_residual(self, form: Form) -> float:
+        """The squared distance to a model."""
+
+
+class TensorData(Searchable):
+    """A tensor on a backend. Every kind is a `DenseKind` or a `SparseKind`."""
+
+    @abstractmethod
+    def slice_squares(self, mode: int) -> Array:
+        """The squared norm of each slice along `mode`, in float64."""
+
+    @abstractmethod
     def ring_product(self, cores: Sequence[Array], mode: int) -> Array:
         """The unfolding times the flattened subchain of the other cores, each (size, r, r')."""
 
@@ -130,77 +142,13 @@ class TensorData(ABC):
     def sketch_unfolding(self, hashes: Sequence[Hashes], size: int, mode: int) -> Array:
         """The unfolding along `mode` with its columns TensorSketched: (length, size)."""
 
-    # Only a sparse tensor answers these.
-
-    def sample_fibres(self, mode: int, scale: float, key: int) -> tuple[Array, Array]:
-        """Each nonzero x with probability ``scale * x**2``; those of one fibre share their lot."""
-        raise NotImplementedError
-
-    def thinned(self, emphasis: Sequence[Array], least: float, key: int) -> tuple[Array, Array]:
-        """Each nonzero x by a chance of ``abs(x)`` times its indices' emphasis, and divided by
-        that chance or by `least`, whichever is more."""
-        raise NotImplementedError
-
-    def slices(self, mode: int, is_kept: Array) -> tuple[Array, Array]:
-        """The nonzeros whose index along `mode` is kept."""
-        raise NotImplementedError
-
-    def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        """`mttkrp` with a 1 for every stored entry, in float64."""
-        raise NotImplementedError
-
-    def misfit_mttkrp(self, form: Form, loss: str, factors: Sequence[Array], mode: int) -> Array:
-        """`mttkrp` of the stored entries less the model's, or for "poisson" over them."""
-        raise NotImplementedError
-
-    def stored_residual(self, form: Form) -> float:
-        """The squared distance to a model, over the stored entries."""
-        raise NotImplementedError
-
-    def poisson_sums(self, form: Form) -> Array:
-        """With m the model, the sums of ``x * log(x / m) - x`` and of ``x * m``."""
-        raise NotImplementedError
-
-    def negative_entries(self) -> tuple[Array, Array]:
-        """At least one, if there are any."""
-        raise NotImplementedError
-
-    # Only a dense tensor answers these.
-
-    def unfolding_gram(self, mode: int, right: Array | None, dtype: DType) -> Array:
-        """The Gram matrix of the slices along `mode`, times `right` if given, in `dtype`."""
-        raise NotImplementedError
-
-    def projected(self, basis: Array, mode: int) -> "TensorData":
-        """The dense tensor with `mode` contracted with the rows of `basis`."""
-        raise NotImplementedError
-
-    # The rest suits most kinds.
-
     def can_hold(self, entries: int) -> bool:
         """Whether there is room for a projection of this size."""
         return fits(self.ops, 2 * entries * self.dtype.itemsize)
 
-    def gathered(self) -> "TensorData":
-        """This tensor, which is small, in this process."""
-        return self
-
     def cp_inner(self, weights: Array, factors: Sequence[Array]) -> Array:
         """The inner product with a CP model."""
         return (self.mttkrp(factors, 0) * factors[0]).sum(axis=0, dtype=np.float64) @ weights
-
-    def squared_residual(self, form: Form) -> float:
-        """The squared distance to a model. Its terms cancel, so they are summed in float64."""
-        form = form.widened()
-        return self.squared_norm + float(form.squared_norm(self.ops) - 2 * self.wide_inner(form))
-
-    def wide_inner(self, form: Form) -> Array:
-        """The inner product with a float64 model, whatever this tensor's dtype."""
-        return form.inner(self)
-
-    @functools.cached_property
-    def squared_norm(self) -> float:
-        return self.sum_of_squares()
 
     def check(self, name: str = "X") -> None:
         """Refuse values that no decomposition could use. The norm finds them at no extra cost."""
@@ -210,3 +158,69 @@ class TensorData(ABC):
                 raise not_finite(name, float(values[0]), self.ops.to_host(coords[:, 0]))
         is_zero = self.squared_norm == 0 and len(self.large_entries(0.0)[1]) == 0
         require_usable_norm(self.squared_norm, is_zero, self.dtype, name)
+
+
+class SparseKind(TensorData):
+    """A tensor that stores some entries, and is zero elsewhere."""
+
+    is_sparse = True
+
+    @abstractmethod
+    def sample_fibres(self, mode: int, scale: float, key: int) -> tuple[Array, Array]:
+        """Each nonzero x with probability ``scale * x**2``; those of one fibre share their lot."""
+
+    @abstractmethod
+    def thinned(self, emphasis: Sequence[Array], least: float, key: int) -> tuple[Array, Array]:
+        """Each nonzero x by a chance of ``abs(x)`` times its indices' emphasis, and divided by
+        that chance or by `least`, whichever is more."""
+
+    @abstractmethod
+    def slices(self, mode: int, is_kept: Array) -> tuple[Array, Array]:
+        """The nonzeros whose index along `mode` is kept."""
+
+    @abstractmethod
+    def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        """`mttkrp` with a 1 for every stored entry, in float64."""
+
+    @abstractmethod
+    def misfit_mttkrp(self, form: Form, loss: str, factors: Sequence[Array], mode: int) -> Array:
+        """`mttkrp` of the stored entries less the model's, or for "poisson" over them."""
+
+    @abstractmethod
+    def stored_residual(self, form: Form) -> float:
+        """The squared distance to a model, over the stored entries."""
+
+    @abstractmethod
+    def poisson_sums(self, form: Form) -> Array:
+        """With m the model, the sums of ``x * log(x / m) - x`` and of ``x * m``."""
+
+    @abstractmethod
+    def negative_entries(self) -> tuple[Array, Array]:
+        """At least one, if there are any."""
+
+    def squared_residual(self, form: Form) -> float:
+        """The terms cancel, so they are summed in float64."""
+        form = form.widened()
+        return self.squared_norm + float(form.squared_norm(self.ops) - 2 * self.wide_inner(form))
+
+    @abstractmethod
+    def wide_inner(self, form: Form) -> Array:
+        """The inner product with a float64 model, whatever this tensor's dtype."""
+
+
+class DenseKind(TensorData):
+    """A tensor that has every entry."""
+
+    is_sparse = False
+
+    @abstractmethod
+    def unfolding_gram(self, mode: int, right: Array | None, dtype: DType) -> Array:
+        """The Gram matrix of the slices along `mode`, times `right` if given, in `dtype`."""
+
+    @abstractmethod
+    def projected(self, basis: Array, mode: int) -> "DenseKind":
+        """The dense tensor with `mode` contracted with the rows of `basis`."""
+
+    def gathered(self) -> "DenseKind":
+        """This tensor, which is small, in this process."""
+        return self

@@ -1,6 +1,7 @@
 """Reuse a partial product from one mode's solve in the next."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from ..backends import Array, is_on_device
 
@@ -10,7 +11,7 @@ def _is_same(left: Array, right: Array) -> bool:
     return left is right or _view(left) == _view(right)
 
 
-def _view(array: Array) -> tuple[object, ...]:
+def _view(array: Any) -> tuple[object, ...]:
     address = array.data.ptr if is_on_device(array) else array.__array_interface__["data"][0]
     return address, array.shape, array.strides, array.dtype
 
@@ -21,10 +22,14 @@ class LastResult:
     def __init__(self) -> None:
         self._label: object = None
         self._inputs: Sequence[Array] = ()
-        self._result: Array = None
+        self._result: Array | None = None
 
     def get(self, label: object, inputs: Sequence[Array], compute: Callable[[], Array]) -> Array:
-        if label != self._label or not all(map(_is_same, inputs, self._inputs)):
+        if (
+            self._result is None
+            or label != self._label
+            or not all(map(_is_same, inputs, self._inputs))
+        ):
             self._label = self._result = None  # free it before its successor is allocated
             self._result = compute()
             self._label, self._inputs = label, inputs

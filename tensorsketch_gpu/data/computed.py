@@ -6,18 +6,16 @@ from typing import Any
 
 from ..backends import Array, Backend, DType
 from ..backends.algebra import replaced
-from .base import TensorData, Window
+from .base import DenseKind, Window
 from .contractions import mode_product, windows
 from .dense import DenseData
 from .matrix import total
-from .summed import DensePiece, SummedData, combine
+from .summed import DensePiece, SummedDense, combine
 
 BLOCK_ENTRIES = 2**19
 
 
-class ComputedData(SummedData):
-    is_sparse = False
-
+class ComputedData(SummedDense):
     def __init__(
         self, ops: Backend, shape: Sequence[int], dtype: DType, block: Callable[[Window], Array]
     ) -> None:
@@ -37,7 +35,7 @@ class ComputedData(SummedData):
         pieces = (self._piece(replaced(window, mode, slice(0, length))) for window in fibres)
         return total(piece.unfolding_gram(mode, right, dtype) for piece in pieces)
 
-    def projected(self, basis: Array, mode: int) -> TensorData:
+    def projected(self, basis: Array, mode: int) -> DenseKind:
         out = self.ops.xp.zeros(replaced(self.shape, mode, basis.shape[1]), self.dtype)
         for window in windows(self.shape, BLOCK_ENTRIES):
             part = mode_product(self.ops, self._block(window), basis[window[mode]], mode)

@@ -21,9 +21,9 @@ def windows(shape: Sequence[int], entries: int) -> Iterator[Window]:
             yield (*(slice(i, i + 1) for i in outer), run, *whole)
 
 
-def restricted(per_mode: Sequence[Array | None], window: Window) -> list[Array]:
+def restricted(per_mode: Sequence[Array], window: Window) -> list[Array]:
     """The rows of each per-mode array that fall in a block."""
-    return [None if item is None else item[rows] for item, rows in zip(per_mode, window)]
+    return [item[rows] for item, rows in zip(per_mode, window)]
 
 
 def restricted_hashes(hashes: Sequence[Hashes], window: Window) -> list[Hashes]:

@@ -12,7 +12,7 @@ from ..backends.keys import derive
 from ..backends.memory import fits
 from ..intake.arrays import contiguous
 from . import contractions
-from .base import Form, TensorData, Window, balanced_split
+from .base import DenseKind, Form, Window, balanced_split
 from .cache import LastResult
 from .contractions import around, restricted, windows
 from .matrix import total as added_up
@@ -21,20 +21,18 @@ _SMALLEST_BLOCK, _BLOCK_ENTRIES = 2**17, 2**21
 _WHOLE = slice(None)
 
 
-def is_in_memory(array: Array) -> bool:
+def is_in_memory(array: object) -> bool:
     while isinstance(array, np.ndarray):
         array = array.base
     return not isinstance(array, mmap.mmap)
 
 
-class DenseData(TensorData):
+class DenseData(DenseKind):
     """Works on `array` itself if it is C-ordered, of `dtype`, and fits in the backend's memory.
 
     Any other array (integers, strides, a file or host array too large to hold) is converted one
     block at a time, for each request, so that it is never copied whole.
     """
-
-    is_sparse = False
 
     def __init__(self, ops: Backend, array: Array, dtype: DType) -> None:
         self.ops, self.shape, self.dtype, self.stored = ops, array.shape, dtype, array.size
@@ -69,12 +67,9 @@ class DenseData(TensorData):
         """Add up each block's `part`, which comes with its place in a result of `shape`."""
         if self._is_usable and (entries or self.stored) >= self.stored:
             return part((_WHOLE,) * len(self.shape), self.array)[1]
-        total = None
+        total = self.ops.xp.zeros(tuple(shape), self.dtype)
         for window, block in self.blocks(entries):
             place, result = part(window, block)
-            if block.size == self.stored:
-                return result
-            total = self.ops.xp.zeros(tuple(shape), self.dtype) if total is None else total
             total[place] += result
         return total
 
@@ -215,7 +210,8 @@ class DenseData(TensorData):
 
         def part(window: Window, block: Array) -> tuple[Window, Array]:
             place = tuple(rows if m is None else _WHOLE for m, rows in zip(matrices, window))
-            return place, contractions.mode_products(self.ops, block, restricted(matrices, window))
+            parts = [None if m is None else m[rows] for m, rows in zip(matrices, window)]
+            return place, contractions.mode_products(self.ops, block, parts)
 
         shape = [size if m is None else m.shape[1] for m, size in zip(matrices, self.shape)]
         return self._sum_over_blocks(shape, part)

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from ..backends import Array, Backend, DType, resolve
 from ..backends.keys import derive
 from ..backends.memory import require_memory
+from ..backends.protocol import Columns
 from ..intake import checks
-from .base import TensorData, Window
+from .base import SparseKind, Window
 from .observed import Masked, Observed, Stored
 from .source import Source
 from .sparse import SparseData
@@ -24,8 +26,8 @@ class _Lots:
         uniform = resolve("numpy").uniform
         self._tables = [uniform(derive(key, n), 0, size) for n, size in enumerate(shape)]
 
-    def at(self, indices: Sequence[Array]) -> Array:
-        lots: Array = 0.0
+    def at(self, indices: Columns) -> Array:
+        lots = np.zeros(())
         for table, index in zip(self._tables, indices):
             lots = (lots + 1) * (1e3 + 1e3 * table[index]) % 1
         return (lots < self._share) == self._is_hidden
@@ -34,17 +36,14 @@ class _Lots:
         return self.at(np.ix_(*(np.arange(size)[span] for size, span in zip(self.shape, window))))
 
 
-def _entries(data: TensorData) -> tuple[Array, Array]:
-    return data.slices(0, data.ops.xp.ones(data.shape[0], bool))
-
-
 def _part(source: Source, lots: _Lots, ops: Backend, dtype: DType) -> Observed:
     whole = source.observe(ops, dtype) if source.observe else None
     if isinstance(whole, Masked):
         return whole.within(lots)
     if source.array is not None:
         return Masked(ops, source.array, dtype, [lots], False)
-    coords, values = _entries(source.load(ops, dtype))
+    data = cast(SparseKind, source.load(ops, dtype))
+    coords, values = data.slices(0, ops.xp.ones(data.shape[0], bool))
     if whole:
         kept = ops.asarray(np.flatnonzero(lots.at(ops.to_host(coords))))
         return Stored(

@@ -1,7 +1,7 @@
 """Take a user's tensor together with the mask that says which of its entries are known."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..intake.arrays import LazyArray, is_instance, on_host, unwrap
 from ..intake.foreign import take_nonzeros
 from ..intake.labels import Labelling
 from ..intake.nonzeros import Nonzeros
-from .base import TensorData
+from .base import SparseKind
 from .observed import Masked, Observed, Stored
 from .source import Source, take_tensor
 
@@ -51,7 +51,9 @@ def _of_sparse(source: Source, mask: Any, name: str) -> Source:
         )
     if mask == "finite":  # as all of its entries are
         return source
-    return source._replace(observe=lambda ops, dtype: Stored(source.load(ops, dtype)))
+    return source._replace(
+        observe=lambda ops, dtype: Stored(cast(SparseKind, source.load(ops, dtype)))
+    )
 
 
 def take_masked(value: Any, mask: Any, name: str = "X", min_order: int = 2) -> Source:
@@ -99,25 +101,13 @@ def take_aligned(
     return source._replace(labelling=alignment.labelling)
 
 
-def open_observed(source: Source, ops: Backend, dtype: DType = None) -> Observed | None:
-    if source.observe is None:
-        return None
-    observed = source.observe(ops, np.dtype(dtype or source.dtype))
-    if observed.count == 0:
-        raise ValueError("no entry is observed; a mask must be true where the data is known")
-    observed.values.check()
-    return observed
-
-
-def open_counts(source: Source, ops: Backend) -> tuple[TensorData, Observed | None]:
+def open_counts(source: Source, ops: Backend) -> tuple[SparseKind, Observed | None]:
     """For the Poisson loss: the nonzeros as a sparse tensor, and what is observed."""
-    observed = open_observed(source, ops)
-    if isinstance(observed, Masked):
-        data: TensorData = observed.nonzeros()
-    elif source.array is None:
-        data = observed.values if observed else source.open(ops)
-    else:
-        (data := Masked(ops, source.array, source.dtype, [], False).nonzeros()).check()
+    data, observed = source.open_observed(ops)
+    if not isinstance(data, SparseKind):
+        dense = observed or Masked(ops, source.array, source.dtype, [], False)
+        assert isinstance(dense, Masked)
+        data = dense.nonzeros()
     coords, values = data.negative_entries()
     if len(values):
         raise ValueError(

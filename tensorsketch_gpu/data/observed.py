@@ -11,8 +11,10 @@ import numpy as np
 from ..backends import Array, Backend, DType
 from ..backends.memory import fits
 from ..intake.arrays import contiguous
+from ..intake.labels import Labelling
+from ..intake.warning import warn
 from . import computed
-from .base import Form, TensorData, Window
+from .base import DenseKind, Form, SparseKind, TensorData, Window
 from .computed import ComputedData
 from .contractions import windows
 from .dense import DenseData, is_in_memory
@@ -50,9 +52,27 @@ class Observed(ABC):
         ones = [self.values.ops.xp.ones((size, 1)) for size in self.values.shape]
         return self.pattern_mttkrp(ones, mode)[:, 0]
 
+    @functools.cached_property
+    def counts(self) -> list[Array]:
+        """`slice_counts` of every mode, on the host."""
+        return [
+            self.values.ops.to_host(self.slice_counts(n)) for n in range(len(self.values.shape))
+        ]
+
+    def warn_of_empty_slices(self, labelling: Labelling) -> None:
+        for mode, counts in enumerate(self.counts):
+            if len(empty := np.flatnonzero(counts == 0)):
+                warn(
+                    f"{len(empty)} slices of {labelling.name_of(mode)} have no observed entry (the "
+                    f"first is {labelling.label_of(mode, empty[0])}), so the data says nothing "
+                    "of them"
+                )
+
 
 class Stored(Observed):
-    def __init__(self, data: TensorData) -> None:
+    values: SparseKind
+
+    def __init__(self, data: SparseKind) -> None:
         self.values, self.count = data, data.stored
 
     def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
@@ -110,7 +130,7 @@ class Masked(Observed):
     def _windows(self) -> Iterator[Window]:
         return iter([self._whole]) if self.is_held else windows(self._shape, computed.BLOCK_ENTRIES)
 
-    def _tensor(self, block: Callable[[Window], Array], dtype: DType) -> TensorData:
+    def _tensor(self, block: Callable[[Window], Array], dtype: DType) -> DenseKind:
         if self.is_held:
             return DenseData(self._ops, block(self._whole), dtype)
         return ComputedData(self._ops, self._shape, dtype, block)

@@ -3,14 +3,12 @@
 from collections.abc import Sequence
 
 from ..backends import Array, DType, Hashes
-from .base import Form, TensorData
+from .base import DenseKind, Form
 from .contractions import unfolding
 from .dense import DenseData, uniform_coords
 
 
-class ReversedData(TensorData):
-    is_sparse = False
-
+class ReversedData(DenseKind):
     def __init__(self, transpose: DenseData) -> None:
         self.transpose = transpose
         self.ops, self.dtype, self.stored = transpose.ops, transpose.dtype, transpose.stored

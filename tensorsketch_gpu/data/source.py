@@ -1,8 +1,11 @@
 """Recognise a user's tensor, and describe it before any of it is read or moved."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..backends import Array, Backend, DType, home_of
 from ..backends.memory import fits
@@ -15,6 +18,7 @@ from ..intake.nonzeros import Nonzeros, stored_arrays
 from .base import TensorData
 from .computed import ComputedData
 from .dense import DenseData
+from .observed import Observed
 from .reversed import ReversedData
 from .sparse import SparseData, bytes_per_nonzero
 from .summed import StreamedSparse
@@ -29,12 +33,29 @@ class Source(NamedTuple):
     labelling: Labelling
     load: Callable[[Backend, DType], TensorData]
     array: Any = None  # if it is dense: NumPy's, CuPy's or Dask's
-    observe: Callable[[Backend, DType], Any] | None = None  # see masks.py
+    observe: Callable[[Backend, DType], Observed] | None = None  # if entries may be missing
 
     def open(self, ops: Backend, dtype: DType = None) -> TensorData:
         data = self.load(ops, dtype or self.dtype)
         data.check()
         return data
+
+    def open_observed(
+        self, ops: Backend, dtype: DType = None
+    ) -> tuple[TensorData, Observed | None]:
+        """The tensor, with zeros for what is missing; and if any may be, what is observed."""
+        if self.observe is None:
+            return self.open(ops, dtype), None
+        observed = self.observe(ops, np.dtype(dtype or self.dtype))
+        if observed.count == 0:
+            raise ValueError("no entry is observed; a mask must be true where the data is known")
+        observed.values.check()
+        return observed.values, observed
+
+    def opened_once(self) -> "Source":
+        """For several runs, which then share the tensor's transfer, checks and indexes."""
+        once: Any = functools.cache
+        return self._replace(load=once(self.load), observe=self.observe and once(self.observe))
 
 
 # Higher layers add the kinds of tensor that only they know.

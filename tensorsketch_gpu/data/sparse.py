@@ -61,8 +61,6 @@ def build_index(
 class SparseData(StoredEntries):
     """Takes canonical coordinates: in C order, with no duplicates."""
 
-    is_sparse = True
-
     def __init__(self, ops: Backend, coords: Array, values: Array, shape: Sequence[int]) -> None:
         self.ops, self.shape, self.dtype, self.stored = ops, tuple(shape), values.dtype, len(values)
         self.coords, self.values = coords, values

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..backends import Array, FibreIndex
-from .base import Form, TensorData
+from .base import Form, SparseKind
 
 # A Poisson model's rate is taken to be at least this.
 _LEAST_RATE = 1e-30
 
 
-class StoredEntries(TensorData):
+class StoredEntries(SparseKind):
     coords: Array
     values: Array
 

@@ -8,9 +8,11 @@ import numpy as np
 
 from ..backends import Array, Backend, DType, FibreIndex, Hashes, home_of
 from ..backends.algebra import without
-from .base import Form, TensorData, Window
+from ..backends.protocol import Columns
+from .base import DenseKind, Form, SparseKind, TensorData, Window
 from .contractions import restricted, restricted_hashes
-from .dense import uniform_coords
+from .dense import DenseData, uniform_coords
+from .reversed import ReversedData
 from .sparse import SparseData, build_index
 
 
@@ -52,11 +54,25 @@ class SummedData(TensorData):
     def large_entries(self, floor: float) -> tuple[Array, Array]:
         return self._ask("large_entries", floor)
 
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        return self._ask("mttkrp", factors, mode)
+
+    def ring_product(self, cores: Sequence[Array], mode: int) -> Array:
+        return self._ask("ring_product", cores, mode)
+
+    def ttm_chain(self, factors: Sequence[Array], mode: int) -> Array:
+        return self._ask("ttm_chain", factors, mode)
+
+    def sampled_product(self, mode: int, indices: Array, rows: Array) -> Array:
+        return self._ask("sampled_product", mode, indices, rows)
+
+    def sketch_unfolding(self, hashes: Sequence[Hashes], size: int, mode: int) -> Array:
+        return self._ask("sketch_unfolding", hashes, size, mode)
+
+
+class SummedSparse(SummedData, SparseKind):
     def sample_entries(self, count: int, key: int, squared_norm: float) -> tuple[Array, Array]:
-        if self.is_sparse:
-            return self._ask("sample_entries", count, key, squared_norm)
-        coords = uniform_coords(self.ops, self.shape, count, key)
-        return coords, self._ask("entries_at", coords)
+        return self._ask("sample_entries", count, key, squared_norm)
 
     def sample_fibres(self, mode: int, scale: float, key: int) -> tuple[Array, Array]:
         return self._ask("sample_fibres", mode, scale, key)
@@ -85,42 +101,30 @@ class SummedData(TensorData):
     def wide_inner(self, form: Form) -> Array:
         return self._ask("wide_inner", form)
 
-    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        return self._ask("mttkrp", factors, mode)
 
-    def ring_product(self, cores: Sequence[Array], mode: int) -> Array:
-        return self._ask("ring_product", cores, mode)
-
-    def ttm_chain(self, factors: Sequence[Array], mode: int) -> Array:
-        return self._ask("ttm_chain", factors, mode)
-
-    def sampled_product(self, mode: int, indices: Array, rows: Array) -> Array:
-        return self._ask("sampled_product", mode, indices, rows)
-
-    def sketch_unfolding(self, hashes: Sequence[Hashes], size: int, mode: int) -> Array:
-        return self._ask("sketch_unfolding", hashes, size, mode)
+class SummedDense(SummedData, DenseKind):
+    def sample_entries(self, count: int, key: int, squared_norm: float) -> tuple[Array, Array]:
+        coords = uniform_coords(self.ops, self.shape, count, key)
+        return coords, self._ask("entries_at", coords)
 
     def squared_residual(self, form: Form) -> float:
-        return (
-            super().squared_residual(form)
-            if self.is_sparse
-            else self._ask("squared_residual", form)
-        )
+        return self._ask("squared_residual", form)
 
 
 class DensePiece:
     """A block of a dense tensor, which answers as if the rest of the tensor were zero."""
 
-    def __init__(self, block: TensorData, window: Window, shape: Sequence[int]) -> None:
-        self._block: Any = block
-        self._xp, self._window, self._shape = block.ops.xp, window, shape
+    def __init__(
+        self, block: DenseData | ReversedData, window: Window, shape: Sequence[int]
+    ) -> None:
+        self._block, self._xp, self._window, self._shape = block, block.ops.xp, window, shape
 
     def _placed(self, rows: Array, mode: int) -> Array:
         whole = self._xp.zeros((self._shape[mode], rows.shape[1]), rows.dtype)
         whole[self._window[mode]] = rows
         return whole
 
-    def _inside(self, columns: Sequence[Array], window: Sequence[slice]) -> tuple[Array, Array]:
+    def _inside(self, columns: Columns, window: Sequence[slice]) -> tuple[Array, Array]:
         """Which positions fall in the block, and their coordinates there."""
         tests = [
             (column >= span.start) & (column < span.stop) for column, span in zip(columns, window)
@@ -179,11 +183,11 @@ class _HostPiece(SparseData):
         self._host, self._indexes = (coords, values), {}
 
     @property
-    def coords(self) -> Array:
+    def coords(self) -> Array:  # type: ignore[override]
         return self.ops.xp.ascontiguousarray(self.ops.asarray(self._host[0]))
 
     @property
-    def values(self) -> Array:
+    def values(self) -> Array:  # type: ignore[override]
         return self.ops.asarray(self._host[1]).astype(self.dtype, copy=False)
 
     def widened(self) -> SparseData:
@@ -203,10 +207,8 @@ class _HostPiece(SparseData):
         return False
 
 
-class StreamedSparse(SummedData):
+class StreamedSparse(SummedSparse):
     """A host tensor too large for the device, in runs of `step` nonzeros."""
-
-    is_sparse = True
 
     def __init__(
         self,

@@ -1,17 +1,15 @@
 """What the models that can choose their own ranks share."""
 
-from typing import Any
-
 import numpy as np
 
 from ..data.base import TensorData
 from ..intake import checks
 from ..intake.warning import warn
-from ..solvers.fit import least_measurable_error
+from ..solvers.als.fit import least_measurable_error
 from ..tensors.report import Report
 
 
-def checked_max_error(rank: Any, max_error: Any, init: Any) -> float | None:
+def checked_max_error(rank: object, max_error: float | None, init: object) -> float | None:
     if (rank is None) == (max_error is None):
         raise ValueError("give either a rank or a max_error between 0 and 1, and not both")
     if max_error is not None and not 0 < checks.non_negative("max_error", max_error) < 1:
@@ -21,7 +19,8 @@ def checked_max_error(rank: Any, max_error: Any, init: Any) -> float | None:
     return max_error
 
 
-def warn_if_missed(report: Report, max_error: float, data: TensorData) -> None:
+def warn_if_missed(report: Report | None, max_error: float, data: TensorData) -> None:
+    assert report is not None
     dtype = data.dtype
     if report.error > max_error or max_error < least_measurable_error(data):
         cure = "Pass float64, or allow" if dtype == np.float32 else "Allow"

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..backends import Array, Backend, DType
 from ..backends.algebra import replaced
-from ..data.base import TensorData, Window
+from ..data.base import DenseKind, TensorData, Window
 from ..data.source import Source, dense_data
-from ..data.summed import SummedData, map_arrays
+from ..data.summed import SummedData, SummedDense, SummedSparse, map_arrays
 from ..intake.arrays import Origin, is_instance, on_host, working_dtype
 from ..intake.labels import Labelling, labelling_of
 from .blocks import DenseBlock, Request, projected_chunk
@@ -24,15 +24,19 @@ _SMALL_CHUNK_BYTES = 2**22
 
 class ClusterData(SummedData):
     def __init__(
-        self, ops: Backend, blocks: Blocks, shape: Sequence[int], dtype: DType, nnz: int | None
+        self, ops: Backend, blocks: Blocks, shape: Sequence[int], dtype: DType, stored: int
     ) -> None:
-        self.ops, self.shape, self.dtype, self._blocks = ops, tuple(shape), dtype, blocks
-        self.is_sparse, self.stored = nnz is not None, math.prod(shape) if nnz is None else nnz
+        self.ops, self.shape, self.dtype, self.stored = ops, tuple(shape), dtype, stored
+        self._blocks = blocks
         self._backend = worker_backend()
 
     def _ask(self, request: str, *arguments: Any) -> Any:
         sent = Request(request, map_arrays(self.ops.to_host, arguments), self.dtype, self._backend)
         return map_arrays(self.ops.asarray, self._blocks.ask(sent))
+
+
+class PartitionedData(ClusterData, SummedSparse):
+    pass
 
 
 def with_known_chunks(array: Any) -> Any:
@@ -52,14 +56,16 @@ def _placed(chunk: Array, bounds: Sequence[Sequence[int]], shape: Sequence[int])
     return DenseBlock(chunk, tuple(slice(*pair) for pair in bounds), shape)
 
 
-class DaskArrayData(ClusterData):
+class DaskArrayData(ClusterData, SummedDense):
     def __init__(self, ops: Backend, array: Any, dtype: DType) -> None:
         place = import_dask().delayed(_placed)
         recipes = [
             place(chunk, [(span.start, span.stop) for span in window], array.shape)
             for chunk, window in chunks_of(array)
         ]
-        super().__init__(ops, Blocks(recipes, keep=False), array.shape, dtype, None)
+        super().__init__(
+            ops, Blocks(recipes, keep=False), array.shape, dtype, math.prod(array.shape)
+        )
         self._array = array
 
     def _on_host(self) -> Any:
@@ -77,7 +83,7 @@ class DaskArrayData(ClusterData):
         regrouped = self._on_host().rechunk(chunks, block_size_limit=limit)
         return DaskArrayData(self.ops, regrouped, self.dtype).unfolding_gram(mode, right, dtype)
 
-    def projected(self, basis: Array, mode: int) -> TensorData:
+    def projected(self, basis: Array, mode: int) -> DenseKind:
         """The result stays on the workers, as it may still be large."""
         import dask.array
 
@@ -95,7 +101,7 @@ class DaskArrayData(ClusterData):
     def can_hold(self, entries: int) -> bool:
         return True  # on the workers, or on their disks
 
-    def gathered(self) -> TensorData:
+    def gathered(self) -> DenseKind:
         return dense_data(self.ops, self._on_host().compute(), self.dtype)
 
 
@@ -103,7 +109,7 @@ def tensor_source_of(value: Any, name: str) -> Source | None:
     if isinstance(value, PartitionedTensor):
 
         def load(ops: Backend, dtype: DType) -> TensorData:
-            return ClusterData(ops, blocks_of(value), value.shape, dtype, value.nnz)
+            return PartitionedData(ops, blocks_of(value), value.shape, dtype, value.nnz)
 
         return Source(value.shape, value.dtype, Origin(), labelling_of(value), load)
     if is_instance(value, "dask.dataframe", "DataFrame"):

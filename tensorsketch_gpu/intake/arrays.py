@@ -2,9 +2,9 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsInt
 
 import numpy as np
 
@@ -149,7 +149,7 @@ def working_dtype(dtype: DType, name: str) -> DType:
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
 
 
-def not_finite(name: str, value: float, position: Array) -> ValueError:
+def not_finite(name: str, value: float, position: Iterable[SupportsInt]) -> ValueError:
     return ValueError(
         f"{name} holds {value} at position {tuple(map(int, position))}; if it stands for a missing "
         "value, pass mask='finite' to a function that takes mask=, or else replace it"

@@ -29,6 +29,11 @@ def optional_integer(name: str, value: Any, low: int = 1) -> int | None:
     return None if value is None else integer(name, value, low)
 
 
+def items_of(value: object) -> list[object]:
+    """Those of a sequence, and none if it is a single number."""
+    return list(value) if isinstance(value, Iterable) and getattr(value, "ndim", 1) != 0 else []
+
+
 def sizes(name: str, values: Any, low: int = 1) -> tuple[int, ...]:
     """`values` as a shape."""
     if not isinstance(values, Iterable) or isinstance(values, str):

@@ -58,7 +58,7 @@ def _labels(arrays: Mapping[str, Array], shape: Sequence[int]) -> Any:
     found = {key.removeprefix(_LABELS): arrays[key] for key in arrays if key.startswith(_LABELS)}
     if [len(labels) for labels in found.values()] == list(shape):
         return found
-    named: dict[str, Array] = {}
+    named: dict[str, Array | None] = {}
     for mode, size in enumerate(shape):
         matches = [name for name, labels in found.items() if len(labels) == size]
         name, labels = (matches[0], found[matches[0]]) if len(matches) == 1 else ("mode", None)

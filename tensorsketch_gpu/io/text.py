@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backends import Array
 from ..backends.parsing import parse_plain_numbers
-from ..solvers.progress import Progress
+from ..solvers.als.progress import Progress
 from .numbers import Dialect
 from .options import LoadOptions, option
 from .streams import DAMAGE, as_text

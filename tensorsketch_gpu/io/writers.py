@@ -2,12 +2,13 @@
 
 import csv
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, TextIO
 
 import numpy as np
 
 from ..backends import Array
+from ..backends.protocol import Columns
 from ..intake.arrays import on_host, take_array
 from ..intake.labels import labelling_of
 from ..tensors.components import host_factors
@@ -18,7 +19,7 @@ from ..tensors.tucker import TuckerTensor
 _ROWS_AT_ONCE = 2**16
 
 
-def _write_rows(out: TextIO, columns: Sequence[Array]) -> None:
+def _write_rows(out: TextIO, columns: Columns) -> None:
     template = " ".join(["%r"] * len(columns)) + "\n"
     for start in range(0, len(columns[0]), _ROWS_AT_ONCE):
         rows = zip(*(column[start : start + _ROWS_AT_ONCE].tolist() for column in columns))

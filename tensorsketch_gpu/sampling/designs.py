@@ -32,7 +32,7 @@ class Design(ABC):
 
     def __init__(self, ops: Backend) -> None:
         self.ops = ops
-        self._constants: tuple[Array, Array] = (), ()
+        self._constants: tuple[Array, Array] | None = None
 
     def _local(self, matrix: Array) -> DenseMatrix:
         return DenseMatrix(self.ops, matrix, matrix.dtype)
@@ -40,7 +40,7 @@ class Design(ABC):
     def _paired(self, indices: Array) -> tuple[Array, Array]:
         """Indices that pair each draw's own prefix with a chosen row, and weights of 1."""
         xp = self.ops.xp
-        if len(self._constants[0]) != len(indices):
+        if self._constants is None or len(self._constants[0]) != len(indices):
             self._constants = xp.arange(len(indices)), xp.ones(len(indices))
         return xp.stack([self._constants[0], indices], axis=1), self._constants[1]
 
@@ -69,10 +69,10 @@ class Design(ABC):
         return factors
 
     @abstractmethod
-    def all_rows(self, matrices: Mapping[int, Array], prefixes: Array = None) -> Array:
+    def all_rows(self, matrices: Mapping[int, Array], prefixes: Array | None = None) -> Array:
         """Every product of a row of each, in C order, after each of `prefixes` if given."""
 
-    def masses(self, prefixes: Array, mode: int, matrix: Array, root: Array) -> Array:
+    def masses(self, prefixes: Array | None, mode: int, matrix: Array, root: Array) -> Array:
         """A table of ``|z @ root|²``, for z each prefix times each row of `matrix`."""
         ops, count = self.ops, 1 if prefixes is None else len(prefixes)
         masses = ops.xp.empty((count, len(matrix)))
@@ -118,15 +118,19 @@ class KhatriRaoDesign(Design):
     def drawing_order(self, factors: Factors) -> Factors:
         return dict(sorted(factors.items(), key=lambda item: len(item[1].matrix)))
 
-    def all_rows(self, matrices: Mapping[int, Array], prefixes: Array = None) -> Array:
+    def all_rows(self, matrices: Mapping[int, Array], prefixes: Array | None = None) -> Array:
         return khatri_rao([*([] if prefixes is None else [prefixes]), *matrices.values()])
 
-    def masses(self, prefixes: Array, mode: int, matrix: Array, root: Array) -> Array:
+    def masses(self, prefixes: Array | None, mode: int, matrix: Array, root: Array) -> Array:
         """Each mass is a dot product of two packed outer products, so the table is one GEMM, of
         half the work. That squares the condition, as the trees do."""
         ops, xp, rank = self.ops, self.ops.xp, len(root)
         sides = sorted([len(matrix), 0 if prefixes is None else len(prefixes)])
-        if sides[0] < _PACKED_LEAST or sides[0] * rank**2 > _PACKED_MOST_ENTRIES:
+        if (
+            prefixes is None
+            or sides[0] < _PACKED_LEAST
+            or sides[0] * rank**2 > _PACKED_MOST_ENTRIES
+        ):
             return super().masses(prefixes, mode, matrix, root)
         rows, columns = upper_triangle(ops, rank)
         form = (root @ root.T) * (2 - xp.eye(rank))
@@ -195,7 +199,7 @@ class SubchainDesign(Design):
         leaves = list(map(hashed, cores, mode_hashes(ops, list(map(len, cores)), size, key)))
         return reduce_pairwise(ops, leaves, size, key, join).reshape(size, -1)
 
-    def all_rows(self, matrices: Mapping[int, Array], prefixes: Array = None) -> Array:
+    def all_rows(self, matrices: Mapping[int, Array], prefixes: Array | None = None) -> Array:
         cores = [self.slices(matrix, mode) for mode, matrix in matrices.items()]
         if prefixes is not None:
             cores.insert(0, prefixes.reshape(len(prefixes), -1, cores[0].shape[1]))

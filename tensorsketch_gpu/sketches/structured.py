@@ -37,7 +37,7 @@ def _looked_up(table: Hashes, indices: Array) -> Hashes:
 
 def _joined(parts: Sequence[Hashes], size: int) -> Hashes:
     buckets, signs = zip(*parts)
-    return Hashes(sum(buckets) % size, hadamard(signs))
+    return Hashes(sum(buckets[1:], buckets[0]) % size, hadamard(signs))
 
 
 def reduce_pairwise(

@@ -25,7 +25,7 @@ class InterpolativeDecomposition:
     indices: Array
     coefficients: Array
     report: Report
-    labels: Array = None
+    labels: Array | None = None
 
     @property
     def rank(self) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from ..backends.algebra import hadamard
-from ..data.masks import open_observed, take_aligned
+from ..data.masks import take_aligned
 from ..intake.arrays import common_origin, computing
 from ..intake.labels import labelling_of
 from .cp import as_cp
@@ -51,8 +51,7 @@ def relative_error(model: Any, X: Any, *, mask: Any = None, backend: str | None 
     if source.shape != model.shape:
         raise ValueError(f"the model has shape {model.shape}, but X has shape {source.shape}")
     with computing(backend, common_origin([source.origin, origin_of(model)])) as ops:
-        observed = open_observed(source, ops, np.float64)
-        data = observed.values if observed else source.open(ops, np.dtype(np.float64))
+        data, observed = source.open_observed(ops, np.dtype(np.float64))
         residual = (observed or data).squared_residual(form_of(model, ops, np.float64))
         return error_ratio(residual, data.squared_norm)
 

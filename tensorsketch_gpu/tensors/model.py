@@ -16,7 +16,7 @@ from ..backends import Array, Backend, DType, resolve
 from ..backends.algebra import without
 from ..backends.memory import require_memory
 from ..data.base import Form
-from ..data.masks import open_counts, open_observed, take_aligned
+from ..data.masks import open_counts, take_aligned
 from ..data.matrix_source import take_matrix
 from ..data.source import Source
 from ..intake import checks
@@ -157,9 +157,8 @@ class Model(Labelled, ABC):
         form = form_of(self, ops, source.dtype)
         if self.report and self.report.deviance is not None:
             return poisson_features(form, *open_counts(source, ops), mode)
-        if observed := open_observed(source, ops):
-            return masked_features(form, observed, mode)
-        return form.features(source.open(ops), mode)
+        data, observed = source.open_observed(ops)
+        return masked_features(form, observed, mode) if observed else form.features(data, mode)
 
     def at(self, coords: Any, *, backend: str | None = None) -> Array:
         """The model's values at some positions, such as those of missing entries.

@@ -8,7 +8,7 @@ import numpy as np
 from ..backends import Array
 from ..backends.algebra import hadamard, packed_squares, reciprocal, replaced, without
 from ..backends.protocol import Step
-from ..data.base import Form, TensorData
+from ..data.base import Form, SparseKind, TensorData
 from ..data.observed import Masked, Observed
 
 _MOST_STEPS = 500
@@ -54,7 +54,7 @@ def exposure(factors: Sequence[Array], observed: Observed | None, mode: int) -> 
     return hadamard(factor.sum(axis=0) for factor in without(wide, mode))
 
 
-def poisson_features(form: Form, data: TensorData, observed: Observed | None, mode: int) -> Array:
+def poisson_features(form: Form, data: SparseKind, observed: Observed | None, mode: int) -> Array:
     factors = _others(form, data, mode)
     scale = reciprocal(data.ops, exposure(factors, observed, mode)).astype(data.dtype)
 

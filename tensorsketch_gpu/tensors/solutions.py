@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from ..backends import Array
 from .report import Report
@@ -19,7 +20,7 @@ class SVD:
     def __iter__(self) -> Iterator[Array]:
         return iter((self.U, self.s, self.Vt))
 
-    def __getitem__(self, item: int | slice) -> Array:
+    def __getitem__(self, item: int | slice) -> Any:
         return (*self,)[item]
 
 
@@ -34,5 +35,5 @@ class LeastSquares:
     def __iter__(self) -> Iterator[Array]:
         return iter((self.x, self.residual_norm))
 
-    def __getitem__(self, item: int | slice) -> Array:
+    def __getitem__(self, item: int | slice) -> Any:
         return (*self,)[item]

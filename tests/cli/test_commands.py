@@ -5,7 +5,7 @@ import pytest
 
 import tensorsketch_gpu as tsg
 from tensorsketch_gpu.cli import main
-from tensorsketch_gpu.solvers.progress import Progress
+from tensorsketch_gpu.solvers.als.progress import Progress
 from tests.oracles import FLIGHTS, as_sparse, low_rank, run_python
 
 
@@ -116,7 +116,7 @@ def test_an_output_format_that_cannot_hold_the_result_is_refused_first(run, file
 KILLED_AT_THE_FOURTH_SWEEP = """
 import os, sys
 from tensorsketch_gpu.cli import checkpoint, main
-from tensorsketch_gpu.solvers.progress import Progress
+from tensorsketch_gpu.solvers.als.progress import Progress
 checkpoint._SHARE = 1
 Progress.show = lambda self, done, note="": done == 4 and os._exit(0)
 main(sys.argv[1:])

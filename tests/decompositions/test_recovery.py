@@ -9,8 +9,9 @@ import tensorsketch_gpu as tsg
 from bench import generators, planted
 from tensorsketch_gpu.backends import resolve
 from tensorsketch_gpu.data.source import take_tensor
-from tensorsketch_gpu.solvers import subset
+from tensorsketch_gpu.decompositions import costs
 from tensorsketch_gpu.solvers.linear.range_finder import leading_directions
+from tensorsketch_gpu.solvers.methods import subset
 from tests.data.layouts import LAYOUTS
 from tests.oracles import as_sparse, host, low_rank, ring_dense
 
@@ -115,7 +116,7 @@ EVEN, LONG = (200, 300, 100), (30, 40, 3000)
 def test_a_large_sparse_tensor_is_swept_through_a_subset(monkeypatch, shape, driver, rank):
     X = generators.power_law_counts(240_000, shape, 12)
     full = driver(X, rank, method="full", rng=0).report
-    monkeypatch.setattr(subset, "LEAST_NONZEROS", X.nnz // 5)
+    monkeypatch.setattr(costs, "LEAST_SUBSET", X.nnz // 5)
     seen = []
     model = driver(X, rank, rng=0, callback=seen.append)
     assert (model.report.method, model.report.fit_is_estimate) == ("subset+full", False)
@@ -127,7 +128,7 @@ def test_a_large_sparse_tensor_is_swept_through_a_subset(monkeypatch, shape, dri
 @pytest.mark.parametrize("is_warned", [True, False])
 def test_a_subset_that_would_hold_only_noise_loses_nothing(monkeypatch, is_warned):
     case = planted.hidden_blocks(0, sides=(12, 10, 8, 7))
-    monkeypatch.setattr(subset, "LEAST_NONZEROS", case.X.nnz // 20)
+    monkeypatch.setattr(costs, "LEAST_SUBSET", case.X.nnz // 20)
     monkeypatch.setattr(subset, "_EVEN", subset._EVEN if is_warned else -1)
     for seed in range(3):
         model, full = (tsg.cp_als(case.X, 4, method=m, rng=seed) for m in ("auto", "full"))

@@ -18,7 +18,7 @@ import tensorsketch_gpu as tsg
 from tensorsketch_gpu.cli import main
 from tensorsketch_gpu.decompositions import plan
 from tensorsketch_gpu.distributed import PartitionedTensor
-from tensorsketch_gpu.solvers import fit
+from tensorsketch_gpu.solvers.als import fit
 from tests import emulator
 from tests.oracles import assert_close, low_rank, skewed
 

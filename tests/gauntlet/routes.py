@@ -3,29 +3,36 @@
 import contextlib
 from unittest import mock
 
-from tensorsketch_gpu.decompositions.matrix import lstsq_routes, svd_routes
-from tensorsketch_gpu.solvers import compression, subset
+from tensorsketch_gpu.decompositions import costs
+from tensorsketch_gpu.decompositions.cp import driver as cp
+from tensorsketch_gpu.decompositions.matrix import lstsq_routes, matrix_id, svd_routes
+from tensorsketch_gpu.decompositions.ring import driver as ring
+from tensorsketch_gpu.decompositions.tucker import driver as tucker
 
-ROUTES = {"SVD": svd_routes.ROUTES, "least squares": lstsq_routes.ROUTES}
-
-
-def route_class(model, name):
-    return next(type(route) for route in ROUTES[model] if type(route).__name__ == name)
+ROUTES = {
+    "CP": cp.ROUTES,
+    "Tucker": tucker.ROUTES,
+    "ring": ring.ROUTES,
+    "train": ring.ROUTES,
+    "SVD": svd_routes.ROUTES,
+    "ID": matrix_id.ROUTES,
+    "least squares": lstsq_routes.ROUTES,
+}
 
 
 @contextlib.contextmanager
 def forced(model, name):
-    """The route costs less than any other. Yields a mock that is called if it is followed."""
-    if model not in ROUTES:
-        with (
-            mock.patch.object(compression, "_pays", return_value=name == "Compressed"),
-            mock.patch.object(subset, "LEAST_NONZEROS", 2**13 if name == "OnSubset" else 2**30),
-        ):
-            yield mock.Mock(called=True)
-        return
-    kind = route_class(model, name)
+    """The route costs less than any other. Yields a list of what it gives each time it is tried."""
+    kind = next(type(route) for route in ROUTES[model] if type(route).__name__ == name)
+    follow, results = kind.follow, []
+
+    def recording(route, job):
+        results.append(follow(route, job))
+        return results[-1]
+
     with (
         mock.patch.object(kind, "cost", return_value=-1),
-        mock.patch.object(kind, "follow", autospec=True, side_effect=kind.follow) as follow,
+        mock.patch.object(kind, "follow", recording),
+        mock.patch.object(costs, "LEAST_SUBSET", 2**13),
     ):
-        yield follow
+        yield results

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from tensorsketch_gpu.decompositions.cp import split_merge
-from tensorsketch_gpu.solvers import compression
 from tensorsketch_gpu.solvers.linear import lanczos, lsqr
+from tensorsketch_gpu.solvers.methods import compressed
 from tests.gauntlet.routes import ROUTES
 from tests.gauntlet.trials import KNOWN_LIMITS, TRIALS, Trial, faults
 
@@ -61,7 +61,7 @@ def _without_leading(find):
         (("CP", "Poisson", "Poisson", "graded counts"), split_merge, "_SWEEPS", lambda _: 0),
         (
             ("CP", "Compressed", "plain", "noise, order 3"),
-            compression,
+            compressed,
             "leading_directions",
             _without_leading,
         ),

@@ -36,8 +36,8 @@ TABLE = [
     ("CP", "Exact", "plain", [name for name in TENSORS if name != "graded counts"]),
     ("CP", "Exact", "non-negative", NON_NEGATIVE),
     ("CP", "Compressed", "plain", ROOMY),
-    ("CP", "OnSubset", "plain", UNEVEN),
-    ("CP", "OnSubset", "non-negative", UNEVEN),
+    ("CP", "Subset", "plain", UNEVEN),
+    ("CP", "Subset", "non-negative", UNEVEN),
     ("CP", "Poisson", "Poisson", named("power-law counts", "graded counts")),
     ("Tucker", "Exact", "plain", [name for name in THREE_WAY if name != "graded counts"]),
     ("Tucker", "Exact", "non-negative", named("blocks, order 3", "positive")),
@@ -48,19 +48,25 @@ TABLE = [
         for row in [
             (model, "Exact", "plain", [*ROOMY, *named("Gaussian", "positive", "power-law counts")]),
             (model, "Compressed", "plain", named("noise, order 3", "offset, order 3", "weak")),
-            (model, "OnSubset", "plain", UNEVEN),
+            (model, "Subset", "plain", UNEVEN),
         ]
     ),
     *(("SVD", "WholeSVD", shape, MATRICES) for shape in ("tall", "wide")),
     *(("SVD", "GramSVD", shape, MATRICES) for shape in ("tall", "wide")),
     *(("SVD", "LanczosSVD", shape, MATRICES) for shape in ("tall", "wide", "sparse")),
-    *(("ID", "Sketched", shape, MATRICES) for shape in ("tall", "sparse")),
-    ("ID", "Whole", "wide", MATRICES),
+    *(("ID", "SketchedColumns", shape, MATRICES) for shape in ("tall", "sparse")),
+    ("ID", "WholeColumns", "wide", MATRICES),
     ("least squares", "WholeLstsq", "tall", SYSTEMS),
     ("least squares", "GramLstsq", "tall", TALL),
     *(("least squares", "SketchLstsq", shape, TALL) for shape in ("tall", "sparse")),
     ("least squares", "IterativeLstsq", "sparse", SYSTEMS),
 ]
+# Where a route's own check may hand the job on to another.
+HANDED_ON = {
+    *(("GramSVD", family) for family in ("very fast decay", "large offset")),
+    ("GramLstsq", "dependent columns"),
+    ("IterativeLstsq", "dependent columns"),
+}
 OPTIONS = {"plain": {}, "non-negative": {"nonnegative": True}, "Poisson": {"loss": "poisson"}}
 
 
@@ -143,6 +149,7 @@ def _system_faults(trial, seed, backend):
 def faults(trial, seed, backend=None):
     """What is wrong with the answer of one run."""
     run = {"SVD": _matrix_faults, "ID": _matrix_faults, "least squares": _system_faults}
-    with forced(trial.model, trial.route) as follow:
+    with forced(trial.model, trial.route) as results:
         found = list(run.get(trial.model, _tensor_faults)(trial, seed, backend))
-    return found if follow.called else [*found, "the route was not taken"]
+    is_taken = any(results) or (results and (trial.route, trial.family) in HANDED_ON)
+    return found if is_taken else [*found, "the route was not taken"]

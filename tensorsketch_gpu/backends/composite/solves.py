@@ -30,7 +30,7 @@ def cp_update(
 ) -> Update:
     xp, dtype, design = ops.xp, product.dtype, hadamard(grams)
     wide = product.astype(np.float64, copy=False)
-    start = previous * weights.astype(dtype) if step.beyond or step.descents else None
+    start = previous * weights.astype(dtype) if step.beyond or step.descents else previous
     if step.descents:
         penalised = _with_ridge(ops, design, step.ridge)
         solution = ops.nonnegative_solve(penalised, product, start, step.descents)

@@ -82,7 +82,8 @@ class _Binding:
         if parameter.kind == "array":
             return self._array(argument, parameter.type)
         if parameter.kind == "table":
-            return by_value([self._array(item, parameter.type).data.ptr for item in argument])
+            arrays: list[cupy.ndarray] = [self._array(item, parameter.type) for item in argument]
+            return by_value([array.data.ptr for array in arrays])
         if parameter.type == "Sizes":
             return by_value([self._scalar(item, "i64") for item in argument])
         return self._scalar(argument, parameter.type)

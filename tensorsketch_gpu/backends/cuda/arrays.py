@@ -45,7 +45,7 @@ def running(device: int | None = None) -> Iterator[None]:
                 _release_for_torch()
 
 
-def _fill(target: Array, array: Array) -> None:
+def _fill(target: cupy.ndarray, array: Array) -> None:
     """Straight from the array's own memory, or else a few slices at a time."""
     if array.nbytes <= _STAGED_BYTES or (array.flags.c_contiguous and array.dtype == target.dtype):
         target.set(array.astype(target.dtype, order="C", copy=False))
@@ -71,7 +71,7 @@ def asarray(array: Array) -> Array:
     return uploaded
 
 
-def to_host(array: Array) -> Array:
+def to_host(array: cupy.ndarray) -> Array:
     return array.get()
 
 

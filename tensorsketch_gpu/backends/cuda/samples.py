@@ -20,7 +20,11 @@ _MOST_KEYS = 2**63 - 1
 
 
 def _merged(
-    keys: Array, chances: Array, sizes: Sequence[int], threshold: float = 1.0, share: Array = None
+    keys: Array,
+    chances: Array,
+    sizes: Sequence[int],
+    threshold: float = 1.0,
+    share: Array | None = None,
 ) -> RowSample:
     count, order = len(keys), cupy.argsort(keys, kind="stable")
     out = RowSample(cupy.empty((count, len(sizes)), np.int64), cupy.empty(count), cupy.empty(count))

@@ -17,7 +17,7 @@ _32, _21, _11 = np.uint64(32), np.uint64(21), np.uint64(11)
 
 
 @jit
-def units(key: np.uint64, counter: int) -> tuple[Array, Array]:
+def units(key: np.uint64, counter: int) -> tuple[float, float]:
     """The two uniform numbers of a counter."""
     c0, c1 = np.uint64(counter) & _LOW, np.uint64(counter) >> _32
     c2 = c3 = np.uint64(0)

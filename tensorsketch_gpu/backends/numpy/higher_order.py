@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..protocol import Array, ModeHashes
+from ..protocol import Array, Columns, ModeHashes
 from .arrays import pieces
 
 
@@ -14,13 +14,14 @@ def _cells(
 ) -> Iterator[tuple[slice, Array, Array]]:
     """A piece at a time, the (repeats, entries) flat places in the sketch, and their signs."""
     for piece in pieces(count, 4 * plan.repeats):
+        coords: Columns
         if isinstance(where, int):
             coords = np.unravel_index(
                 np.arange(where + piece.start, where + piece.stop), plan.lengths
             )
         else:
             coords = where[:, piece]
-        places, signs = np.arange(plan.repeats)[:, None], np.int8(1)
+        places, signs = np.arange(plan.repeats)[:, None], np.ones((), np.int8)
         for axis, size in enumerate(plan.sketch_shape):
             modes = [mode for mode, its_axis in enumerate(plan.axes) if its_axis == axis]
             buckets = sum(plan.hashes[m].buckets.take(coords[m], axis=1) for m in modes)

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..protocol import Array
+from ..protocol import Array, Columns
 from .arrays import pieces
 
 
-def product_of_rows(factors: Sequence[Array], columns: Sequence[Array]) -> Array:
+def product_of_rows(factors: Sequence[Array], columns: Columns) -> Array:
     """The elementwise product of the rows ``columns[n]`` of each factor n."""
     rows = factors[0].take(columns[0], axis=0)
     for factor, column in zip(factors[1:], columns[1:]):

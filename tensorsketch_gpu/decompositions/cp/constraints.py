@@ -1,7 +1,7 @@
 """What a CP model may be held to."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ...data.source import Source
 from ...intake import checks
 
 
-def _modes(name: str, value: Any, source: Source) -> frozenset[int]:
+def _modes(name: str, value: object, source: Source) -> frozenset[int]:
     if not isinstance(value, Iterable) or isinstance(value, str):
         raise TypeError(f"{name} must be a list of modes, not {value!r}")
     return frozenset(
@@ -30,7 +30,13 @@ class Constraints(NamedTuple):
 
     @classmethod
     def checked(
-        cls, nonnegative: Any, ridge: Any, fixed_modes: Any, source: Source, method: str, init: Any
+        cls,
+        nonnegative: object,
+        ridge: float,
+        fixed_modes: object,
+        source: Source,
+        method: str,
+        init: object,
     ) -> "Constraints":
         order = len(source.shape)
         if isinstance(nonnegative, bool | np.bool_):

@@ -1,40 +1,40 @@
 """CP decomposition by alternating least squares."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 from ...backends import Backend
 from ...backends.keys import Seed
-from ...backends.memory import require_memory
-from ...data.masks import open_counts, open_observed, take_masked
-from ...data.source import Source
+from ...data.masks import take_masked
 from ...intake import checks
-from ...intake.arrays import computing
 from ...sampling import samplers
-from ...solvers.family import FactorState
-from ...solvers.missing import least_slice_count
+from ...solvers.methods.factors import FactorState
 from ...tensors.cp import CPTensor, as_cp
 from ...tensors.model import form_of
-from ...tensors.report import Report
-from ..options import Options, checked_init
-from ..plan import Planner
-from ..tucker.plan import unknowns
-from .completion import completion_planner
+from ..job import AlsRoute, decompose
+from ..options import Options
+from ..routes.compressed import Compressed
+from ..routes.exact import Exact
+from ..routes.filled import Filled
+from ..routes.sampled import Sampled
+from ..routes.subset import Subset
+from ..tucker.family import unknowns
+from .completion import ByRows
 from .constraints import Constraints
-from .degeneracy import warn_if_degenerate
 from .family import CPFamily
-from .poisson import PoissonPlanner
+from .poisson import Poisson
+from .through_tucker import ThroughTucker
 
 METHODS = ("auto", "full", *samplers.METHODS, "tucker")
 LOSSES = ("squared", "poisson")
-
-
-def _planner(
-    source: Source, ops: Backend, family: CPFamily, options: Options, init: Any
-) -> Planner:
-    if observed := open_observed(source, ops):
-        return completion_planner(observed, source.labelling, family, options, init)
-    return Planner(source.open(ops), family, options, init)
+ROUTES: Sequence[AlsRoute[FactorState]] = (
+    Exact(),
+    Compressed(),
+    Subset(),
+    Filled(),
+    ByRows(),
+    Poisson(),
+)
 
 
 def cp_als(
@@ -140,40 +140,25 @@ def cp_als(
     >>> weights.round(6), factors[1].round(6).T
     (array([25.]), array([[0.6, 0.8]]))
     """
-    source, is_poisson = take_masked(X, mask), checks.choice("loss", loss, LOSSES) == "poisson"
-    rank = checks.integer("rank", rank)
+    source, rank = take_masked(X, mask), checks.integer("rank", rank)
     options = Options(
-        method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend, restarts
-    )
-    options, init = options.checked(METHODS, rank), checked_init(init, as_cp, source, rank)
-    options.warn_of_unused()
-    if is_poisson or source.observe:
-        options.require_exact("loss='poisson'" if is_poisson else "a mask")
-    constraints = Constraints.checked(
-        is_poisson or nonnegative, ridge, fixed_modes, source, method, init
-    )
-    if is_poisson and constraints.ridge:
+        method, samples, sketch_size, max_iter, tol, callback, progress, backend, restarts
+    ).checked("cp_als", METHODS, rng)
+    options = options.with_init(init, as_cp, source, rank)
+    options = options._replace(loss=checks.choice("loss", loss, LOSSES))
+    options.require_suited(source, rank)
+    if is_poisson := loss == "poisson":
+        options.require_exact("loss='poisson'")
+    held = Constraints.checked(is_poisson or nonnegative, ridge, fixed_modes, source, method, init)
+    if is_poisson and held.ridge:
         raise ValueError("ridge is a penalty on the squared loss; leave it out for loss='poisson'")
     if method == "tucker":
-        options.checked(METHODS, unknowns([min(rank, size) for size in source.shape]))
-    with computing(backend, source.origin) as ops, ops.own_threads():
-        controls = options.controls(ops, "cp_als")
-        needed = 8 * rank * (5 * sum(source.shape) + (len(source.shape) + 6) * rank)
-        require_memory(ops, needed, f"rank {rank} on shape {source.shape}", "lower the rank")
+        options.require_rows(unknowns([min(rank, size) for size in source.shape]))
+
+    def family_on(ops: Backend) -> CPFamily:
         # The mode that is solved for first needs no start, and a long mode's is the dearest.
-        first_mode = source.shape.index(max(source.shape)) if method == "auto" else 0
-        family = CPFamily(ops, len(source.shape), rank, constraints, first_mode)
-        given = form_of(init, ops, source.dtype) if constraints.fixed else None
+        first_mode = source.shape.index(max(source.shape)) if options.is_auto else 0
+        given = form_of(cast(CPTensor, options.init), ops, source.dtype) if held.fixed else None
+        return CPFamily(ops, source.shape, rank, held, first_mode, given)
 
-        def export(state: FactorState, report: Report) -> CPTensor:
-            form = family.result_of(state, given)
-            if report.stop_reason in ("converged", "max_iter"):
-                warn_if_degenerate(ops, form)
-            return CPTensor._from_form(form, source.origin, source.labelling, report)
-
-        if is_poisson:
-            data, observed = open_counts(source, ops)
-            if observed:
-                least_slice_count(observed, source.labelling)
-            return PoissonPlanner(data, observed, family, options, init).run(controls, export)
-        return _planner(source, ops, family, options, init).run(controls, export)
+    return decompose(source, options, family_on, [*ROUTES, Sampled(), ThroughTucker()], CPTensor)

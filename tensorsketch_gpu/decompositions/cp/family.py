@@ -7,72 +7,96 @@ import numpy as np
 
 from ...backends import Array, Backend
 from ...backends.algebra import hadamard, normal_matrix, reciprocal, replaced
+from ...backends.memory import require_memory
 from ...backends.protocol import Step
-from ...data.base import Form, TensorData
+from ...data.base import Form, Searchable, TensorData
 from ...sampling.designs import KhatriRaoDesign
 from ...sampling.rows import Factor, unit_columns
-from ...solvers.family import FactorState, Family
+from ...solvers.als.stages import Search
 from ...solvers.linear.subspace import Directions
-from ...solvers.method import Search
-from ...solvers.residual import ResidualProbe
+from ...solvers.methods.factors import FactorFamily, FactorState
+from ...solvers.methods.residual import ResidualProbe
+from ...solvers.methods.starts import Starts
 from ...tensors.cp import CPForm
 from .constraints import Constraints
+from .degeneracy import warn_if_degenerate
 from .search import ComponentSwap, removal_costs
 
 # Of coordinate descent in each non-negative solve; they cost little beside the tensor's pass.
 _DESCENT_SWEEPS = 8
-_TILT = 0.1
+_TILT = 0.1  # the length of what is added to a start's unit vectors: enough to leave a saddle
 
 
 def _matrices(state: FactorState) -> list[Array]:
     return [factor.matrix for factor in state.factors]
 
 
-class CPFamily(Family):
+class CPFamily(FactorFamily):
     def __init__(
-        self, ops: Backend, order: int, rank: int, constraints: Constraints, first_mode: int = 0
+        self,
+        ops: Backend,
+        shape: Sequence[int],
+        rank: int,
+        constraints: Constraints,
+        first_mode: int,
+        given: CPForm | None,
     ) -> None:
-        self._ops, self.design, self._held = ops, KhatriRaoDesign(ops), constraints
-        turns = [(first_mode + step) % order for step in range(order)]
-        self.widths, self.modes = [rank] * order, [n for n in turns if n not in constraints.fixed]
+        """`given` has the factors of the fixed modes, if there are any."""
+        needed = 8 * rank * (5 * sum(shape) + (len(shape) + 6) * rank)
+        require_memory(ops, needed, f"rank {rank} on shape {shape}", "lower the rank")
+        turns = [(first_mode + step) % len(shape) for step in range(len(shape))]
+        modes = [mode for mode in turns if mode not in constraints.fixed]
+        super().__init__(ops, KhatriRaoDesign(ops), [rank] * len(shape), modes)
+        self._held, self._given = constraints, given
         self.is_constrained = bool(constraints.nonnegative or constraints.fixed)
+
+    def fresh_factor(self, starts: Starts, mode: int, restart: int) -> Array:
+        if self._given and mode in self._held.fixed:
+            return self._given.factors[mode]
+        return super().fresh_factor(starts, mode, restart)
 
     def state_of(self, form: Form) -> FactorState:
         """Made feasible, with the weights' signs moved to a mode that is solved for."""
         weights, *matrices = form.arrays
         unbound = [mode for mode in self.modes if mode not in self._held.nonnegative]
         signed = (unbound or self.modes)[0]
-        matrices[signed] = matrices[signed] * self._ops.xp.where(weights < 0, -1, 1).astype(
+        matrices[signed] = matrices[signed] * self.ops.xp.where(weights < 0, -1, 1).astype(
             matrices[0].dtype
         )
         matrices = [abs(m) if n in self._held.nonnegative else m for n, m in enumerate(matrices)]
-        factors, norms = zip(*(unit_columns(self._ops, matrix) for matrix in matrices))
+        factors, norms = zip(*(unit_columns(self.ops, matrix) for matrix in matrices))
         return FactorState(factors, abs(weights).astype(np.float64) * hadamard(norms))
 
     def start_from(self, directions: Directions, mode: int, key: int) -> Array:
         """Exact singular vectors can be a saddle, so they are tilted; any more are mixtures."""
         vectors, rank = directions.vectors, self.widths[0]
-        mixer = normal_matrix(self._ops, key, (vectors.shape[1], rank), vectors.dtype)
+        mixer = normal_matrix(self.ops, key, (vectors.shape[1], rank), vectors.dtype)
         mixer[:, : len(mixer)] *= _TILT / math.sqrt(len(mixer))
-        return self._ops.matmul(vectors, mixer + self._ops.xp.eye(*mixer.shape, dtype=mixer.dtype))
+        return self.ops.matmul(vectors, mixer + self.ops.xp.eye(*mixer.shape, dtype=mixer.dtype))
 
-    def search(self, data: TensorData, squared_norm: float, key: int) -> Search | None:
+    def search(self, data: Searchable, squared_norm: float, key: int) -> Search[FactorState] | None:
         if self._held.fixed:  # their columns say what each component is
             return None
         probe = ResidualProbe(data, squared_norm, key, self._held.nonnegative)
         return ComponentSwap(probe, self.form_of, self.state_of)
 
     def weakest(self, state: FactorState) -> float:
-        grams = [self._ops.to_host(factor.gram) for factor in state.factors]
-        return float(removal_costs(self._ops.to_host(state.weights), grams).min())
+        grams = [self.ops.to_host(factor.gram) for factor in state.factors]
+        return float(removal_costs(self.ops.to_host(state.weights), grams).min())
 
     def state_from(self, matrices: Sequence[Array]) -> FactorState:
-        return self.state_of(CPForm([self._ops.xp.zeros(self.widths[0]), *matrices]))
+        return self.state_of(CPForm([self.ops.xp.zeros(self.widths[0]), *matrices]))
 
-    def result_of(self, state: FactorState, given: CPForm | None) -> CPForm:
-        """The model for the user. Fixed factors come back as given, so nothing is reordered."""
-        ops, form = self._ops, self.form_of(state)
-        if given is None or not self._held.fixed:
+    def result_of(self, state: FactorState, is_final: bool) -> CPForm:
+        form = self._tidied(state)
+        if is_final:
+            warn_if_degenerate(self.ops, form)
+        return form
+
+    def _tidied(self, state: FactorState) -> CPForm:
+        """Fixed factors come back as given, so with those nothing is reordered."""
+        ops, form = self.ops, self.form_of(state)
+        if (given := self._given) is None:
             return form.normalised(ops, turn=not self._held.nonnegative)
         weights, factors = state.weights, list(form.factors)
         for mode in self._held.fixed:
@@ -94,14 +118,14 @@ class CPFamily(Family):
     ) -> FactorState:
         how, is_on_factors = self.step(mode, step), self._held.ridge_is_on_factors
         if is_on_factors:  # with each component's weight shared evenly, which costs least
-            others = self._ops.xp.where(state.weights > 0, state.weights, 1) ** (
+            others = self.ops.xp.where(state.weights > 0, state.weights, 1) ** (
                 2 - 2 / len(self.widths)
             )
             grams, how = (
-                [hadamard(grams) + self._ops.xp.diag(how.ridge / others)],
+                [hadamard(grams) + self.ops.xp.diag(how.ridge / others)],
                 how._replace(ridge=0),
             )
-        new = self._ops.cp_update(grams, product, state.factors[mode].matrix, state.weights, how)
+        new = self.ops.cp_update(grams, product, state.factors[mode].matrix, state.weights, how)
         factors = replaced(state.factors, mode, Factor(new.matrix, new.gram))
         return FactorState(factors, new.weights, None if is_on_factors else new.explained)
 

@@ -12,7 +12,7 @@ import numpy as np
 from ...backends import Array
 from ...backends.algebra import gram, hadamard, normal_matrix, replaced, solve_normal, without
 from ...backends.keys import derive
-from ...data.base import TensorData
+from ...data.base import Searchable
 from ...sampling.rows import unit_columns
 from ...solvers.linear.subspace import leading_subspace
 from ...tensors.cp import CPForm
@@ -34,7 +34,7 @@ def _separating(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _slices(
-    data: TensorData, bases: Sequence[Array], modes: Sequence[int], key: int
+    data: Searchable, bases: Sequence[Array], modes: Sequence[int], key: int
 ) -> tuple[list[Array], np.ndarray]:
     """Bases of two modes, improved by a pass each, and two combinations of slices within them."""
     ops, xp, rank = data.ops, data.ops.xp, bases[0].shape[1]
@@ -51,7 +51,7 @@ def _slices(
     return bases, ops.to_host(ops.matmul(image.T, bases[modes[1]])).astype(np.float64)
 
 
-def by_pencil(data: TensorData, factors: Sequence[Array], key: int) -> CPForm:
+def by_pencil(data: Searchable, factors: Sequence[Array], key: int) -> CPForm:
     """`factors` need only be not orthogonal to the true ones. It takes a pass more than a sweep."""
     ops, modes = data.ops, _longest_modes(data.shape)
     found, slices = _slices(data, factors, modes, key)

@@ -1,24 +1,19 @@
 """CP of counts by maximum likelihood, in time that follows the nonzeros."""
 
-from typing import Any
-
 from ...backends.algebra import reciprocal, replaced
-from ...backends.keys import derive
-from ...data.base import TensorData
+from ...data.base import SparseKind
 from ...data.observed import Observed
 from ...sampling.rows import unit_columns
-from ...solvers.extrapolation import Extrapolation
-from ...solvers.factor_methods import ExactALS
-from ...solvers.family import FactorState
-from ...solvers.method import Attempt, Method, Stage
-from ...solvers.quality import Quality
+from ...solvers.als.quality import Quality
+from ...solvers.als.stages import Attempt, Method, Stage
+from ...solvers.methods.extrapolation import Extrapolation
+from ...solvers.methods.factors import FactorState
 from ...tensors.projection import exposure
-from ..options import Options
-from ..plan import Planner
+from ..job import AlsRoute, Attempts, Job
 from .family import CPFamily
 from .split_merge import SplitMerge
 
-_START_SWEEPS = 8
+_START_SWEEPS = 8  # of non-negative least squares, which part the components cheaply
 # A multiplicative update cannot leave zero. These are shares of a column's mean.
 _START_FLOOR, _FLOOR = 0.05, 1e-7
 
@@ -29,10 +24,10 @@ class PoissonAPR(Method[FactorState]):
     name = "apr"
 
     def __init__(
-        self, data: TensorData, observed: Observed | None, family: CPFamily, is_auto: bool
+        self, data: SparseKind, observed: Observed | None, family: CPFamily, is_auto: bool
     ) -> None:
         self.data, self._observed, self._family, self.modes = data, observed, family, family.modes
-        self._extrapolation = Extrapolation() if is_auto else None
+        self._extrapolation = Extrapolation(is_auto)
         ones = [data.ops.xp.ones((size, 1), data.dtype) for size in data.shape]
         self._total = float(data.mttkrp(ones, 0).sum())
 
@@ -41,7 +36,7 @@ class PoissonAPR(Method[FactorState]):
         factors = form.factors
         ratios = data.misfit_mttkrp(form, "poisson", factors, mode)
         ratios *= reciprocal(ops, exposure(factors, self._observed, mode))
-        if self._extrapolation and self._extrapolation.step:
+        if self._extrapolation.step:
             ratios *= ops.xp.minimum(ratios, 2) ** self._extrapolation.step
         solution = factors[mode] * form.weights * ratios
         floor = solution.sum(axis=0) * (_FLOOR / len(solution))
@@ -61,45 +56,44 @@ class PoissonAPR(Method[FactorState]):
         return Quality(Quality.of(residual, data.squared_norm).fit, score, deviance=deviance)
 
     def learn(self, quality: Quality) -> bool:
-        return self._extrapolation is not None and self._extrapolation.learn(quality)
+        return self._extrapolation.learn(quality)
 
     def forget(self) -> None:
-        self._extrapolation = self._extrapolation and Extrapolation()
+        self._extrapolation.forget()
 
 
-class PoissonPlanner(Planner):
-    """Starts from a few non-negative least-squares sweeps, which part the components cheaply."""
+def _positive(family: CPFamily, state: FactorState, share: float) -> FactorState:
+    ops, factors, weights = family.ops, list(state.factors), state.weights
+    for mode in family.modes:
+        matrix = factors[mode].matrix
+        factors[mode] = unit_columns(ops, matrix + share * matrix.sum(axis=0) / len(matrix))[0]
+    return FactorState(tuple(factors), ops.xp.maximum(weights, share * weights.max() + 1e-20))
 
-    _family: CPFamily
 
-    def __init__(
-        self,
-        data: TensorData,
-        observed: Observed | None,
-        family: CPFamily,
-        options: Options,
-        init: Any,
-    ) -> None:
-        super().__init__(data, family, options, init)
-        self._observed = observed
+class Poisson(AlsRoute[FactorState]):
+    def applies(self, job: Job[FactorState]) -> bool:
+        return job.options.loss == "poisson"
 
-    def _positive(self, state: FactorState, share: float) -> FactorState:
-        ops, factors, weights = self._data.ops, list(state.factors), state.weights
-        for mode in self._family.modes:
-            matrix = factors[mode].matrix
-            factors[mode] = unit_columns(ops, matrix + share * matrix.sum(axis=0) / len(matrix))[0]
-        return FactorState(tuple(factors), ops.xp.maximum(weights, share * weights.max() + 1e-20))
+    def follow(self, job: Job[FactorState]) -> Attempts[FactorState]:
+        data, family, is_auto, starts = (
+            job.data,
+            job.family,
+            job.options.is_auto,
+            job.starts_on(job.data),
+        )
+        assert isinstance(data, SparseKind)
+        assert isinstance(family, CPFamily)
+        can_split = is_auto and len(family.modes) == len(data.shape) and family.widths[0] > 1
 
-    def _attempt(self, restart: int) -> Attempt:
-        data, family = self._data, self._family
-        is_auto = self._options.method == "auto"
-        method, search = PoissonAPR(data, self._observed, family, is_auto), None
-        if is_auto and len(family.modes) == len(data.shape) and family.widths[0] > 1:
-            search = SplitMerge(data.ops, method, derive(self._key, restart, "search"))
-        stages = [Stage(method, search=search)]
-        if self._given and restart == 0:
-            return Attempt(stages, self._positive(self._given, _FLOOR), start_competes=True)
-        state, squares = self._fresh_start(data, restart), ExactALS(data, family)
-        for mode in [*family.modes] * (1 if self._starts.is_random else _START_SWEEPS):
-            state = squares.update(state, mode, 0)
-        return Attempt(stages, self._positive(state, _START_FLOOR))
+        def attempt(restart: int) -> Attempt[FactorState]:
+            method = PoissonAPR(data, job.observed, family, is_auto)
+            search = SplitMerge(data.ops, method, job.key(restart, "search")) if can_split else None
+            stages = [Stage(method, search=search)]
+            if job.given:
+                return Attempt(stages, _positive(family, job.given, _FLOOR), start_competes=True)
+            state, squares = family.start(starts, restart), family.exact(data, is_auto=False)
+            for mode in [*family.modes] * (1 if starts.is_random else _START_SWEEPS):
+                state = squares.update(state, mode, 0)
+            return Attempt(stages, _positive(family, state, _START_FLOOR))
+
+        return attempt

@@ -1,6 +1,5 @@
 """Help to choose a CP rank."""
 
-import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ import numpy as np
 from ...backends import Array
 from ...backends.keys import Seed, derive, key_from
 from ...data.holdout import held_out
-from ...data.masks import open_observed, take_masked
+from ...data.masks import take_masked
 from ...data.observed import Observed
 from ...intake import checks
 from ...intake.arrays import computing
@@ -52,8 +51,8 @@ class RankSweep:
     fits: Array
     agreement: Array
     models: dict[int, CPTensor]
-    holdout_errors: Array = None
-    holdout_standard_errors: Array = None
+    holdout_errors: Array | None = None
+    holdout_standard_errors: Array | None = None
 
     @property
     def best_rank(self) -> int | None:
@@ -130,10 +129,7 @@ def rank_sweep(
     source, hidden, key = take_masked(X, mask), None, key_from(rng)
     if holdout is not None:
         source, hidden = held_out(source, holdout, derive(key, "holdout"))
-    once: Any = functools.cache
-    source = source._replace(
-        load=once(source.load), observe=source.observe and once(source.observe)
-    )
+    source = source.opened_once()
     ranks = tuple(checks.integer("each of ranks", rank) for rank in ranks)
     checks.integer("the number of ranks", len(ranks))
     restarts, options = checks.integer("restarts", restarts), {"init": "random", **options}
@@ -154,7 +150,7 @@ def rank_sweep(
     if hidden is None:
         return RankSweep(ranks, np.array(fits), np.array(agreement), best)
     with computing(backend, source.origin) as ops:
-        observed = open_observed(hidden, ops, np.float64)
+        _, observed = hidden.open_observed(ops, np.dtype(np.float64))
         assert observed is not None
         errors = np.transpose([_holdout_error(best[rank], observed) for rank in ranks])
     return RankSweep(ranks, np.array(fits), np.array(agreement), best, *errors)

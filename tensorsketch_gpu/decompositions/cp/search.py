@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...backends.algebra import hadamard, without
-from ...solvers.family import FactorState
-from ...solvers.fit import sharp_squared_residual
-from ...solvers.quality import Quality
-from ...solvers.residual import ResidualProbe, Terms
+from ...solvers.als.fit import sharp_squared_residual
+from ...solvers.als.quality import Quality
+from ...solvers.methods.factors import FactorState
+from ...solvers.methods.residual import ResidualProbe, Terms
 from ...tensors.cp import CPForm
 from .pencil import by_pencil, has_pencil
 

@@ -13,9 +13,9 @@ from ...backends import Array, Backend
 from ...backends.algebra import gram, hadamard, normal_matrix, reciprocal
 from ...backends.keys import derive
 from ...sampling.rows import unit_columns
-from ...solvers.family import FactorState
-from ...solvers.method import Method
-from ...solvers.quality import Quality
+from ...solvers.als.quality import Quality
+from ...solvers.als.stages import Method
+from ...solvers.methods.factors import FactorState
 
 # The sweeps that the halves get to come apart in.
 _SWEEPS = 7

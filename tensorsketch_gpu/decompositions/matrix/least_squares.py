@@ -2,7 +2,7 @@
 
 import dataclasses
 import time
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ METHODS = ("auto", "full", "sketch")
 _MOST_NAMED = 10  # columns in a warning
 
 
-def _rows_of_b(A: Any, b: Any) -> Array | None:
+def _rows_of_b(A: object, b: Sized) -> Array | None:
     """For each row of A, the row of b with its label; None to go by position."""
     own = row_labelling(A)
     places = places_among(own, row_labelling(b), 0)

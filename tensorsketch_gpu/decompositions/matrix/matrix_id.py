@@ -2,8 +2,8 @@
 
 import functools
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from ...solvers.linear.column_selection import Selection
 from ...solvers.linear.skeleton import ErrorEstimate, Views, residual_error
 from ...solvers.linear.spectral_norm import power_estimate
 from ...tensors.interpolative import InterpolativeDecomposition
+from ..planner import Route, take_cheapest
 from .options import OVERSAMPLING, Goal, report_of
 
 _SKETCHES: dict[str, Callable[[int, int, int], Sketch]] = {
@@ -42,19 +43,49 @@ def stack_sketch(matrix: MatrixData, size: int, key: int) -> Array:
     return sketch_matrix(_SKETCHES["sparsestack"](key, matrix.shape[0], size), matrix)
 
 
+class _ColumnsJob(NamedTuple):
+    rows: float
+    size: int  # of a sketch that gives good coefficients
+    sketch: Callable[[int], Array]
+    whole: Callable[[], Array] | None
+
+
+class WholeColumns(Route[_ColumnsJob, tuple[Array, bool]]):
+    """Costs are in the rows that then have to be factorised."""
+
+    def applies(self, job: _ColumnsJob) -> bool:
+        return job.whole is not None
+
+    def cost(self, job: _ColumnsJob) -> float:
+        return job.rows
+
+    def follow(self, job: _ColumnsJob) -> tuple[Array, bool] | None:
+        return (job.whole(), True) if job.whole else None
+
+
+class SketchedColumns(Route[_ColumnsJob, tuple[Array, bool]]):
+    def cost(self, job: _ColumnsJob) -> float:
+        return 2 * job.size  # making it takes about as long as factorising it
+
+    def follow(self, job: _ColumnsJob) -> tuple[Array, bool]:
+        return job.sketch(job.size), False
+
+
+ROUTES = WholeColumns(), SketchedColumns()
+
+
 def automatic_views(
     ops: Backend,
     rows: float,
     rank: int,
     size: int | None,
     sketch: Callable[[int], Array],
-    whole: Callable[[], Array],
+    whole: Callable[[], Array] | None,
     key: int,
 ) -> Views:
     """A small sketch finds good columns, but only a large one gives them good coefficients."""
-    size = size or _ROWS_PER_RANK * rank + 128
-    is_exact = rows <= 2 * size
-    large = whole() if is_exact else sketch(size)
+    job = _ColumnsJob(rows, size or _ROWS_PER_RANK * rank + 128, sketch, whole)
+    large, is_exact = take_cheapest(ROUTES, job)
     small = rank + max(rank // 4, 4 * OVERSAMPLING)
     if len(large) <= 2 * small:
         return Views(large, large, is_exact)
@@ -111,7 +142,7 @@ class _MatrixColumns:
         return residual_error(ops, residual, rows, is_sketch)
 
 
-def take_proper_matrix(A: Any) -> MatrixSource:
+def take_proper_matrix(A: object) -> MatrixSource:
     source = take_matrix(A)
     if source.is_vector:
         raise ValueError(f"A must be a matrix, but it is a vector of length {source.shape[0]}")
@@ -180,7 +211,9 @@ def matrix_id(
         return InterpolativeDecomposition(indices, coefficients, report, names)
 
 
-def _checked_selection(ops: Backend, approximation: Any, source: MatrixSource) -> Selection:
+def _checked_selection(
+    ops: Backend, approximation: Iterable[object], source: MatrixSource
+) -> Selection:
     indices, coefficients = approximation
     indices, coefficients = (
         unwrap(indices, "indices")[0],

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...backends import Backend
 from ...intake import checks
@@ -25,7 +25,9 @@ class Goal(NamedTuple):
     max_rank: int
 
     @classmethod
-    def checked(cls, rank: Any, tol: Any, sketch_size: Any, max_rank: int) -> "Goal":
+    def checked(
+        cls, rank: int | None, tol: float | None, sketch_size: int | None, max_rank: int
+    ) -> "Goal":
         if (rank is None) == (tol is None):
             raise ValueError(
                 f"give either a rank from 1 to {max_rank} or a tol between 0 and 1, and not both"
@@ -41,7 +43,7 @@ class Goal(NamedTuple):
             )
         return cls(rank, tol and float(tol), sketch_size, max_rank)
 
-    def threads(self, ops: Backend, columns: int) -> AbstractContextManager[Any]:
+    def threads(self, ops: Backend, columns: int) -> AbstractContextManager[object]:
         """Large factorisations need BLAS's threads; between small ones they only get in the way."""
         is_large = (self.rank or self.max_rank) ** 2 * columns > _LARGE_FACTORISATION
         return nullcontext() if is_large else ops.own_threads()
@@ -67,9 +69,7 @@ class Goal(NamedTuple):
         return selection, reached
 
 
-def report_of(
-    ops: Backend, error: ErrorEstimate, method: str, started: float, **more: Any
-) -> Report:
+def report_of(ops: Backend, error: ErrorEstimate, method: str, started: float) -> Report:
     return Report(
         fit=1 - error.value,
         fit_is_estimate=error.is_estimate,
@@ -80,5 +80,4 @@ def report_of(
         method=method,
         backend=ops.name,
         seconds=time.perf_counter() - started,
-        **more,
     )

@@ -13,6 +13,7 @@ from ...intake import checks
 from ...intake.arrays import computing
 from ...intake.warning import warn
 from ...solvers.linear.lanczos import Effort
+from ...solvers.linear.skeleton import FIRST_GUESS
 from ...tensors.solutions import SVD
 from ..planner import take_cheapest
 from .matrix_id import take_proper_matrix
@@ -21,13 +22,12 @@ from .products import Products
 from .svd_routes import ROUTES, NeedsFloat64, SVDJob, Triplets, WholeSVD
 
 METHODS = ("auto", "full")
-_FIRST_GUESS = 32  # at the rank that a tolerance needs
 
 
 def _reach(A: Products, goal: Goal, method: str, effort: Effort, key: int) -> tuple[Triplets, int]:
     """Enough triplets for the goal, and how many of them to keep."""
     is_wide = A.shape[0] < A.shape[1]
-    job = SVDJob(A.transposed() if is_wide else A, goal.rank or _FIRST_GUESS, effort, key)
+    job = SVDJob(A.transposed() if is_wide else A, goal.rank or FIRST_GUESS, effort, key)
     while True:
         job.rank = min(job.rank, goal.max_rank)
         found = take_cheapest(ROUTES if method == "auto" else [WholeSVD()], job)
@@ -65,7 +65,7 @@ def _result(ops: Backend, source: MatrixSource, found: Triplets, count: int, sta
 
 
 def svd_with_effort(
-    A: Any,
+    A: object,
     rank: int | None,
     effort: Effort,
     rng: Seed,

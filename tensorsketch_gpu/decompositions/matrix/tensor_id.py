@@ -4,6 +4,7 @@ import functools
 import math
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,8 +32,9 @@ from .options import OVERSAMPLING, Goal, report_of
 
 METHODS = ("auto", "gram", "tensorsketch", "gaussian")
 
-_CHEAP_GRAM = 2**28  # multiply-adds
+_CHEAP_GRAM = 2**28  # multiply-adds, which take less time than the sketch of a witness
 _GRAM_RESOLUTION = 1e-6  # a smaller error is lost in the Gram matrix's rounding
+# As for `matrix_id`, but twice as many, since a recursive sketch varies more.
 _WITNESS_ROWS = {"rank": 256, "tol": 2048}
 
 
@@ -78,7 +80,7 @@ class _Terms:
             sketch = functools.partial(self._hashed, RecursiveSketch, key=key)
             size = size or max(8 * rank, 512 * len(self._shape))
             return automatic_views(
-                self._ops, math.inf, rank, size, sketch, list, derive(key, "pivots")
+                self._ops, math.inf, rank, size, sketch, None, derive(key, "pivots")
             )
         size = size or rank + OVERSAMPLING
         rows = (
@@ -182,5 +184,5 @@ def tensor_id(
         weights = terms.weights[kept] * coefficients.sum(axis=1)
         arrays, kept = _reduced(model, ops.to_host(kept), ops.to_host(weights))
         name = "recursive-sketch+refit" if method == "auto" else method
-        report = report_of(ops, error, name, started, kept_terms=tuple(kept.tolist()))
+        report = replace(report_of(ops, error, name, started), kept_terms=tuple(kept.tolist()))
         return CPTensor._from_form(CPForm(arrays), origin, labelling_of(model), report)

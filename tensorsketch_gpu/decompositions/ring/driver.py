@@ -1,33 +1,37 @@
 """Tensor ring and tensor train decomposition by alternating least squares."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ...backends.keys import Seed
-from ...backends.memory import require_memory
 from ...data.masks import take_masked
 from ...data.source import Source
 from ...intake import checks
 from ...intake.arrays import computing
-from ...solvers.family import FactorState
-from ...tensors.report import Report
+from ...solvers.methods.factors import FactorState
 from ...tensors.ring import TensorRing, as_ring
+from ..job import AlsRoute, decompose
 from ..max_error import checked_max_error, warn_if_missed
-from ..options import Options, checked_init, open_masked
-from ..plan import ImputingPlanner, Planner
+from ..options import Options
+from ..routes.compressed import Compressed
+from ..routes.exact import Exact
+from ..routes.filled import Filled
+from ..routes.sampled import Sampled
+from ..routes.subset import Subset
 from .family import RingFamily
 from .ranks import train_within
 
+ROUTES: Sequence[AlsRoute[FactorState]] = Exact(), Compressed(), Subset(), Filled()
 METHODS = ("auto", "full", "product-leverage", "sketched-leverage", "exact-leverage")
 
 
-def _ranks(rank: Any, order: int, is_train: bool) -> tuple[int, ...]:
+def _ranks(rank: object, order: int, is_train: bool) -> tuple[int, ...]:
     """r[0] to r[N - 1]. TensorLy's lists, which give r[N] as well, are taken too."""
     count = order - is_train
-    if not isinstance(rank, Iterable) or getattr(rank, "ndim", 1) == 0:
+    if not (given := checks.items_of(rank)):
         return (1,) * is_train + (checks.integer("rank", rank),) * count
-    ranks = tuple(checks.integer(f"rank[{n}]", r) for n, r in enumerate(rank))
+    ranks = tuple(checks.integer(f"rank[{n}]", r) for n, r in enumerate(given))
     if len(ranks) == order + 1 and ranks[0] == ranks[-1] and not (is_train and ranks[0] != 1):
         return ranks[:-1]
     if len(ranks) != count:
@@ -37,43 +41,26 @@ def _ranks(rank: Any, order: int, is_train: bool) -> tuple[int, ...]:
 
 
 def _decompose(
-    title: str, source: Source, ranks: Sequence[int], ridge: float, init: Any, options: Options
+    source: Source, ranks: Sequence[int], ridge: float, init: object, options: Options
 ) -> TensorRing:
-    widths = [a * b for a, b in zip(ranks, [*ranks[1:], ranks[0]])]
-    options, ridge = options.checked(METHODS, max(widths)), checks.non_negative("ridge", ridge)
-    options.warn_of_unused()
-    init = checked_init(init, as_ring, source, tuple(ranks))
-    with computing(options.backend, source.origin) as ops, ops.own_threads():
-        controls = options.controls(ops, title)
-        needed = 8 * sum(
-            width * (6 * size + 8 * width) for size, width in zip(source.shape, widths)
-        )
-        require_memory(ops, needed, f"ranks {ranks} on shape {source.shape}", "lower the rank")
-        family = RingFamily(ops, ranks, ridge)
-
-        def export(state: FactorState, report: Report) -> TensorRing:
-            return TensorRing._from_form(
-                family.form_of(state), source.origin, source.labelling, report
-            )
-
-        if observed := open_masked(source, ops, options):
-            return ImputingPlanner(observed, family, options, init).run(controls, export)
-        return Planner(source.open(ops), family, options, init).run(controls, export)
+    options.require_suited(source, max(a * b for a, b in zip(ranks, [*ranks[1:], ranks[0]])))
+    if source.observe and source.array is None:
+        raise ValueError("only cp_als can complete a sparse tensor")
+    options = options.with_init(init, as_ring, source, tuple(ranks))
+    family_on = functools.partial(
+        RingFamily, source.shape, ranks, checks.non_negative("ridge", ridge)
+    )
+    return decompose(source, options, family_on, [*ROUTES, Sampled()], TensorRing)
 
 
-def _within(source: Source, max_error: float, ridge: float, options: Options) -> TensorRing:
-    if source.observe or ridge:
-        raise ValueError("max_error cannot choose ranks under a mask or a ridge; give a rank")
-    once: Any = functools.cache(source.load)
-    source = source._replace(load=once)
-    trial = Options("auto", None, None, 30, 1e-4, None, False, options.rng, options.backend)
+def _within(source: Source, max_error: float, options: Options) -> TensorRing:
+    # A short run of the default is enough to tell whether some ranks suffice.
+    trial = options._replace(method="auto", samples=None, sketch_size=None, restarts=1)
+    trial = trial._replace(max_iter=30, tol=1e-4, callback=None, progress=False)
     with computing(options.backend, source.origin) as ops:
-        start = train_within(
-            data := source.open(ops),
-            max_error,
-            lambda ranks: _decompose("tensor_train_als", source, ranks, 0.0, "auto", trial),
-        )
-        model: Any = _decompose("tensor_train_als", source, start.rank, 0.0, start, options)
+        data = source.open(ops)
+        start = train_within(data, max_error, lambda r: _decompose(source, r, 0.0, "auto", trial))
+        model = _decompose(source, start.rank, 0.0, start, options)
         warn_if_missed(model.report, max_error, data)
     return model
 
@@ -131,10 +118,9 @@ def tensor_ring_als(
     """
     source = take_masked(X, mask)
     options = Options(
-        method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend, restarts
-    )
-    ranks = _ranks(rank, len(source.shape), is_train=False)
-    return _decompose("tensor_ring_als", source, ranks, ridge, init, options)
+        method, samples, sketch_size, max_iter, tol, callback, progress, backend, restarts
+    ).checked("tensor_ring_als", METHODS, rng)
+    return _decompose(source, _ranks(rank, len(source.shape), is_train=False), ridge, init, options)
 
 
 def tensor_train_als(
@@ -184,9 +170,10 @@ def tensor_train_als(
     """
     source = take_masked(X, mask)
     options = Options(
-        method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend, restarts
-    )
+        method, samples, sketch_size, max_iter, tol, callback, progress, backend, restarts
+    ).checked("tensor_train_als", METHODS, rng)
     if allowed := checked_max_error(rank, max_error, init):
-        return _within(source, allowed, ridge, options)
-    ranks = _ranks(rank, len(source.shape), is_train=True)
-    return _decompose("tensor_train_als", source, ranks, ridge, init, options)
+        if source.observe or ridge:
+            raise ValueError("max_error cannot choose ranks under a mask or a ridge; give a rank")
+        return _within(source.opened_once(), allowed, options)
+    return _decompose(source, _ranks(rank, len(source.shape), is_train=True), ridge, init, options)

@@ -7,12 +7,12 @@ import numpy as np
 
 from ...backends import Array, resolve
 from ...data.base import TensorData
-from ...solvers.fit import least_measurable_error
+from ...solvers.als.fit import least_measurable_error
 from ...tensors.model import form_of
 from ...tensors.ring import TensorRing
 from .gauge import right_orthogonal
 
-_FIRST_RANK = 4
+_FIRST_RANK = 4  # which is doubled; a lower one would cost about as much to try
 
 
 def _rounded(cores: Sequence[Array], allowance: float) -> list[Array]:

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 
 from ...backends import Array, Backend
-from ...solvers.family import FactorState
+from ...solvers.als.quality import Quality
 from ...solvers.linear.subspace import leading_subspace
-from ...solvers.quality import Quality
-from ...solvers.residual import ResidualProbe, Terms, is_promising
+from ...solvers.methods.factors import FactorState
+from ...solvers.methods.residual import ResidualProbe, Terms, is_promising
 from ...tensors.ring import RingForm
 from .gauge import right_orthogonal
 

@@ -1,28 +1,32 @@
 """Tucker decomposition by alternating least squares."""
 
-from collections.abc import Callable, Iterable, Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ...backends.keys import Seed, derive
 from ...data.masks import take_masked
+from ...data.source import Source
 from ...intake import checks
 from ...intake.arrays import computing
-from ...solvers.als import run_als
-from ...tensors.model import form_of
-from ...tensors.report import Report
 from ...tensors.tucker import TuckerTensor, as_tucker
+from ..job import AlsRoute, decompose
 from ..max_error import checked_max_error, warn_if_missed
-from ..options import Options, checked_init, open_masked
+from ..options import Options
+from ..routes.compressed import Compressed
+from ..routes.exact import Exact
+from ..routes.filled import Filled
+from .family import NonnegativeTuckerFamily, TuckerFamily, unknowns
 from .methods import TuckerState
-from .plan import NonnegativePlanner, TuckerPlanner, require_room, unknowns
 from .ranks import model_within
+from .routes import Sketched
 
+ROUTES: Sequence[AlsRoute[TuckerState]] = Exact(), Compressed(), Filled()
 METHODS = ("auto", "full", "exact-leverage", "top-leverage", "tensorsketch")
 
 
-def _ranks(rank: Any, shape: Sequence[int]) -> tuple[int, ...]:
-    is_one = not isinstance(rank, Iterable) or getattr(rank, "ndim", 1) == 0
-    ranks = [rank] * len(shape) if is_one else list(rank)
+def _ranks(rank: object, shape: Sequence[int]) -> tuple[int, ...]:
+    ranks = checks.items_of(rank) or [rank] * len(shape)
     if len(ranks) != len(shape):
         raise ValueError(
             f"rank must be one integer, or one for each of {len(shape)} modes, not {rank}"
@@ -30,6 +34,25 @@ def _ranks(rank: Any, shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(
         checks.integer(f"the rank of mode {n}", r, 1, shape[n]) for n, r in enumerate(ranks)
     )
+
+
+def _decompose(
+    source: Source, ranks: Sequence[int], family: type[TuckerFamily], options: Options
+) -> TuckerTensor:
+    options.require_suited(source, unknowns(ranks), takes_either=True)
+    if source.observe and source.array is None:
+        raise ValueError("only cp_als can complete a sparse tensor")
+    family_on = functools.partial(family, source.shape, ranks)
+    return decompose(source, options, family_on, [*ROUTES, Sketched()], TuckerTensor)
+
+
+def _within(source: Source, max_error: float, options: Options) -> TuckerTensor:
+    with computing(options.backend, source.origin) as ops, ops.own_threads():
+        found = model_within(data := source.open(ops), max_error, derive(options.key, "ranks"))
+        start = TuckerTensor._from_form(found.form, source.origin, source.labelling, None)
+        model = _decompose(source, start.rank, TuckerFamily, options._replace(init=start))
+        warn_if_missed(model.report, max_error, data)
+    return model
 
 
 def tucker_als(
@@ -91,47 +114,19 @@ def tucker_als(
     TuckerTensor(shape=(4, 5, 6), rank=(2, 2, 2), fit=1.0000)
     """
     source, max_error = take_masked(X, mask), checked_max_error(rank, max_error, init)
-    ranks = (1,) if max_error else _ranks(rank, source.shape)
     options = Options(
-        method, samples, sketch_size, max_iter, tol, callback, progress, rng, backend, restarts
-    )
-    options, init = (
-        options.checked(METHODS, unknowns(ranks)),
-        checked_init(init, as_tucker, source, ranks),
-    )
-    options.warn_of_unused(takes_either=True)
+        method, samples, sketch_size, max_iter, tol, callback, progress, backend, restarts
+    ).checked("tucker_als", METHODS, rng)
     if nonnegative not in (True, False):
         raise TypeError(f"nonnegative must be True or False, not {nonnegative!r}")
     if nonnegative:
         options.require_exact("nonnegative")
     if max_error and (source.observe or nonnegative):
         raise ValueError("max_error cannot choose ranks under a mask or nonnegative; give a rank")
-    key = options.key()
-    with computing(backend, source.origin) as ops, ops.own_threads():
-        controls = options.controls(ops, "tucker_als")
-        require_room(ops, source.shape, ranks, "lower the rank")
-        observed = open_masked(source, ops, options)
-        data = observed.filled_with_mean() if observed else source.open(ops)
-        if max_error:
-            init = model_within(data, max_error, derive(key, "ranks"))
-            ranks = init.core.shape
-            options = options.checked(METHODS, unknowns(ranks))
-        elif not isinstance(init, str):
-            form = form_of(init, ops, source.dtype)
-            init = (
-                TuckerState(form.core, tuple(form.factors))
-                if nonnegative
-                else TuckerState.of(ops, form)
-            )
-
-        def export(state: TuckerState, report: Report) -> TuckerTensor:
-            form = (state if nonnegative else state.rotated(ops)).form
-            return TuckerTensor._from_form(form, source.origin, source.labelling, report)
-
-        planner = (NonnegativePlanner if nonnegative else TuckerPlanner)(
-            data, ranks, options, init, key, observed
-        )
-        model = run_als(map(planner.attempt, range(options.attempts)), controls, export)
-        if max_error:
-            warn_if_missed(model.report, max_error, data)
-        return model
+    if max_error:
+        return _within(source.opened_once(), max_error, options)
+    ranks, family = (
+        _ranks(rank, source.shape),
+        NonnegativeTuckerFamily if nonnegative else TuckerFamily,
+    )
+    return _decompose(source, ranks, family, options.with_init(init, as_tucker, source, ranks))

@@ -15,12 +15,11 @@ from ...data.matrix import DenseMatrix
 from ...sampling.rows import Factor, RowSampler
 from ...sketches.convolution import convolve_rows
 from ...sketches.structured import countsketch, mode_hashes
-from ...solvers.compression import Compression
-from ...solvers.fit import Meter
+from ...solvers.als.fit import Meter
+from ...solvers.als.quality import Quality
 from ...solvers.linear.subspace import approximate_subspace, leading_subspace, rough_subspace
-from ...solvers.method import Method
-from ...solvers.quality import Quality
-from ...solvers.starts import Starts
+from ...solvers.methods.family import ExactMethod
+from ...solvers.methods.starts import Starts
 from ...tensors.tucker import TuckerForm
 
 
@@ -35,17 +34,15 @@ class TuckerState(NamedTuple):
         return cls(mode_products(ops, form.core, [triangle.T for triangle in triangles]), bases)
 
     @classmethod
-    def start(
-        cls, data: TensorData, ranks: Sequence[int], starts: Starts, restart: int = 0
-    ) -> "TuckerState":
-        ops, factors = data.ops, []
+    def start(cls, ranks: Sequence[int], starts: Starts, restart: int = 0) -> "TuckerState":
+        ops, factors = starts.data.ops, []
         for mode, rank in enumerate(ranks):
             if starts.is_random or mode == 0:  # the first factor is solved for before it is read
-                noise = starts.noise(data, mode, rank, restart)
+                noise = starts.noise(mode, rank, restart)
                 factors.append(leading_subspace(ops, noise, rank))
             else:
-                factors.append(starts.directions(data, mode, rank, restart).vectors)
-        return cls(ops.xp.zeros(tuple(ranks), data.dtype), tuple(factors))
+                factors.append(starts.directions(mode, rank, restart).vectors)
+        return cls(ops.xp.zeros(tuple(ranks), starts.data.dtype), tuple(factors))
 
     @property
     def form(self) -> TuckerForm:
@@ -74,14 +71,12 @@ class TuckerState(NamedTuple):
         return self._replace(core=core.astype(dtype, copy=False), factors=tuple(factors))
 
 
-class HOOI(Method[TuckerState]):
+class HOOI(ExactMethod[TuckerState]):
     """Higher-order orthogonal iteration."""
 
-    name = "full"
-
-    def __init__(self, data: TensorData) -> None:
+    def __init__(self, data: TensorData, whole: float | None = None) -> None:
         self.data, self.ops, self.modes = data, data.ops, range(len(data.shape))
-        self._meter, self._leading = Meter(data), rough_subspace
+        self._meter, self._leading = Meter(data, whole), rough_subspace
 
     def _subspace(self, matrix: Array, rank: int, sweep: int, mode: int) -> Array:
         return self._leading(self.ops, matrix, rank)
@@ -102,20 +97,6 @@ class HOOI(Method[TuckerState]):
     def sharpen(self) -> bool:
         self._leading = leading_subspace
         return self._meter.sharpen()
-
-
-class CompressedHOOI(HOOI):
-    """HOOI on the core of a sketched HOSVD; its fits are those to the whole tensor."""
-
-    name = "sketched-hosvd"
-
-    def __init__(self, data: TensorData, compression: Compression) -> None:
-        super().__init__(compression.core)
-        self._meter, self._compression = Meter(compression.core, data.squared_norm), compression
-
-    def expand(self, state: TuckerState) -> TuckerState:
-        factors = (self._compression.expand(f, mode) for mode, f in enumerate(state.factors))
-        return state._replace(factors=tuple(factors))
 
 
 class RandomisedHOOI(HOOI):

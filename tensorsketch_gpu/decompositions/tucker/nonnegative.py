@@ -10,6 +10,8 @@ from ...data.contractions import mode_product, mode_products
 from ...sampling.rows import unit_columns
 from .methods import HOOI, TuckerState
 
+# Of the inner iterations for a factor and for the core. They cost little beside a pass over the
+# tensor, and more of them would gain less than another sweep.
 _DESCENT_SWEEPS, _CORE_STEPS = 8, 30
 
 
@@ -34,11 +36,9 @@ def _with_best_core(data: TensorData, state: TuckerState) -> TuckerState:
     return TuckerState(core, state.factors)
 
 
-def feasible(data: TensorData, factors: Sequence[Array], core: Array = None) -> TuckerState:
-    """A start. Without a core, each direction gives way to its larger part of one sign."""
+def feasible_start(data: TensorData, factors: Sequence[Array]) -> TuckerState:
+    """Each direction gives way to its larger part of one sign."""
     ops, xp = data.ops, data.ops.xp
-    if core is not None:
-        return TuckerState(abs(core), tuple(map(abs, factors)))
     turned = (f * xp.copysign(1, (f * abs(f)).sum(axis=0)) for f in factors)
     parts = tuple(unit_columns(ops, xp.maximum(f, 0) + 0.02 * abs(f))[0].matrix for f in turned)
     blank = xp.zeros(tuple(part.shape[1] for part in parts), data.dtype)

@@ -9,11 +9,12 @@ from ...backends import Array
 from ...backends.algebra import replaced
 from ...backends.keys import derive
 from ...data.base import TensorData
-from ...solvers.fit import least_measurable_error, sharp_squared_residual
-from ...solvers.starts import Starts
+from ...solvers.als.fit import least_measurable_error, sharp_squared_residual
+from ...solvers.methods.starts import Starts
+from .family import require_room
 from .methods import RandomisedHOOI, TuckerState
-from .plan import require_room
 
+# Ranks are doubled from this one. A few sweeps are enough to tell whether they suffice.
 _FIRST_RANK, _SWEEPS = 8, 2
 # A squared residual this close to the least measurable, if higher ranks do not cut it, is rounding.
 _ROUNDING_SPAN = 256
@@ -21,7 +22,7 @@ _ROUNDING_SPAN = 256
 
 def _fitted(data: TensorData, ranks: Sequence[int], key: int) -> TuckerState:
     require_room(data.ops, data.shape, ranks, "allow a larger max_error")
-    method, state = RandomisedHOOI(data, key), TuckerState.start(data, ranks, Starts(key, "auto"))
+    method, state = RandomisedHOOI(data, key), TuckerState.start(ranks, Starts(data, key))
     for sweep in range(_SWEEPS):
         for mode in method.modes:
             state = method.update(state, mode, sweep)

@@ -7,9 +7,9 @@ import numpy as np
 from ...backends import Backend
 from ...backends.algebra import gram, hadamard
 from ...data.contractions import mode_product, mode_products, unfolding
+from ...solvers.als.quality import Quality
 from ...solvers.linear.subspace import leading_subspace
-from ...solvers.quality import Quality
-from ...solvers.residual import ResidualProbe, Terms, is_promising
+from ...solvers.methods.residual import ResidualProbe, Terms, is_promising
 from ...tensors.cp import CPForm
 from .methods import TuckerState
 

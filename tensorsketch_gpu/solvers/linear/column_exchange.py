@@ -9,7 +9,7 @@ import numpy as np
 from ...backends import Array, Backend
 from ...backends.algebra import reciprocal
 
-_MOST_EXCHANGES = 12
+_MOST_EXCHANGES = 12  # each costs a QR, and the first few gain the most
 # An exchange must lower the squared error by this share.
 _LEAST_GAIN = 0.005
 

@@ -13,7 +13,7 @@ import numpy as np
 from ...backends import Array, Backend, DType, Hashes, SparseMatrix
 from ...backends.algebra import normal_matrix, reciprocal
 from ...backends.keys import derive
-from ...data.base import TensorData
+from ...data.base import DenseKind, SparseKind, TensorData
 from ...data.matrix import SparseMatrixData
 from ...data.sparse import build_index
 from ...sketches.structured import mode_hashes
@@ -23,9 +23,10 @@ from .subspace import Directions, directions_of, eigendirections, krylov_directi
 _MOST_SKETCH_ENTRIES, _MOST_UNFOLDED_ENTRIES = 2**22, 2**24
 # The Gram matrix of a mode this long costs no more than a few passes over the tensor.
 _SHORT_MODE = 256
-_CHEAP_GRAM = 2**29  # multiply-adds
+_CHEAP_GRAM = 2**29  # multiply-adds, which take less time than a sketch and its check
 # How many times the sketch's noise a direction's energy must be to stand clear.
 _CLEARANCE = 1.5
+# The samples of a sparse tensor that refine a start. Completion has only these, so it takes more.
 _REFINING_NONZEROS, _COMPLETING_NONZEROS = 2**17, 2**21
 # Below this ratio of eigenvalues, a float32 Gram matrix says little.
 _SINGLE_RESOLUTION = 1e-4
@@ -61,7 +62,7 @@ def _sketched(
     return found, float(found.energies[count - 1]) >= _CLEARANCE * rest * spread**2
 
 
-def _thinned_fibres(data: TensorData, mode: int, most: int, key: int) -> SparseMatrix:
+def _thinned_fibres(data: SparseKind, mode: int, most: int, key: int) -> SparseMatrix:
     """As rows, the fibres of a sample of a sparse tensor that favours large entries."""
     ops, xp = data.ops, data.ops.xp
     if data.stored <= most:
@@ -75,7 +76,7 @@ def _thinned_fibres(data: TensorData, mode: int, most: int, key: int) -> SparseM
     return SparseMatrix("csr", (len(index.fibres), index.length), *arrays)
 
 
-def hollow_directions(data: TensorData, mode: int, count: int, key: int) -> Directions:
+def hollow_directions(data: SparseKind, mode: int, count: int, key: int) -> Directions:
     """`leading_directions` of a tensor whose stored entries are a small sample of it.
 
     An entry meets itself far more often than another, so the Gram matrix's diagonal is left out.
@@ -106,19 +107,20 @@ def _in_enough_precision(data: TensorData, find: Callable[[DType], Directions]) 
     return found if is_resolved else find(np.dtype(np.float64))
 
 
-def _refined(data: TensorData, mode: int, start: Array, count: int, key: int) -> Directions:
-    ops = data.ops
-    if data.is_sparse:
-        rows = SparseMatrixData(ops, _thinned_fibres(data, mode, _REFINING_NONZEROS, key))
-        return krylov_directions(
-            ops, lambda x: rows.transposed().product(rows.product(x)), start, count
-        )
+def _refined_on_a_sample(
+    data: SparseKind, mode: int, start: Array, count: int, key: int
+) -> Directions:
+    rows = SparseMatrixData(data.ops, _thinned_fibres(data, mode, _REFINING_NONZEROS, key))
+    columns = rows.transposed()
+    return krylov_directions(data.ops, lambda x: columns.product(rows.product(x)), start, count)
 
+
+def _refined(data: DenseKind, mode: int, start: Array, count: int) -> Directions:
     def find(dtype: DType) -> Directions:
         def times_gram(right: Array) -> Array:
             return data.unfolding_gram(mode, right.astype(dtype, copy=False), dtype)
 
-        return krylov_directions(ops, times_gram, start, count)
+        return krylov_directions(data.ops, times_gram, start, count)
 
     return _in_enough_precision(data, find)
 
@@ -131,7 +133,7 @@ def _is_cheap_to_unfold(data: TensorData, mode: int, width: int) -> bool:
     return entries <= max(most, 2**16) and data.can_hold(2 * entries)
 
 
-def _exact(data: TensorData, mode: int, count: int) -> Directions:
+def _exact(data: DenseKind, mode: int, count: int) -> Directions:
     return _in_enough_precision(
         data, lambda dtype: eigendirections(data.ops, data.unfolding_gram(mode, None, dtype), count)
     )
@@ -142,15 +144,22 @@ def _directions(data: TensorData, mode: int, count: int, key: int) -> Directions
     width = min(count + max(count // 4, 6), length)
     if _is_cheap_to_unfold(data, mode, width):
         return directions_of(data.ops, whole_unfolding(data, mode), count, key)
-    is_short = not data.is_sparse and length <= max(_SHORT_MODE, 8 * width)
+    if isinstance(data, SparseKind):
+        found, is_clear = _sketched(data, mode, count, width, key)
+        key = derive(key, "refine")
+        return (
+            found.first(count)
+            if is_clear
+            else _refined_on_a_sample(data, mode, found.vectors, count, key)
+        )
+    assert isinstance(data, DenseKind)
+    is_short = length <= max(_SHORT_MODE, 8 * width)
     if is_short and data.stored * length <= _CHEAP_GRAM:
         return _exact(data, mode, count)
     found, is_clear = _sketched(data, mode, count, width, key)
     if is_clear:
         return found.first(count)
-    if is_short:
-        return _exact(data, mode, count)
-    return _refined(data, mode, found.vectors, count, derive(key, "refine"))
+    return _exact(data, mode, count) if is_short else _refined(data, mode, found.vectors, count)
 
 
 def leading_directions(data: TensorData, mode: int, count: int, key: int) -> Directions:

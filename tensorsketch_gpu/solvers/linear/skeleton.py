@@ -10,7 +10,8 @@ from ...backends import Array, Backend
 from .column_exchange import exchanged
 from .column_selection import Pivots, Selection, interpolate, pivot
 
-_FIRST_GUESS = 32
+FIRST_GUESS = 32  # at the rank that a tolerance needs; a smaller one would save no time
+# Columns are exchanged if the last pivot explains more than this share of what is then left.
 _FAST_DECAY = 0.1
 
 
@@ -94,7 +95,7 @@ class Skeleton:
 
     def grow_until(self, is_enough: Callable[[int], bool]) -> int:
         """Double the prepared rank until it is enough, or can grow no more."""
-        rank = self.prepare(min(_FIRST_GUESS, self._max_rank), may_grow=True)
+        rank = self.prepare(min(FIRST_GUESS, self._max_rank), may_grow=True)
         while rank < self._max_rank and not is_enough(rank):
             rank = self.prepare(min(2 * rank, self._max_rank), may_grow=True)
         return rank

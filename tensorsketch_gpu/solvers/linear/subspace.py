@@ -11,6 +11,7 @@ from ...backends.keys import derive
 
 # An eigendecomposition up to this size takes a few milliseconds.
 _DIRECT_LIMIT = 256
+# These only find starts, which sweeps then improve, so they are few and fixed.
 _POWER_STEPS, _KRYLOV_STEPS = 2, 3
 # Below this ratio of eigenvalues a Gram matrix has lost half its digits.
 _GRAM_RESOLUTION = 1e-8

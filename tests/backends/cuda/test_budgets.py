@@ -14,8 +14,8 @@ import tensorsketch_gpu as tsg
 from tensorsketch_gpu.backends import ModeHashes, resolve
 from tensorsketch_gpu.backends.algebra import gram
 from tensorsketch_gpu.data.source import take_tensor
-from tensorsketch_gpu.solvers.compression import compressed_shape
-from tensorsketch_gpu.solvers.record import Record
+from tensorsketch_gpu.decompositions.costs import CostModel
+from tensorsketch_gpu.solvers.als.record import Record
 from tests.oracles import as_sparse, budgets, low_rank, random_factors
 
 RNG = np.random.default_rng(0)
@@ -138,8 +138,8 @@ def test_auto_leaves_a_gpu_more_to_do_before_it_compresses():
         data = take_tensor(np.broadcast_to(np.float32(1), (side,) * 3)).load(
             resolve("numpy"), np.dtype("f4")
         )
-        data.ops = resolve(backend)
-        return compressed_shape(data, [31] * 3) is not None
+        costs = CostModel(resolve(backend), data.dtype)
+        return costs.compressed_run(3) < costs.exact_run(data, 31)
 
     assert [compresses("numba", side) for side in (50, 150, 600)] == [False, True, True]
     assert [compresses("cuda", side) for side in (50, 150, 600)] == [False, False, True]

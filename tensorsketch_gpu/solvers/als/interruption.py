@@ -2,7 +2,7 @@
 
 from typing import Any
 
-_latest: Any = None
+_latest: object = None
 
 
 class Interrupted(KeyboardInterrupt):
@@ -16,7 +16,7 @@ class Interrupted(KeyboardInterrupt):
         self.model = model
 
 
-def interruption(model: Any) -> Interrupted:
+def interruption(model: object) -> Interrupted:
     global _latest
     _latest = model
     return Interrupted(model)

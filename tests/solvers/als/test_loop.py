@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import tensorsketch_gpu as tsg
-from tensorsketch_gpu.solvers.als import Controls, run_als
-from tensorsketch_gpu.solvers.method import Attempt, Method, Stage
-from tensorsketch_gpu.solvers.quality import Quality
+from tensorsketch_gpu.solvers.als.loop import Controls, run_als
+from tensorsketch_gpu.solvers.als.quality import Quality
+from tensorsketch_gpu.solvers.als.stages import Attempt, Method, Stage
 from tests.oracles import low_rank
 
 X = low_rank((8, 9, 10), 4, noise=0.3)

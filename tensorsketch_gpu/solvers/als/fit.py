@@ -6,25 +6,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends import Array
-from ..backends.algebra import reciprocal
-from ..data.base import Form, TensorData
+from ...backends import Array
+from ...backends.algebra import reciprocal
+from ...data.base import Form, Searchable, TensorData
 from .quality import Quality
 
-FIT_SAMPLES = 2**17
+FIT_SAMPLES = 2**17  # for a standard error of 0.3%
 # Rounding errors, in units of the dtype's precision: of the terms of a squared residual that is
 # found by subtraction, and of a model's own entries.
 _CANCELLATION, _STORAGE = 16, 2
 _EPS64 = 2.0**-52
 
 
-def least_measurable_error(data: TensorData) -> float:
+def least_measurable_error(data: Searchable) -> float:
     """The zeros of a sparse tensor are accounted for by subtraction, at best in float64."""
     storage = _STORAGE * float(np.finfo(data.dtype).eps)
     return max(storage, math.sqrt(_CANCELLATION * _EPS64)) if data.is_sparse else storage
 
 
-def sharp_squared_residual(data: TensorData, form: Form) -> float:
+def sharp_squared_residual(data: Searchable, form: Form) -> float:
     """True down to `least_measurable_error`."""
     residual = data.squared_residual(form)
     is_rounding = residual < (32 * least_measurable_error(data)) ** 2 * data.squared_norm
@@ -84,7 +84,7 @@ class EntrySample(NamedTuple):
     weights: Array
 
     @classmethod
-    def of(cls, data: TensorData, count: int, key: int) -> "EntrySample":
+    def of(cls, data: Searchable, count: int, key: int) -> "EntrySample":
         xp, is_whole = data.ops.xp, data.stored <= count
         floor = 0.0 if is_whole else math.sqrt(data.squared_norm / count)
         large_coords, large = data.large_entries(floor)
@@ -123,12 +123,3 @@ class StratifiedEstimate:
             inner = self._weights @ (self._values * model_values)
             return self._data.squared_norm + float(model_squared_norm - 2 * inner)
         return float(self._weights @ (self._values - model_values) ** 2)
-
-
-def exact_fit_would_dominate(data: TensorData, samples: int, sweeps: int) -> bool:
-    """Whether one pass over the tensor costs more than the sampled sweeps between two fits."""
-    if data.squared_norm == 0 or data.stored < 16 * FIT_SAMPLES:
-        return False
-    if data.is_sparse:  # a sampled row costs as much as several nonzeros
-        return data.stored > 8 * samples * sweeps * len(data.shape)
-    return data.stored > 32 * samples * sweeps * sum(data.shape)  # BLAS against scattered reads

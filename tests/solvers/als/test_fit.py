@@ -3,7 +3,7 @@ import pytest
 
 import tensorsketch_gpu as tsg
 from tensorsketch_gpu.decompositions import plan
-from tensorsketch_gpu.solvers import fit
+from tensorsketch_gpu.solvers.als import fit
 from tests.oracles import FLIGHTS, low_rank
 
 

@@ -6,19 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backends import Array
-from ..backends.algebra import hadamard, normal_matrix, reciprocal
-from ..backends.keys import derive
-from ..backends.ordering import sort_rows
-from ..data.base import Form, TensorData
-from .fit import EntrySample
-from .quality import Quality
+from ...backends import Array
+from ...backends.algebra import hadamard, normal_matrix, reciprocal
+from ...backends.keys import derive
+from ...backends.ordering import sort_rows
+from ...data.base import Form, Searchable
+from ..als.fit import EntrySample
+from ..als.quality import Quality
 
-# Eight columns cost the sparse operators no more than one.
+# Eight columns cost the sparse operators no more than one. Most start at badly fitted entries, and
+# the rest at random. Two power steps are enough to rank them, and sweeps do the rest.
 _PROBES, _RANDOM_PROBES, _STEPS = 8, 2, 2
 # A pass over a tensor this large is so dear that it should find all that it can.
 _LARGE, _MANY_PROBES = 2**19, 32
-_SAMPLED_ENTRIES = 2**13
+_SAMPLED_ENTRIES = 2**13  # that probes start from; a term of 0.1% of the squared norm has some
 # Terms more alike than this are the same find.
 _SAME = 0.3
 
@@ -37,7 +38,7 @@ class ResidualProbe:
     """
 
     def __init__(
-        self, data: TensorData, squared_norm: float, key: int, nonnegative: Collection[int] = ()
+        self, data: Searchable, squared_norm: float, key: int, nonnegative: Collection[int] = ()
     ) -> None:
         self.ops, self.data, self._squared_norm = data.ops, data, squared_norm
         self._key, self._nonnegative, self._calls = key, nonnegative, 0

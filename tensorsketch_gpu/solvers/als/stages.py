@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 from .quality import Quality
 
@@ -31,44 +31,51 @@ class Method(ABC, Generic[State]):
         return False
 
     def learn(self, quality: Quality) -> bool:
-        """Take note of how an epoch ended. True if it overshot, and so proves nothing."""
+        """Take note of how an epoch ended. True if it overshot, which is no sign of a stall."""
         return False
 
     def forget(self) -> None:
-        """The next state is unrelated to the last one."""
+        """Drop what was learnt, as the next state is unrelated to the last one."""
         return None
-
-    def detached(self, state: State) -> State:
-        """Without what it remembers of the tensor that it was fitted to."""
-        raise NotImplementedError
-
-    def completed(self, state: State, mode: int) -> State:
-        """Solved for `mode`, whose factor is of another tensor and another length."""
-        raise NotImplementedError
 
     def expand(self, state: State) -> State:
         """The state as a model of the user's tensor, for a method that works on a smaller one."""
         return state
 
 
+class StandIn(Method[State]):
+    """Runs `inner` on a tensor that stands in for the user's."""
+
+    def __init__(self, inner: Method[State], name: str) -> None:
+        self.inner, self.name, self.modes = inner, name, inner.modes
+
+    def update(self, state: State, mode: int, sweep: int) -> State:
+        return self.inner.update(state, mode, sweep)
+
+    def learn(self, quality: Quality) -> bool:
+        return self.inner.learn(quality)
+
+    def forget(self) -> None:
+        self.inner.forget()
+
+
 # From a state at which sweeps have stalled, one that may lead further; or None.
-Search: TypeAlias = Callable[[Any, Quality], Any]
+Search: TypeAlias = Callable[[State, Quality], State | None]
 
 
-class Stage(NamedTuple):
-    """A method, run until it stops gaining. Stages follow each other from the best state."""
+class Stage(NamedTuple, Generic[State]):
+    """A method, run until it stops gaining. Each stage starts from the best state so far."""
 
-    method: Method[Any]
-    most_sweeps: int | None = None
+    method: Method[State]
     reserve: int = 0  # sweeps of the run's budget that it leaves to later stages
-    search: Search | None = None
-    retries: int = 2  # of a failed last search, once as many finds show the ground to be rough
+    search: Search[State] | None = None
+    retries: int = 2  # the most failed searches in a row that are tried again
     least_tol: float = 0.0  # it stops at this gain, if the run asks for a finer one
 
 
-class Attempt(NamedTuple):
+class Attempt(NamedTuple, Generic[State]):
     """A start, and the stages that follow it."""
 
-    stages: Sequence[Stage]
-    start: Any
+    stages: Sequence[Stage[State]]
+    start: State
     start_competes: bool = False  # it is measured too, so the run never ends worse than it began

@@ -2,8 +2,11 @@
 
 import math
 
-from .quality import Quality
+from ..als.quality import Quality
 
+# The step starts at _USUAL, and grows by _GROWTH in each sweep, up to _MOST. After a cut, which
+# divides it by _DECAY or sets it to 0, it climbs back by _RECOVERY. Too long a step wastes a
+# sweep, so it is slow to rise and quick to fall.
 _USUAL, _MOST, _GROWTH, _RECOVERY, _DECAY = 0.5, 0.9, 1.05, 0.2, 1.5
 
 
@@ -16,7 +19,11 @@ class Extrapolation:
     shrink by more than the factor `step` in a sweep, so it is cut whenever they come close.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, is_on: bool) -> None:
+        self._is_on = is_on
+        self.forget()
+
+    def forget(self) -> None:
         self.step, self._has_begun = 0.0, False
         self._squares: list[float] = []
 
@@ -39,7 +46,7 @@ class Extrapolation:
             overshot, self.step = self.step > 0, 0.0
             return overshot
         if not self._has_begun:
-            self._has_begun = self._is_slow()
+            self._has_begun = self._is_on and self._is_slow()
             self.step = _USUAL * self._has_begun
         elif len(self._squares) == 3 and self._is_holding_back():
             self.step /= _DECAY

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..tensors.metrics import error_ratio
+from ...tensors.metrics import error_ratio
 
 # Within this distance of 0 or 1, a fit is judged by its relative change.
 _MARGIN = 0.1

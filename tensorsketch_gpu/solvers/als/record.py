@@ -1,22 +1,23 @@
 """What a run has reached: its best state, and the history that its report gives."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
-from ..tensors.report import Report
-from .method import Method
+from ...tensors.report import Report
 from .quality import Quality
+from .stages import Method, State
 
 
-class Candidate(NamedTuple):
-    state: Any
-    method: Method[Any]
+class Candidate(NamedTuple, Generic[State]):
+    state: State
+    method: Method[State]
     quality: Quality | None = None
 
 
-class Record:
-    def __init__(self, start: Candidate) -> None:
+class Record(Generic[State]):
+    def __init__(self, start: Candidate[State]) -> None:
         self.best, self.sweeps = start, 0
+        self.finds, self.has_converged = 0, False  # finds are searches that led to a better state
         self._history: list[float] = []
         self._measured_after: list[int] = []
         self._names: list[str] = []
@@ -25,7 +26,7 @@ class Record:
     def score(self) -> float:
         return self.best.quality.score if self.best.quality else -math.inf
 
-    def hand_to(self, method: Method[Any]) -> None:
+    def hand_to(self, method: Method[State]) -> None:
         """Give the best state to the next method; an estimate compares only with its own kind."""
         state, previous, quality = self.best
         if previous is not method:
@@ -38,21 +39,27 @@ class Record:
         if self._names[-1:] != [method.name]:
             self._names.append(method.name)
 
-    def count_sweep(self, state: Any) -> None:
+    def count_sweep(self, state: State) -> None:
         self.sweeps += 1
         if self.best.quality is None:  # unmeasured, but better than the start
             self.best = self.best._replace(state=state)
 
-    def offer(self, state: Any, quality: Quality, *, hide_setback: bool) -> None:
+    def offer(self, state: State, quality: Quality, *, hide_setback: bool) -> None:
         """Keep a state if it is the best so far. A failed trial has no place in the history."""
         if quality.score >= self.score:
             self.best = self.best._replace(state=state, quality=quality)
         self._history.append(((hide_setback and self.best.quality) or quality).fit)
         self._measured_after.append(self.sweeps)
 
-    def measure_again(self) -> None:
-        if self.best.quality:
-            self.best = self.best._replace(quality=self.best.method.measure(self.best.state))
+    def measured(self, state: State, earlier: Quality | None, tol: float) -> Quality:
+        """A state's quality. If rounding could decide the run, the method is made to measure more
+        precisely from now on, and the best state is measured again to match."""
+        best, method, best_quality = self.best
+        quality = method.measure(state)
+        if not (quality.is_too_blurred(earlier, tol) and method.sharpen()):
+            return quality
+        self.best = Candidate(best, method, best_quality and method.measure(best))
+        return method.measure(state)
 
     def note(self) -> str:
         return f"fit {self._history[-1]:.4f}" if self._history else ""

@@ -3,7 +3,10 @@
 import importlib.util
 import sys
 import time
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 # A run that ends sooner than this never shows a bar unless asked to.
 _DELAY_SECONDS = 1.0
@@ -21,13 +24,13 @@ def _has_audience() -> bool:
 class Progress:
     """`wanted` is True, False, or None for a bar only where somebody is watching a long run."""
 
-    def __init__(self, wanted: bool | None, description: str, total: int, **style: Any) -> None:
+    def __init__(self, wanted: bool | None, description: str, total: int, **style: object) -> None:
         self._is_shown = _has_audience() if wanted is None else wanted
         self._shown_from = time.monotonic() + (_DELAY_SECONDS if wanted is None else 0)
         self._options = {"desc": description, "total": total, "leave": False, **style}
-        self._bar: Any = None
+        self._bar: tqdm[None] | None = None
 
-    def _open(self, done: int) -> Any:
+    def _open(self, done: int) -> "tqdm[None]":
         use_widget = _in_notebook() and importlib.util.find_spec("ipywidgets")
         module = importlib.import_module("tqdm.notebook" if use_widget else "tqdm")
         return module.tqdm(initial=done, **self._options)

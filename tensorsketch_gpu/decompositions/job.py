@@ -1,0 +1,114 @@
+"""What the alternating decompositions share: the job that routes are given, and running it."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Generic, TypeAlias, TypeVar
+
+from ..backends import Backend
+from ..backends.keys import derive
+from ..data.base import TensorData
+from ..data.masks import open_counts
+from ..data.observed import Observed
+from ..data.source import Source
+from ..intake.arrays import computing
+from ..solvers.als.loop import Controls, run_als
+from ..solvers.als.stages import Attempt, Search, Stage, State
+from ..solvers.methods.family import Family
+from ..solvers.methods.starts import Starts
+from ..tensors.model import Model, form_of
+from ..tensors.report import Report
+from .costs import CostModel
+from .options import Options
+from .planner import Route, take_cheapest
+
+Result = TypeVar("Result", bound=Model)
+# What a route builds: from a restart's number, its start and stages. They share their set-up.
+Attempts: TypeAlias = Callable[[int], Attempt[State]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Job(Generic[State]):
+    data: TensorData  # with zeros for what is not observed
+    observed: Observed | None
+    family: Family[State]
+    options: Options
+    given: State | None  # the user's start
+
+    @property
+    def costs(self) -> CostModel:
+        return CostModel(self.data.ops, self.data.dtype)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every entry counts, under the squared loss."""
+        return self.observed is None and self.options.loss == "squared"
+
+    @property
+    def may_take_a_shortcut(self) -> bool:
+        """A user's start may be better than any shortcut's, and a short run has no room for one."""
+        is_long = self.options.max_iter > 2 * self.family.final_sweeps
+        return self.is_plain and self.options.is_auto and self.given is None and is_long
+
+    def key(self, *labels: int | str) -> int:
+        return derive(self.options.key, *labels)
+
+    def starts_on(self, data: TensorData, kind: type[Starts] = Starts) -> Starts:
+        return kind(data, self.key("start"), self.options.init == "random", self.key("factor"))
+
+    def search_on(self, data: TensorData, key: int) -> Search[State] | None:
+        if not self.options.is_auto:
+            return None
+        return self.family.search(data, self.data.squared_norm, derive(key, "search"))
+
+    def attempts(
+        self, stages: Callable[[int], Sequence[Stage[State]]], starts: Starts
+    ) -> Attempts[State]:
+        """`stages` takes the key of one restart."""
+
+        def attempt(restart: int) -> Attempt[State]:
+            start = self.family.start(starts, restart) if self.given is None else self.given
+            return Attempt(stages(self.key(restart)), start, self.given is not None)
+
+        return attempt
+
+
+class AlsRoute(Route[Job[State], Attempts[State]]):
+    def cost(self, job: Job[State]) -> float:
+        """That of exact sweeps on the whole tensor, unless the route says otherwise."""
+        return job.costs.exact_run(job.data, max(job.family.compressed_widths))
+
+
+def _attempts(routes: Sequence[AlsRoute[State]], job: Job[State]) -> Iterator[Attempt[State]]:
+    restarts = range(job.options.restarts if job.options.max_iter else 1)
+    if job.given is not None:
+        yield take_cheapest(routes, job)(0)
+        job, restarts = dataclasses.replace(job, given=None), restarts[1:]
+    if restarts:
+        yield from map(take_cheapest(routes, job), restarts)
+
+
+def decompose(
+    source: Source,
+    options: Options,
+    family_on: Callable[[Backend], Family[State]],
+    routes: Sequence[AlsRoute[State]],
+    kind: type[Result],
+) -> Result:
+    """Open the tensor, take the cheapest of `routes` from each start, and give the best model."""
+    with computing(options.backend, source.origin) as ops, ops.own_threads():
+        family, init = family_on(ops), options.init
+        is_poisson = options.loss == "poisson"
+        data, observed = open_counts(source, ops) if is_poisson else source.open_observed(ops)
+        if observed:
+            observed.warn_of_empty_slices(source.labelling)
+        given = None if isinstance(init, str) else family.state_of(form_of(init, ops, data.dtype))
+
+        def export(state: State, report: Report) -> Result:
+            form = family.result_of(state, report.stop_reason in ("converged", "max_iter"))
+            return kind._from_form(form, source.origin, source.labelling, report)
+
+        settings = options.max_iter, options.tol, options.callback, options.progress
+        controls = Controls(options.title, ops.name, *settings, options.started)
+        return run_als(
+            _attempts(routes, Job(data, observed, family, options, given)), controls, export
+        )

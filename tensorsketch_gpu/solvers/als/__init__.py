@@ -1,0 +1,1 @@
+"""The one alternating least squares loop: its stages, stopping, record and progress."""
