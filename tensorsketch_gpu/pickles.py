@@ -37,6 +37,7 @@ _PLAIN = (
 _MOVED = {
     "tensors.intake": (".intake.arrays", "Origin"),
     "tensors.labels": (".intake.labels", "Labelling"),
+    "solvers.interruption": (".", "Interrupted", "interrupted_model"),
     "decompositions.matrix_id": (".", "matrix_id", "estimate_spectral_norm"),
     "decompositions.tensor_id": (".", "tensor_id"),
     "decompositions.rank_sweep": (".", "rank_sweep", "RankSweep"),
