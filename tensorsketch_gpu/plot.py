@@ -131,10 +131,11 @@ def components(
     return figure
 
 
-def outliers(model: Any, X: Any, mode: int | str, *, top: int = 5) -> Any:
+def outliers(model: Any, X: Any, mode: int | str, *, top: int = 5, mask: Any = None) -> Any:
     """Each slice's squared residual against its leverage, with the `top` of each named.
 
     A slice of high residual fits badly. One of high leverage has shaped the model by itself.
+    `mask` is as for `cp_als`.
 
     Examples
     --------
@@ -144,7 +145,7 @@ def outliers(model: Any, X: Any, mode: int | str, *, top: int = 5) -> Any:
     """
     model, top = as_model(model, "model"), checks.integer("top", top, 0)
     mode = checks.mode_number("mode", mode, len(model.shape), model.mode_names)
-    errors, labelling = on_host(slice_errors(model, X, mode)), labelling_of(model)
+    errors, labelling = on_host(slice_errors(model, X, mode, mask=mask)), labelling_of(model)
     leverages = leverage_scores(form_of(model, resolve("numpy")).rows(mode), backend="numpy")
     figure, ((axis,),) = _figure(1, 1, 6, 4.2)
     axis.plot(leverages, errors, ".", color=_POSITIVE, alpha=min(1, 30 / len(errors) ** 0.5))

@@ -17,6 +17,7 @@ from ..tensors.model import Model
 # Saving may take this share of the run's time.
 _SHARE = 0.05
 _SETTINGS = "checkpoint_settings"
+_ARRAYS = ("mask", "entry_weights")  # options that are checked through the model's error
 
 
 class Checkpoint:
@@ -39,7 +40,7 @@ class Checkpoint:
     def settings(self) -> str:
         """The options that decide where a run ends."""
         names = sorted(set(self._options) - {"max_iter", "backend", "init", "rng", "restarts"})
-        return repr([(name, self._options[name]) for name in names if name != "mask"])
+        return repr([(name, self._options[name]) for name in names if name not in _ARRAYS])
 
     def _stored_settings(self) -> str | None:
         with np.load(self._path) as arrays:
@@ -54,10 +55,8 @@ class Checkpoint:
         ):
             return False
         slack = 0.02 if model.report.fit_is_estimate else 2e-3
-        return (
-            not abs(relative_error(model, tensor, mask=self._options["mask"]) - model.report.error)
-            > slack
-        )
+        error = relative_error(model, tensor, **{name: self._options[name] for name in _ARRAYS})
+        return not abs(error - model.report.error) > slack
 
     def continued(self, model: Any) -> Any:
         """The model, with a report that covers the earlier run too."""

@@ -16,7 +16,7 @@ from ..tensors.ring import TensorRing
 from ..tensors.tucker import TuckerTensor
 from .checkpoint import Checkpoint
 from .cluster import add_cluster_options, opened_input
-from .files import add_file_options, add_mask_option, add_run_options, check_outputs, mask_of
+from .files import add_file_options, add_mask_option, add_run_options, check_outputs, mask_options
 from .output import describe_model, describe_run
 from .results import deliver
 
@@ -156,7 +156,7 @@ def _run(arguments: argparse.Namespace) -> None:
 def _decompose(tensor: Any, command: _Command, arguments: argparse.Namespace) -> None:
     rank = arguments.rank
     options = {name: getattr(arguments, name) for name in arguments.keywords}
-    options["mask"] = mask_of(arguments)
+    options |= mask_options(arguments)
     checkpoint = arguments.checkpoint and Checkpoint(
         arguments.checkpoint, command.model, tensor, options
     )

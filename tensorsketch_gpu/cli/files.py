@@ -78,10 +78,19 @@ def add_mask_option(parser: argparse.ArgumentParser) -> None:
         metavar="finite|stored|FILE",
         help="fit only what is not NaN, what a sparse tensor stores, or where an array is true",
     )
+    parser.add_argument(
+        "--entry-weights",
+        metavar="FILE",
+        help="an array that weights each entry's squared residual",
+    )
 
 
-def mask_of(arguments: argparse.Namespace) -> Any:
-    return arguments.mask if arguments.mask in (None, "finite", "stored") else load(arguments.mask)
+def mask_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    mask, weights = arguments.mask, arguments.entry_weights
+    return {
+        "mask": mask if mask in (None, "finite", "stored") else load(mask),
+        "entry_weights": weights and load(weights),
+    }
 
 
 def check_outputs(arguments: argparse.Namespace, formats: Collection[str] = ("npz",)) -> None:

@@ -11,7 +11,7 @@ from ..decompositions import cp
 from ..decompositions.cp.rank_sweep import RankSweep, rank_sweep
 from .cluster import add_cluster_options, opened_input
 from .decompose import integers, modes
-from .files import add_file_options, add_mask_option, check_outputs, mask_of
+from .files import add_file_options, add_mask_option, check_outputs, mask_options
 from .output import describe_tensor
 from .results import write_files
 
@@ -36,7 +36,7 @@ def _run(arguments: argparse.Namespace) -> None:
         raise ValueError("-o saves the model of the best rank, which needs --holdout to choose it")
     with opened_input(arguments) as tensor:
         options = {name: getattr(arguments, name) for name in _KEYWORDS}
-        sweep = rank_sweep(tensor, arguments.ranks, mask=mask_of(arguments), **options)
+        sweep = rank_sweep(tensor, arguments.ranks, **mask_options(arguments), **options)
     best = sweep.best_rank
     text = f"{describe_tensor(tensor)}\n{sweep}" + (f"\nbest rank: {best}" if best else "")
     try:

@@ -4,16 +4,18 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from ..backends import Array, Backend, DType, Hashes
-from ..backends.algebra import solve_normal
+from ..backends.algebra import gram, solve_normal
 from ..backends.memory import fits
 from ..intake.arrays import not_finite, require_usable_norm
 
 Window: TypeAlias = tuple[slice, ...]
+# With W the weights, X the data and M a model: W (X − M), √W (X − M), W M, and W X / M.
+Misfit: TypeAlias = Literal["residual", "root", "model", "ratio"]
 
 
 def balanced_split(shape: Sequence[int]) -> int:
@@ -69,8 +71,22 @@ class Form(ABC):
         """The factor of `mode`, with a row for each index."""
 
     @abstractmethod
+    def design_gram(self, ops: Backend, grams: Sequence[Array], mode: int) -> Array:
+        """The Gram matrix of what multiplies `rows`, from those of every mode's `rows`."""
+
+    @abstractmethod
+    def design_product(self, data: "TensorData", mode: int) -> Array:
+        """The unfolding times what multiplies `rows`. The model has the tensor's shape."""
+
     def normal_equations(self, data: "TensorData", mode: int) -> tuple[Array, Array]:
-        """The Gram matrix and the right-hand side for `rows`, given the model's other arrays."""
+        """The Gram matrix and the right-hand side for `rows`; `mode` may have any length."""
+        ops, width = data.ops, self.rows(mode).shape[1]
+        form = self.with_features(ops.xp.zeros((data.shape[mode], width), data.dtype), mode)
+        grams = [
+            gram(ops, self.rows(n)) if n != mode else ops.xp.empty((width, width))
+            for n in range(len(data.shape))
+        ]
+        return form.design_gram(ops, grams, mode), form.design_product(data, mode)
 
     def features(self, data: "TensorData", mode: int) -> Array:
         """The `rows` that best fit a tensor."""
@@ -180,19 +196,15 @@ class SparseKind(TensorData):
 
     @abstractmethod
     def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        """`mttkrp` with a 1 for every stored entry, in float64."""
+        """`mttkrp` with its weight, or 1, for every stored entry, in float64."""
 
     @abstractmethod
-    def misfit_mttkrp(self, form: Form, loss: str, factors: Sequence[Array], mode: int) -> Array:
-        """`mttkrp` of the stored entries less the model's, or for "poisson" over them."""
-
-    @abstractmethod
-    def stored_residual(self, form: Form) -> float:
-        """The squared distance to a model, over the stored entries."""
+    def misfit(self, form: Form, kind: Misfit) -> "SparseKind":
+        """A tensor with the same stored entries, made of these and the model's."""
 
     @abstractmethod
     def poisson_sums(self, form: Form) -> Array:
-        """With m the model, the sums of ``x * log(x / m) - x`` and of ``x * m``."""
+        """With m the model, the weighted sums of ``x * log(x / m) - x`` and of ``x * m``."""
 
     @abstractmethod
     def negative_entries(self) -> tuple[Array, Array]:

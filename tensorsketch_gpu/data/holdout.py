@@ -9,10 +9,12 @@ import numpy as np
 from ..backends import Array, Backend, DType, resolve
 from ..backends.keys import derive
 from ..backends.memory import require_memory
+from ..backends.ordering import sort_rows
 from ..backends.protocol import Columns
 from ..intake import checks
 from .base import SparseKind, Window
-from .observed import Masked, Observed, Stored
+from .masked import Masked, weighted_entries
+from .observed import Observed
 from .source import Source
 from .sparse import SparseData
 
@@ -41,19 +43,21 @@ def _part(source: Source, lots: _Lots, ops: Backend, dtype: DType) -> Observed:
     if isinstance(whole, Masked):
         return whole.within(lots)
     if source.array is not None:
-        return Masked(ops, source.array, dtype, [lots], False)
-    data = cast(SparseKind, source.load(ops, dtype))
+        return Masked(ops, source.array, dtype, [lots])
+    data = cast(SparseKind, whole.values if whole else source.load(ops, dtype))
     coords, values = data.slices(0, ops.xp.ones(data.shape[0], bool))
     if whole:
-        kept = ops.asarray(np.flatnonzero(lots.at(ops.to_host(coords))))
-        return Stored(
-            SparseData.unordered(ops, coords.take(kept, axis=1), values[kept], lots.shape)
-        )
+        order, _ = sort_rows(ops, coords, lots.shape)
+        kept = order[ops.asarray(lots.at(ops.to_host(coords)))[order]]
+        weights = data.weights if isinstance(data, SparseData) else None
+        if weights is not None:
+            values, weights = values / weights, weights[kept]
+        return weighted_entries(ops, coords.take(kept, axis=1), values[kept], weights, lots.shape)
     advice = "pass mask='stored' if the zeros are unknown, or leave holdout out"
     require_memory(ops, 32 * math.prod(source.shape), "hiding zeros of a sparse tensor", advice)
     dense = ops.xp.zeros(source.shape, dtype)
     dense[tuple(coords)] = values
-    return Masked(ops, dense, dtype, [lots], False)
+    return Masked(ops, dense, dtype, [lots])
 
 
 def held_out(source: Source, share: float, key: int) -> tuple[Source, Source]:

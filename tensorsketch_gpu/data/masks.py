@@ -1,4 +1,4 @@
-"""Take a user's tensor together with the mask that says which of its entries are known."""
+"""Take a user's tensor together with its mask and weights. This is the one place that does."""
 
 from collections.abc import Sequence
 from typing import Any, cast
@@ -8,80 +8,142 @@ import numpy as np
 from ..backends import Backend, DType
 from ..intake import checks
 from ..intake.alignment import Alignment
-from ..intake.arrays import LazyArray, is_instance, on_host, unwrap
-from ..intake.foreign import take_nonzeros
+from ..intake.arrays import LazyArray, contiguous, is_instance, on_host, unwrap
+from ..intake.foreign import is_sparse_matrix, take_nonzeros
+from ..intake.labelled import split_labels
 from ..intake.labels import Labelling
-from ..intake.nonzeros import Nonzeros
+from ..intake.nonzeros import Nonzeros, stored_arrays
+from ..intake.warning import warn
 from .base import SparseKind
-from .observed import Masked, Observed, Stored
+from .masked import Masked, weighted_entries
+from .observed import Observed, Stored
 from .source import Source, take_tensor
 
 
-def _lazy_or_array(value: Any, name: str) -> Any:
-    is_lazy = isinstance(value, LazyArray) or is_instance(value, "dask.array", "Array")
-    return value if is_lazy else unwrap(value, name)[0]
+def _per_entry(value: Any, name: str, source: Source) -> Any:
+    """A mask or weights for a dense tensor. Entries that a labelled one does not have get 0."""
+    if is_instance(value, "xarray", "DataArray") and (names := source.labelling.mode_names):
+        value = value.expand_dims([name for name in names if name not in value.dims])
+    value = Alignment(value, source.labelling, source.shape).result(False)
+    if take_nonzeros(value, Nonzeros) is not None:
+        raise TypeError(f"{name} must be a dense array; for a sparse X, pass mask='stored'")
+    if not (isinstance(value, LazyArray) or is_instance(value, "dask.array", "Array")):
+        value = unwrap(value, name)[0]
+    if value.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold numbers or booleans, not values of dtype {value.dtype}")
+    pairs = zip(value.shape[::-1], source.shape[::-1])
+    if value.ndim > len(source.shape) or any(size not in (1, full) for size, full in pairs):
+        raise ValueError(
+            f"{name} has shape {value.shape}, which does not broadcast to X's, {source.shape}"
+        )
+    return value
 
 
-def _by_label(mask: Any, source: Source) -> Any:
-    """Entries that a labelled mask does not have are not observed."""
-    if is_instance(mask, "xarray", "DataArray") and (names := source.labelling.mode_names):
-        mask = mask.expand_dims([name for name in names if name not in mask.dims])
-    return Alignment(mask, source.labelling, source.shape).result(False)
-
-
-def _checked_mask(mask: Any, shape: tuple[int, ...]) -> Any:
-    sparse = take_nonzeros(mask, Nonzeros)
-    if sparse is not None:
-        raise TypeError("mask must be a dense array; for a sparse X, pass mask='stored'")
-    mask = _lazy_or_array(mask, "mask")
-    if mask.dtype.kind not in "biuf":
-        raise TypeError(f"mask must be true where X is observed, not of dtype {mask.dtype}")
-    pairs = zip(mask.shape[::-1], shape[::-1])
-    if mask.ndim > len(shape) or any(size not in (1, full) for size, full in pairs):
-        raise ValueError(f"mask has shape {mask.shape}, which does not broadcast to X's, {shape}")
-    if mask.dtype.kind == "f" and bool(((mask != 0) & (mask != 1)).max()):
-        raise ValueError("mask must hold only 0 and 1; weights are not supported")
+def _checked_mask(mask: Any) -> Any:
+    if mask.dtype.kind == "b":
+        return mask
+    values = mask[()] if isinstance(mask, LazyArray) else mask
+    top = 1 if mask.dtype.kind == "f" else values.max()  # an image's mask has 0 and 255
+    if bool(((values != 0) & (values != top)).max()):
+        if mask.dtype.kind == "f":
+            raise ValueError("mask must hold only 0 and 1; pass weights as entry_weights")
+        warn("mask holds several whole numbers, and all but 0 count as 1; see entry_weights")
     return mask
 
 
-def _of_sparse(source: Source, mask: Any, name: str) -> Source:
-    if not isinstance(mask, str):
+def _checked_weights(weights: Any) -> Any:
+    values = weights[()] if isinstance(weights, LazyArray) else weights
+    low, high = (float(values.min()), float(values.max())) if values.size else (0, 0)
+    if not 0 <= low <= high < np.inf:
+        raise ValueError(
+            f"entry_weights must be finite and not negative, but it holds "
+            f"{high if low >= 0 else low:g}; give 0 to an entry that is not known"
+        )
+    return weights
+
+
+def _sparse_weights(value: Any, weights: Any, name: str) -> Nonzeros:
+    """As a tensor with the same stored entries as `value`, which is how they are kept in step."""
+    if (tensor := take_nonzeros(value, Nonzeros)) is None:
+        raise ValueError(f"entry_weights cannot go with a partitioned {name}; load it whole")
+    coords = on_host(stored_arrays(tensor)[0])
+    if (given := take_nonzeros(weights, Nonzeros)) is None:
+        weights = on_host(weights)
+        # In the order of a SciPy matrix's `data`, and otherwise of the sorted nonzeros.
+        if is_sparse_matrix(value) and value.nnz == tensor.nnz:
+            coo = value.tocoo()
+            places = np.stack([on_host(coo.row), on_host(coo.col)])
+        else:
+            places = coords
+        if weights.shape != (tensor.nnz,):
+            raise ValueError(
+                f"entry_weights must have a number for each of the {tensor.nnz:,} distinct entries "
+                f"that {name} stores, but its shape is {weights.shape}"
+            )
+        given = Nonzeros(places, _checked_weights(weights), tensor.shape)
+    if not np.array_equal(on_host(stored_arrays(given)[0]), coords):
+        raise ValueError(f"a sparse entry_weights must store the same entries as {name}")
+    _checked_weights(stored_arrays(given)[1])
+    return given
+
+
+def _of_sparse(source: Source, value: Any, mask: object, weights: Any, name: str) -> Source:
+    # The tensor of a long table has no entry for a row that is absent, or whose value is NaN.
+    is_table = source.labelling.mode_names is not None
+    is_stored = isinstance(mask, str) and (mask == "stored" or is_table)
+    if not isinstance(mask, str | None):
         raise ValueError(
             f"{name} is sparse, so its mask can only be 'stored'; for any other, make it dense"
         )
-    if mask == "finite":  # as all of its entries are
-        return source
-    return source._replace(
-        observe=lambda ops, dtype: Stored(cast(SparseKind, source.load(ops, dtype)))
-    )
+    if weights is None:
+
+        def observe(ops: Backend, dtype: DType) -> Observed:
+            return Stored(cast(SparseKind, source.load(ops, dtype)))
+
+        return source._replace(observe=observe) if is_stored else source
+    if not is_stored:
+        raise ValueError(f"{name} is sparse, so entry_weights goes with mask='stored'")
+    coords, amounts, _ = stored_arrays(_sparse_weights(value, weights, name))
+    values = stored_arrays(cast(Nonzeros, take_nonzeros(value, Nonzeros)))[1]
+
+    def weigh(ops: Backend, dtype: DType) -> Observed:
+        parts = (contiguous(ops, array, dtype) for array in (values, amounts))
+        return weighted_entries(ops, ops.asarray(coords), next(parts), next(parts), source.shape)
+
+    return source._replace(observe=weigh)
 
 
-def take_masked(value: Any, mask: Any, name: str = "X", min_order: int = 2) -> Source:
-    """`take_tensor`, with `observe` set if any entries may be missing."""
+def take_masked(
+    value: Any, mask: Any, weights: Any = None, name: str = "X", min_order: int = 2
+) -> Source:
+    """`take_tensor`, with `observe` set if any entries may be missing or have weights."""
     masks = []
     if is_instance(value, "numpy.ma", "MaskedArray") and np.ma.is_masked(value):
         value, masks = value.data, [~np.ma.getmaskarray(value)]
     source = take_tensor(value, name, min_order)
-    if mask is None and not masks:
+    if mask is None and weights is None and not masks:
         return source
-    if isinstance(mask, str):
+    if is_named := isinstance(mask, str):
         checks.choice("mask, if not an array,", mask, ("finite", "stored"))
     if source.array is None:
-        return _of_sparse(source, mask, name)
-    if isinstance(mask, str) and mask == "stored":
+        return _of_sparse(
+            source, split_labels(value)[0] if weights is not None else None, mask, weights, name
+        )
+    if is_named and mask == "stored":
         raise ValueError(f"{name} is dense, so all is stored; pass an array as mask, or 'finite'")
-    if not (is_finite := isinstance(mask, str)) and mask is not None:
-        masks.append(_checked_mask(_by_label(mask, source), source.shape))
-
-    def observe(ops: Backend, dtype: DType) -> Observed:
-        return Masked(ops, source.array, dtype, masks, is_finite)
-
-    return source._replace(observe=observe)
+    if not is_named and mask is not None:
+        masks.append(_checked_mask(_per_entry(mask, "mask", source)))
+    if weights is not None:
+        weights = _checked_weights(_per_entry(weights, "entry_weights", source))
+    return source._replace(
+        observe=lambda ops, dtype: Masked(ops, source.array, dtype, masks, is_named, weights)
+    )
 
 
 def take_aligned(
     value: Any,
     mask: Any,
+    weights: Any,
     target: Labelling,
     shape: Sequence[int],
     free: int | None = None,
@@ -90,14 +152,21 @@ def take_aligned(
     """`take_masked` in a model's labels. Absent ones are zeros, or under a mask unobserved."""
     alignment = Alignment(value, target, shape, free)
     if not alignment.is_needed:
-        return take_masked(value, mask, name, 1)
+        return take_masked(value, mask, weights, name, 1)
     alignment.warn_of_unknown()
-    if mask is not None and not isinstance(mask, str):
-        own = take_tensor(value, name, 1)
-        mask = np.broadcast_to(on_host(_checked_mask(_by_label(mask, own), own.shape)), own.shape)
-        mask = alignment.dense(mask, False)
+    own = take_tensor(value, name, 1)
+
+    def aligned(extra: Any, its_name: str) -> Any:
+        if extra is None or isinstance(extra, str):
+            return extra
+        if own.array is None and its_name == "entry_weights":
+            return alignment.sparse(_sparse_weights(alignment.value, extra, name))
+        whole = np.broadcast_to(on_host(_per_entry(extra, its_name, own)), own.shape)
+        return alignment.dense(whole, False)
+
     fill = np.nan if isinstance(mask, str) else 0
-    source = take_masked(alignment.result(fill), mask, name, 1)
+    extras = aligned(mask, "mask"), aligned(weights, "entry_weights")
+    source = take_masked(alignment.result(fill), *extras, name, 1)
     return source._replace(labelling=alignment.labelling)
 
 
@@ -105,9 +174,8 @@ def open_counts(source: Source, ops: Backend) -> tuple[SparseKind, Observed | No
     """For the Poisson loss: the nonzeros as a sparse tensor, and what is observed."""
     data, observed = source.open_observed(ops)
     if not isinstance(data, SparseKind):
-        dense = observed or Masked(ops, source.array, source.dtype, [], False)
-        assert isinstance(dense, Masked)
-        data = dense.nonzeros()
+        dense = cast(Masked, observed or Masked(ops, source.array, source.dtype))
+        data = dense.as_stored(with_zeros=False).values
     coords, values = data.negative_entries()
     if len(values):
         raise ValueError(

@@ -10,13 +10,13 @@ from ..backends import Array, Backend, DType, FibreIndex, Hashes
 from ..backends.algebra import hadamard, replaced, without
 from ..backends.keys import derive
 from ..backends.ordering import sort_rows
-from .base import Form
+from .base import Form, Misfit, SparseKind
 from .cache import LastResult
-from .stored import StoredEntries
 
 # About this many nonzeros are enough to tell which mode has the fewest fibres.
 _SURVEY_ENTRIES = 2**16
 _LONG_FIBRES = 0.5  # at most this many for each nonzero
+_LEAST_RATE = 1e-30  # of a Poisson model, where a count was seen
 _SORTING_BYTES = 40  # for each nonzero: keys, positions, and the sort's own workspace
 
 
@@ -58,12 +58,24 @@ def build_index(
     return FibreIndex(mode, shape[mode], fibres, starts, leaves, values, {})
 
 
-class SparseData(StoredEntries):
-    """Takes canonical coordinates: in C order, with no duplicates."""
+class SparseData(SparseKind):
+    """Takes canonical coordinates: in C order, with no duplicates.
 
-    def __init__(self, ops: Backend, coords: Array, values: Array, shape: Sequence[int]) -> None:
+    If there are `weights`, then `values` have been multiplied by them already.
+    """
+
+    weights: Array | None = None
+
+    def __init__(
+        self,
+        ops: Backend,
+        coords: Array,
+        values: Array,
+        shape: Sequence[int],
+        weights: Array | None = None,
+    ) -> None:
         self.ops, self.shape, self.dtype, self.stored = ops, tuple(shape), values.dtype, len(values)
-        self.coords, self.values = coords, values
+        self.coords, self.values, self.weights = coords, values, weights
         self._indexes: dict[int, FibreIndex] = {}
         self._partial = LastResult()
 
@@ -161,10 +173,48 @@ class SparseData(StoredEntries):
 
     @functools.cached_property
     def _pattern(self) -> "SparseData":
-        return SparseData(self.ops, self.coords, self.ops.xp.ones(self.stored), self.shape)
+        weights = self.ops.xp.ones(self.stored) if self.weights is None else self.weights
+        return SparseData(self.ops, self.coords, weights.astype(np.float64, copy=False), self.shape)
 
     def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         return self._pattern.mttkrp(factors, mode)
+
+    def _weighted_model(self, form: Form, least: float | None = None) -> Array:
+        model = form.values(self.ops, self.coords)
+        model = model if least is None else self.ops.xp.maximum(model, least)
+        return model if self.weights is None else model * self.weights
+
+    def misfit(self, form: Form, kind: Misfit) -> "SparseData":
+        if kind == "ratio":
+            values = self.values / self.ops.xp.maximum(
+                form.values(self.ops, self.coords), _LEAST_RATE
+            )
+        elif kind == "model":
+            values = self._weighted_model(form)
+        else:
+            values = self.values - self._weighted_model(form)
+        if kind == "root" and self.weights is not None:
+            values /= self.ops.xp.sqrt(self.weights)
+        return _Revalued(self, values.astype(self.dtype, copy=False))
+
+    def ask_misfit(self, form: Form, kind: Misfit, request: str, *arguments: object) -> object:
+        """For a piece of a larger tensor, whose misfit cannot be handed out."""
+        return getattr(self.misfit(form, kind), request)(*arguments)
+
+    def poisson_sums(self, form: Form) -> Array:
+        xp, model = self.ops.xp, self._weighted_model(form, _LEAST_RATE)
+        values = self.values.astype(np.float64, copy=False)
+        inner = values @ (model if self.weights is None else model / self.weights)
+        return xp.stack([values @ (xp.log(values / model + (values == 0)) - 1), inner])
+
+    def negative_entries(self) -> tuple[Array, Array]:
+        first = self.ops.xp.flatnonzero(self.values < 0)[:1]
+        return self.coords.take(first, axis=1), self.values[first]
+
+    @functools.cached_property
+    def numbering(self) -> "SparseData":
+        """With each entry's position as its value, so that its indexes give their own orders."""
+        return SparseData(self.ops, self.coords, self.ops.xp.arange(self.stored), self.shape)
 
     def wide_inner(self, form: Form) -> Array:
         return form.inner(self.widened())
@@ -239,3 +289,23 @@ class SparseData(StoredEntries):
             return super().cp_inner(weights, factors)
         model_values = self.ops.cp_values(weights, factors, self.coords)
         return model_values @ self.values.astype(np.float64, copy=False)
+
+
+class _Revalued(SparseData):
+    """Another tensor's stored entries with new values, for one product. It borrows the indexes."""
+
+    def __init__(self, parent: SparseData, values: Array) -> None:
+        super().__init__(parent.ops, parent.coords, values, parent.shape)
+        self._parent, self._last = parent, len(parent.shape) - 1
+
+    def index(self, mode: int) -> FibreIndex:
+        if mode == self._last:  # which has the entries in their own order
+            return self._parent.index(mode)._replace(values=self.values, derived=None)
+        index = self._parent.numbering.index(mode)
+        return index._replace(values=self.values[index.values], derived=None)
+
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        return self.ops.sparse_mttkrp(self.index(self._last), factors, mode)
+
+    def ttm_chain(self, factors: Sequence[Array], mode: int) -> Array:
+        return self.ops.sparse_ttm(self.index(self._last), factors, mode)

@@ -9,7 +9,7 @@ import numpy as np
 from ..backends import Array, Backend, DType, FibreIndex, Hashes, home_of
 from ..backends.algebra import without
 from ..backends.protocol import Columns
-from .base import DenseKind, Form, SparseKind, TensorData, Window
+from .base import DenseKind, Form, Misfit, SparseKind, TensorData, Window
 from .contractions import restricted, restricted_hashes
 from .dense import DenseData, uniform_coords
 from .reversed import ReversedData
@@ -86,11 +86,8 @@ class SummedSparse(SummedData, SparseKind):
     def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         return self._ask("pattern_mttkrp", factors, mode)
 
-    def misfit_mttkrp(self, form: Form, loss: str, factors: Sequence[Array], mode: int) -> Array:
-        return self._ask("misfit_mttkrp", form, loss, factors, mode)
-
-    def stored_residual(self, form: Form) -> float:
-        return self._ask("stored_residual", form)
+    def misfit(self, form: Form, kind: Misfit) -> SparseKind:
+        return _SummedMisfit(self, form, kind)
 
     def poisson_sums(self, form: Form) -> Array:
         return self._ask("poisson_sums", form)
@@ -100,6 +97,17 @@ class SummedSparse(SummedData, SparseKind):
 
     def wide_inner(self, form: Form) -> Array:
         return self._ask("wide_inner", form)
+
+
+class _SummedMisfit(SummedSparse):
+    """Each piece makes its own misfit, anew for each request."""
+
+    def __init__(self, parent: SummedSparse, form: Form, kind: Misfit) -> None:
+        self.ops, self.shape, self.dtype = parent.ops, parent.shape, parent.dtype
+        self.stored, self._parent, self._how = parent.stored, parent, (form, kind)
+
+    def _ask(self, request: str, *arguments: Any) -> Any:
+        return self._parent._ask("ask_misfit", *self._how, request, *arguments)
 
 
 class SummedDense(SummedData, DenseKind):
@@ -202,6 +210,11 @@ class _HostPiece(SparseData):
             built = build_index(self.ops, self.coords, self.values, self.shape, mode)
             self._indexes[mode] = map_arrays(self.ops.to_host, built._replace(derived=None))
         return map_arrays(self.ops.asarray, self._indexes[mode])
+
+    @property
+    def numbering(self) -> SparseData:
+        """Not kept, as it would stay on the device."""
+        return SparseData(self.ops, self.coords, self.ops.xp.arange(self.stored), self.shape)
 
     def _can_keep_per_fibre(self, width: int) -> bool:
         return False

@@ -4,8 +4,11 @@ A cost is a time, stated as the bytes that could be streamed through memory mean
 gives the prices of a few basic steps, and everything here is counted in those.
 """
 
+import math
+
 from ..backends import Backend, DType
 from ..data.base import TensorData
+from ..data.observed import Observed
 from ..solvers.als import fit
 
 # LAPACK's factorisations take this many times as long as a product of the same size.
@@ -21,6 +24,20 @@ _MODE_LAUNCHES, _MODE_EIGENPROBLEM = 60, 10 * 256**3
 LEAST_SUBSET, _SUBSET_SHARE = 2**20, 1 / 16
 # Drawing a subset and checking its result cost about three times its sweeps.
 _SUBSET_OVERHEAD = 4
+# Where less than this share of a dense tensor is observed, a list of those entries is quicker to
+# sweep. It takes about 14 times as much memory for each as the tensor does.
+_STORED_SHARE = 0.08
+# Filling the gaps takes about this many times the sweeps where half is observed. It slows as the
+# square of the share, as only that much of each step comes from the data.
+_FILLING_SWEEPS = 1.5
+# A sweep of completion passes three times over the observed entries for each mode, makes the model
+# for each pass, and has this many launches.
+_COMPLETION_PASSES, _COMPLETION_LAUNCHES = 3, 2000
+# Filling overfits, and to undo that is as much work as to do without it, unless so many entries
+# are observed: in all, and for each unknown of the longest factor.
+_LEAST_TO_FILL, _FILLED_PER_UNKNOWN = 2**19, 20
+# Filling beats forming each row's Gram matrix above this width, if this share is observed.
+_CHEAP_WIDTH, _PLENTY = 10, 0.35
 
 
 class CostModel:
@@ -75,3 +92,38 @@ class CostModel:
         if data.is_sparse:  # a sampled row costs as much as several nonzeros
             return data.stored > 8 * rows * len(data.shape)
         return data.stored > 32 * rows * sum(data.shape)  # BLAS against scattered reads
+
+    def prefers_stored(self, share: float) -> bool:
+        return share < _STORED_SHARE
+
+    def _masked_pass(self, observed: Observed, width: int) -> float:
+        """Making the model, masking it, and multiplying by it."""
+        data = observed.values
+        if data.is_sparse or self.prefers_stored(observed.share):
+            return 2 * self.product(observed.count, width, True)
+        return 2 * self.product(data.stored, width, False) + 4 * data.stored * self._itemsize
+
+    def filled_run(self, observed: Observed, width: int) -> float:
+        a_sweep = 6 * self.product(observed.values.stored, width, False)
+        return _SWEEPS * _FILLING_SWEEPS * (0.5 / observed.share) ** 2 * a_sweep
+
+    def completion_run(self, observed: Observed, width: int) -> float:
+        passes = _COMPLETION_PASSES * len(observed.values.shape)
+        return _SWEEPS * (
+            passes * self._masked_pass(observed, width) + self.launches(_COMPLETION_LAUNCHES)
+        )
+
+    def filled_first_run(self, observed: Observed, width: int) -> float:
+        if observed.count < max(
+            _LEAST_TO_FILL, _FILLED_PER_UNKNOWN * width * max(observed.values.shape)
+        ):
+            return math.inf
+        launches = self.launches(_SWEEPS * _COMPLETION_LAUNCHES)
+        return (
+            self.filled_run(observed, width) + self.completion_run(observed, width) / 3 + launches
+        )
+
+    def row_gram_run(self, observed: Observed, width: int) -> float:
+        """A sweep that forms each row's Gram matrix costs (width + 1) / 2 plain ones."""
+        is_dear = width > _CHEAP_WIDTH and observed.share >= _PLENTY
+        return self.filled_run(observed, width) * (2 if is_dear else 0.5)

@@ -99,6 +99,8 @@ def decompose(
         family, init = family_on(ops), options.init
         is_poisson = options.loss == "poisson"
         data, observed = open_counts(source, ops) if is_poisson else source.open_observed(ops)
+        if observed and observed.share == 1 and not observed.is_weighted and not is_poisson:
+            data, observed = source.open(ops), None  # nothing is missing
         if observed:
             observed.warn_of_empty_slices(source.labelling)
         given = None if isinstance(init, str) else family.state_of(form_of(init, ops, data.dtype))

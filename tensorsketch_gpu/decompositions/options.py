@@ -89,7 +89,7 @@ class Options(NamedTuple):
         """`takes_either` if a sampled method reads whichever of the two sizes is given."""
         self.require_rows(unknowns)
         if source.observe:
-            self.require_exact("a mask")
+            self.require_exact("a mask or entry_weights")
         stands_in = takes_either and not self.is_exact and self.samples is None
         is_used = {
             "samples": not self.is_exact

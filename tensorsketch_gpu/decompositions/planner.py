@@ -9,7 +9,7 @@ Plan = TypeVar("Plan")
 
 
 class Route(ABC, Generic[Job, Plan]):
-    """One way to do a job. It holds no state, so one object serves every call."""
+    """One way to do a job. It holds nothing of a job, so one object serves every call."""
 
     def applies(self, job: Job) -> bool:
         """Whether it can do the job at all."""

@@ -71,13 +71,13 @@ class CPForm(Form):
     def rows(self, mode: int) -> Array:
         return self.factors[mode]
 
-    def normal_equations(self, data: TensorData, mode: int) -> tuple[Array, Array]:
-        """With the weights in the design."""
-        ops, weights = data.ops, self.weights
-        blank = ops.xp.zeros((data.shape[mode], len(weights)), data.dtype)
-        grams = [gram(ops, factor) for factor in without(self.factors, mode)]
-        design = hadamard([*grams, weights.astype(np.float64)[:, None] * weights])
-        return design, data.mttkrp(replaced(self.factors, mode, blank), mode) * weights
+    def design_gram(self, ops: Backend, grams: Sequence[Array], mode: int) -> Array:
+        """The weights are part of the design."""
+        weights = self.weights.astype(np.float64)
+        return hadamard([*without(grams, mode), weights[:, None] * weights])
+
+    def design_product(self, data: TensorData, mode: int) -> Array:
+        return data.mttkrp(self.factors, mode) * self.weights
 
     def features(self, data: TensorData, mode: int) -> Array:
         """Solved without the weights, whose range would count against the conditioning."""

@@ -5,9 +5,12 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array
-from ..backends.algebra import gram, solve_normal
+from ..backends.algebra import gram, solve_normal, whitener
 from ..backends.memory import require_memory
+from ..data.base import Misfit
+from ..data.contractions import mode_products
 from ..data.masks import take_aligned
+from ..data.observed import Observed
 from ..data.source import Source
 from ..intake import checks
 from ..intake.arrays import common_origin, computing
@@ -15,18 +18,41 @@ from ..intake.labels import labelling_of
 from .cp import as_cp
 from .model import Model, form_of, origin_of
 from .models import as_model
+from .projection import conjugate_gradients
+from .tucker import TuckerForm
+
+# Of conjugate gradients for a core under a mask. The damping holds what the data leaves open.
+_CORE_STEPS, _DAMPING = 60, 1e-10
 
 
-def _source_for(model: Model, X: Any) -> Source:
-    source = take_aligned(X, None, labelling_of(model), model.shape)
-    if source.observe:
-        raise ValueError("X has masked entries; fill them in from the model first")
+def _source_for(model: Model, X: Any, mask: Any) -> Source:
+    source = take_aligned(X, mask, None, labelling_of(model), model.shape)
     if source.shape != model.shape:
         raise ValueError(f"the model has shape {model.shape}, but X has shape {source.shape}")
     return source
 
 
-def core_consistency(model: Any, X: Any, *, backend: str | None = None) -> float:
+def _masked_core(observed: Observed, factors: list[Array], start: Array) -> Array:
+    """The least-squares core over what is observed. Where that leaves it open, it stays `start`."""
+    ops = observed.values.ops
+    # In orthonormal bases, which is as well conditioned as the mask allows.
+    roots = [whitener(ops, gram(ops, factor)) for factor in factors]
+    bases = [factor @ root for factor, root in zip(factors, roots)]
+
+    def product(form: TuckerForm, kind: Misfit) -> Array:
+        in_bases = TuckerForm([start, *bases])
+        return in_bases.core_product(observed.misfit(form, kind)).reshape(1, -1)
+
+    def times(core: Array) -> Array:
+        image = product(TuckerForm([core.reshape(start.shape), *bases]), "model")
+        return image + _DAMPING * observed.share * core
+
+    residual = product(TuckerForm([start, *factors]), "residual")
+    change = conjugate_gradients(ops, times, lambda x: x, residual, min(start.size, _CORE_STEPS))
+    return start + mode_products(ops, change.reshape(start.shape), roots)
+
+
+def core_consistency(model: Any, X: Any, *, mask: Any = None, backend: str | None = None) -> float:
     """Bro and Kiers's diagnostic, in percent: how diagonal the factors' best core is.
 
     Near 100, the components do not interact and the rank is not too high. Below about 50, or
@@ -36,6 +62,8 @@ def core_consistency(model: Any, X: Any, *, backend: str | None = None) -> float
     ----------
     model : CPTensor
     X : array_like or SparseTensor
+    mask : array_like or {"finite", "stored"}, optional
+        As for `cp_als`. Only the observed entries then count.
     backend : str, optional
 
     Examples
@@ -45,21 +73,27 @@ def core_consistency(model: Any, X: Any, *, backend: str | None = None) -> float
     100.0
     """
     model = as_cp(model, "model")
-    source, rank, order = _source_for(model, X), model.rank, len(model.shape)
+    source, rank, order = _source_for(model, X, mask), model.rank, len(model.shape)
     with computing(backend, common_origin([source.origin, origin_of(model)])) as ops:
         needed = 16 * rank ** (order - 1) * (model.shape[0] + rank)
         require_memory(ops, needed, f"a core of rank {rank} and order {order}", "lower the rank")
         form = form_of(model, ops, np.float64).normalised(ops)
         # The weights are shared evenly, so that the result does not depend on the modes' order.
         scaled = [factor * form.weights ** (1 / order) for factor in form.factors]
-        duals = [solve_normal(ops, gram(ops, factor), factor) for factor in scaled]
-        core = duals[0].T @ source.open(ops, np.dtype(np.float64)).ttm_chain(duals, 0)
-        core = ops.to_host(core).reshape((rank,) * order).copy()
-    core[(np.arange(rank),) * order] -= 1
-    return float(100 * (1 - (core**2).sum() / rank))
+        ideal = np.zeros((rank,) * order)
+        ideal[(np.arange(rank),) * order] = 1
+        data, observed = source.open_observed(ops, np.dtype(np.float64))
+        if observed:
+            core = _masked_core(observed, scaled, ops.asarray(ideal))
+        else:
+            duals = [solve_normal(ops, gram(ops, factor), factor) for factor in scaled]
+            core = (duals[0].T @ data.ttm_chain(duals, 0)).reshape(ideal.shape)
+        return float(100 * (1 - ((ops.to_host(core) - ideal) ** 2).sum() / rank))
 
 
-def slice_errors(model: Any, X: Any, mode: int | str, *, backend: str | None = None) -> Array:
+def slice_errors(
+    model: Any, X: Any, mode: int | str, *, mask: Any = None, backend: str | None = None
+) -> Array:
     """The squared residual of each slice along a mode, without forming the model.
 
     Parameters
@@ -67,6 +101,8 @@ def slice_errors(model: Any, X: Any, mode: int | str, *, backend: str | None = N
     model : CPTensor, TuckerTensor or TensorRing
     X : array_like or SparseTensor
     mode : int or str
+    mask : array_like or {"finite", "stored"}, optional
+        As for `cp_als`. Only the observed entries then count.
     backend : str, optional
 
     Returns
@@ -80,9 +116,12 @@ def slice_errors(model: Any, X: Any, mode: int | str, *, backend: str | None = N
     """
     model = as_model(model, "model")
     mode = checks.mode_number("mode", mode, len(model.shape), model.mode_names)
-    source = _source_for(model, X)
+    source = _source_for(model, X, mask)
     with computing(backend, origin := common_origin([source.origin, origin_of(model)])) as ops:
-        form, data = form_of(model, ops, np.float64), source.open(ops, np.dtype(np.float64))
+        form = form_of(model, ops, np.float64)
+        data, observed = source.open_observed(ops, np.dtype(np.float64))
+        if observed:
+            return origin.restore(observed.misfit(form, "root").slice_squares(mode))
         (design, product), rows = form.normal_equations(data, mode), form.rows(mode)
         errors = data.slice_squares(mode) + ((rows @ design - 2 * product) * rows).sum(axis=1)
         return origin.restore(ops.xp.maximum(errors, 0))

@@ -22,7 +22,9 @@ def error_ratio(squared_residual: float, squared_norm: float) -> float:
     return math.sqrt(squared_residual / squared_norm) if squared_norm else math.inf
 
 
-def relative_error(model: Any, X: Any, *, mask: Any = None, backend: str | None = None) -> float:
+def relative_error(
+    model: Any, X: Any, *, mask: Any = None, entry_weights: Any = None, backend: str | None = None
+) -> float:
     """``‖X - model‖ / ‖X‖`` in the Frobenius norm, without forming the model.
 
     The sums run in float64. For a sparse `X` they cancel, so errors below about 1e-7 are noise.
@@ -33,6 +35,8 @@ def relative_error(model: Any, X: Any, *, mask: Any = None, backend: str | None 
     X : array_like or SparseTensor
     mask : array_like or {"finite", "stored"}, optional
         As for `cp_als`. Both norms are then over the observed entries.
+    entry_weights : array_like, optional
+        As for `cp_als`. Both norms are then weighted.
     backend : str, optional
 
     Returns
@@ -47,13 +51,13 @@ def relative_error(model: Any, X: Any, *, mask: Any = None, backend: str | None 
     0.5
     """
     model = as_model(model, "model")
-    source = take_aligned(X, mask, labelling_of(model), model.shape)
+    source = take_aligned(X, mask, entry_weights, labelling_of(model), model.shape)
     if source.shape != model.shape:
         raise ValueError(f"the model has shape {model.shape}, but X has shape {source.shape}")
     with computing(backend, common_origin([source.origin, origin_of(model)])) as ops:
         data, observed = source.open_observed(ops, np.dtype(np.float64))
         residual = (observed or data).squared_residual(form_of(model, ops, np.float64))
-        return error_ratio(residual, data.squared_norm)
+        return error_ratio(residual, (observed or data).squared_norm)
 
 
 def factor_match_score(

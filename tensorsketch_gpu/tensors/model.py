@@ -114,7 +114,13 @@ class Model(Labelled, ABC):
             return self._origin.restore(form.dense(ops))
 
     def project(
-        self, X_new: Any, mode: int | str, *, mask: Any = None, backend: str | None = None
+        self,
+        X_new: Any,
+        mode: int | str,
+        *,
+        mask: Any = None,
+        entry_weights: Any = None,
+        backend: str | None = None,
     ) -> Array:
         """Features of new slices along a mode, by least squares against the rest of the model.
 
@@ -126,6 +132,9 @@ class Model(Labelled, ABC):
         mode : int or str
         mask : array_like or {"finite", "stored"}, optional
             As for `cp_als`. A model that was fitted with ``loss="poisson"`` projects by that loss.
+            A slice with too few entries to determine its features gets those of least norm.
+        entry_weights : array_like, optional
+            As for `cp_als`.
         backend : str, optional
 
         Returns
@@ -145,8 +154,13 @@ class Model(Labelled, ABC):
         fixed = without(self.shape, mode)
         if isinstance(X_new, np.ndarray) and list(X_new.shape) == fixed:
             X_new = np.expand_dims(X_new, mode)
-            mask = np.expand_dims(mask, mode) if np.shape(mask) == tuple(fixed) else mask
-        source = take_aligned(X_new, mask, self._labelling, self.shape, mode, "X_new")
+            mask, entry_weights = (
+                np.expand_dims(extra, mode) if np.shape(extra) == tuple(fixed) else extra
+                for extra in (mask, entry_weights)
+            )
+        source = take_aligned(
+            X_new, mask, entry_weights, self._labelling, self.shape, mode, "X_new"
+        )
         if len(source.shape) != len(self.shape) or without(source.shape, mode) != fixed:
             wanted = (*fixed[:mode], "any", *fixed[mode:])
             raise ValueError(f"X_new must have shape {wanted}, not {source.shape}")
@@ -157,8 +171,12 @@ class Model(Labelled, ABC):
         form = form_of(self, ops, source.dtype)
         if self.report and self.report.deviance is not None:
             return poisson_features(form, *open_counts(source, ops), mode)
-        data, observed = source.open_observed(ops)
-        return masked_features(form, observed, mode) if observed else form.features(data, mode)
+        if source.observe is None:
+            return form.features(source.open(ops), mode)
+        # A slice with few entries has badly conditioned equations, which float32 could not hold.
+        observed = source.open_observed(ops, np.dtype(np.float64))[1]
+        assert observed is not None
+        return masked_features(form.widened(), observed, mode).astype(source.dtype, copy=False)
 
     def at(self, coords: Any, *, backend: str | None = None) -> Array:
         """The model's values at some positions, such as those of missing entries.

@@ -1,49 +1,53 @@
-"""The features of new slices, where some entries are missing or the loss is Poisson's."""
+"""Fit one part of a model with the rest held, under a mask or the Poisson loss."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from ..backends import Array
-from ..backends.algebra import hadamard, packed_squares, reciprocal, replaced, without
-from ..backends.protocol import Step
-from ..data.base import Form, SparseKind, TensorData
-from ..data.observed import Masked, Observed
+from ..backends import Array, Backend
+from ..backends.algebra import hadamard, reciprocal, without
+from ..data.base import Form, SparseKind
+from ..data.observed import Observed
 
-_MOST_STEPS = 500
+_MOST_STEPS = 500  # of the Poisson update, which converges linearly
+# Eigenvalues of a row's Gram matrix below this share of the largest are rounding.
+_ROUNDING = 1e-14
 
-
-def _fixed_point(step: Callable[[Array], Array], features: Array) -> Array:
-    precision = float(np.finfo(features.dtype).eps) ** 0.6
-    for _ in range(_MOST_STEPS):
-        features, before = step(features), features
-        if bool(abs(features - before).max() <= precision * abs(features).max()):
-            break
-    return features
+Map = Callable[[Array], Array]
 
 
-def _others(form: Any, data: TensorData, mode: int) -> list[Array]:
-    """A CP model's factors, with the weights in one and a blank for `mode`."""
-    blank = data.ops.xp.zeros((data.shape[mode], len(form.weights)), data.dtype)
-    factors = list(replaced(form.factors, mode, blank))
-    factors[mode - 1] = factors[mode - 1] * form.weights
-    return factors
+def row_products(left: Array, right: Array) -> Array:
+    return (left * right).sum(axis=1)[:, None]
+
+
+def conjugate_gradients(
+    ops: Backend, times: Map, precondition: Map, residual: Array, steps: int
+) -> Array:
+    """So many steps from zero on the systems of all rows at once, each with its own matrix."""
+    found, direction, size = 0 * residual, 0 * residual, ops.xp.zeros((len(residual), 1))
+    for _ in range(steps):
+        scaled = precondition(residual)
+        size, before = row_products(residual, scaled), size
+        direction = scaled + size * reciprocal(ops, before) * direction
+        image = times(direction)
+        length = size * reciprocal(ops, row_products(direction, image))
+        found, residual = found + length * direction, residual - length * image
+    return found
 
 
 def masked_features(form: Form, observed: Observed, mode: int) -> Array:
-    data, ops = observed.values, observed.values.ops
-    if hasattr(form, "weights"):
-        factors = _others(form, data, mode)
-        grams = observed.pattern_mttkrp([packed_squares(ops, f) for f in factors], mode)
-        return ops.solve_rows(grams, data.mttkrp(factors, mode), factors[mode], Step())
-    if not isinstance(observed, Masked):
-        raise ValueError("only a CP model takes mask='stored'; pass a dense X_new with a mask")
+    """Each row's own least-squares solution, of least norm. The arrays are float64.
 
-    def refill(features: Array) -> Array:
-        return form.features(observed.filled(form.with_features(features, mode))[0], mode)
-
-    return _fixed_point(refill, form.features(data, mode))
+    A product with one feature set to 1 in every row gives that column of every row's Gram matrix.
+    """
+    data, ops, width = observed.values, observed.values.ops, form.rows(mode).shape[1]
+    ones, identity = ops.xp.ones((data.shape[mode], 1)), ops.xp.eye(width)
+    probes = (form.with_features(ones * identity[feature], mode) for feature in range(width))
+    columns = [probe.design_product(observed.misfit(probe, "model"), mode) for probe in probes]
+    grams = ops.to_host(ops.xp.stack(columns, axis=1))
+    product = form.with_features(0 * ones * identity[0], mode).design_product(data, mode)
+    inverses = np.linalg.pinv(grams, _ROUNDING, hermitian=True)
+    return ops.asarray(np.einsum("irs,is->ir", inverses, ops.to_host(product)))
 
 
 def exposure(factors: Sequence[Array], observed: Observed | None, mode: int) -> Array:
@@ -55,11 +59,14 @@ def exposure(factors: Sequence[Array], observed: Observed | None, mode: int) -> 
 
 
 def poisson_features(form: Form, data: SparseKind, observed: Observed | None, mode: int) -> Array:
-    factors = _others(form, data, mode)
-    scale = reciprocal(data.ops, exposure(factors, observed, mode)).astype(data.dtype)
-
-    def improve(features: Array) -> Array:
-        model = form.with_features(features, mode)
-        return features * data.misfit_mttkrp(model, "poisson", factors, mode) * scale
-
-    return _fixed_point(improve, factors[mode] + 1)
+    """Of a CP model, by the multiplicative update."""
+    ops, weights, precision = data.ops, form.arrays[0], float(np.finfo(data.dtype).eps) ** 0.6
+    features = ops.xp.ones((data.shape[mode], len(weights)), data.dtype)
+    factors = form.with_features(features, mode).arrays[1:]
+    scale = reciprocal(ops, exposure(factors, observed, mode)).astype(data.dtype) * (weights > 0)
+    for _ in range(_MOST_STEPS):
+        ratios = data.misfit(form.with_features(features, mode), "ratio").mttkrp(factors, mode)
+        features, before = features * ratios * scale, features
+        if bool(abs(features - before).max() <= precision * abs(features).max()):
+            break
+    return features

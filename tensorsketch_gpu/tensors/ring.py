@@ -85,11 +85,14 @@ class RingForm(Form):
     def rows(self, mode: int) -> Array:
         return _flat(self.slices[mode])
 
-    def normal_equations(self, data: TensorData, mode: int) -> tuple[Array, Array]:
-        ops, (_, z, a) = data.ops, self.slices[mode].shape
-        cores = replaced(self.slices, mode, ops.xp.zeros((data.shape[mode], z, a), data.dtype))
-        design = self._gram(ops, after(cores, mode)).reshape(a, z, a, z).transpose(1, 0, 3, 2)
-        return design.reshape(a * z, -1), _flat(as_slices(data.ring_product(cores, mode), a, z))
+    def design_gram(self, ops: Backend, grams: Sequence[Array], mode: int) -> Array:
+        shapes = [(core.shape[0], core.shape[2]) for core in self.arrays]
+        (z, a), chain = shapes[mode], subchain_gram(after(grams, mode), after(shapes, mode))
+        return chain.reshape(a, z, a, z).transpose(1, 0, 3, 2).reshape(a * z, -1)
+
+    def design_product(self, data: TensorData, mode: int) -> Array:
+        _, z, a = self.slices[mode].shape
+        return _flat(as_slices(data.ring_product(self.slices, mode), a, z))
 
 
 def closed_gram(whole_gram: Array) -> Array:

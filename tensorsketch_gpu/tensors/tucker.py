@@ -34,19 +34,14 @@ class TuckerForm(Form):
     def dense(self, ops: Backend) -> Array:
         return mode_products(ops, self.core, [factor.T for factor in self.factors])
 
-    def _weighted_core(self, ops: Backend, skipped: int | None = None) -> Array:
-        """The core times the Gram matrix of each factor, in float64."""
-        grams = [None if n == skipped else gram(ops, f) for n, f in enumerate(self.factors)]
-        return mode_products(ops, self.core.astype(np.float64), grams)
-
     def squared_norm(self, ops: Backend) -> Array:
-        return (self._weighted_core(ops) * self.core).sum()
+        grams = [gram(ops, factor) for factor in self.factors]
+        return (mode_products(ops, self.core.astype(np.float64), grams) * self.core).sum()
 
     def inner(self, data: TensorData) -> Array:
         if len(self.factors) == 1:
             return data.cp_inner(self.core, self.factors)
-        projected = data.ops.matmul(self.factors[0].T, data.ttm_chain(self.factors, 0))
-        return (projected * unfolding(data.ops, self.core, 0)).sum(dtype=np.float64)
+        return (self.core_product(data) * self.core).sum(dtype=np.float64)
 
     def values(self, ops: Backend, coords: Array) -> Array:
         out, core = ops.xp.empty(coords.shape[1]), self.core.reshape(len(self.core), -1)
@@ -72,13 +67,17 @@ class TuckerForm(Form):
     def rows(self, mode: int) -> Array:
         return self.factors[mode]
 
-    def normal_equations(self, data: TensorData, mode: int) -> tuple[Array, Array]:
-        ops, core = data.ops, unfolding(data.ops, self.core, mode)
-        factors = replaced(
-            self.factors, mode, ops.xp.zeros((data.shape[mode], len(core)), data.dtype)
-        )
-        design_gram = unfolding(ops, self._weighted_core(ops, mode), mode) @ core.T
-        return design_gram, data.ttm_chain(factors, mode) @ core.T
+    def design_gram(self, ops: Backend, grams: Sequence[Array], mode: int) -> Array:
+        weighted = mode_products(ops, self.core.astype(np.float64), replaced([*grams], mode, None))
+        return unfolding(ops, weighted, mode) @ unfolding(ops, self.core, mode).T
+
+    def design_product(self, data: TensorData, mode: int) -> Array:
+        return data.ttm_chain(self.factors, mode) @ unfolding(data.ops, self.core, mode).T
+
+    def core_product(self, data: TensorData) -> Array:
+        """The tensor with every mode contracted with its factor."""
+        first = data.ops.matmul(self.factors[0].T, data.ttm_chain(self.factors, 0))
+        return first.reshape(self.core.shape)
 
 
 class TuckerTensor(Model):

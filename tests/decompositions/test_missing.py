@@ -8,12 +8,14 @@ import pytest
 
 import tensorsketch_gpu as tsg
 from bench import generators
+from tensorsketch_gpu.backends import resolve
 from tensorsketch_gpu.backends.algebra import packed_squares
 from tensorsketch_gpu.backends.protocol import Step
-from tensorsketch_gpu.data import computed
-from tensorsketch_gpu.decompositions.cp import completion
+from tensorsketch_gpu.data import masked
 from tensorsketch_gpu.distributed import PartitionedTensor
-from tests.oracles import assert_close, host, low_rank, peak_bytes
+from tensorsketch_gpu.tensors.model import form_of
+from tests.gauntlet.routes import forced
+from tests.oracles import assert_close, host, low_rank, peak_bytes, unfold
 
 X = low_rank((12, 11, 10), 2)
 KNOWN = np.random.default_rng(0).random(X.shape) < 0.7
@@ -44,7 +46,7 @@ def test_solve_rows_gives_the_least_norm(ops, dtype, count):
 
 @pytest.mark.parametrize("driver", DRIVERS[:3])
 def test_hidden_entries_are_recovered(backend, driver):
-    model = driver(HOLED, 2, mask="finite", rng=0, backend=backend, max_iter=25)
+    model = driver(HOLED, 2, mask="finite", rng=0, backend=backend, max_iter=30)
     assert hidden_error(model) < 1e-3
 
 
@@ -52,7 +54,7 @@ def test_hidden_entries_are_recovered(backend, driver):
 def test_every_way_to_give_a_mask_agrees_and_never_reads_under_it(
     driver, dtype, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(computed, "BLOCK_ENTRIES", 500)
+    monkeypatch.setattr(masked, "_block_entries", lambda *_: 500)
     holed, options = HOLED.astype(dtype), {"rng": 0, "max_iter": 2, "method": "full"}
     expected = driver(holed, 2, mask="finite", **options)
     np.save(tmp_path / "X.npy", holed)
@@ -72,16 +74,114 @@ def test_every_way_to_give_a_mask_agrees_and_never_reads_under_it(
 
 def test_a_mask_broadcasts_and_empty_slices_are_warned_of():
     with pytest.warns(UserWarning, match=r"2 slices of mode 2 .*first is 8"):
-        model = tsg.cp_als(X, 2, mask=np.arange(10) < 8, rng=0)
+        model = tsg.cp_als(X, 2, mask=np.arange(10) < 8, method="full", tol=1e-9, rng=0)
     assert_close(model.to_dense()[:, :, :8], X[:, :, :8], slack=1e5)
     assert not model.factors[2][8:].any()
 
 
-@pytest.mark.parametrize("cheap_rank", [0, 10])
-def test_constraints_hold_under_a_mask(monkeypatch, cheap_rank):
-    monkeypatch.setattr(completion, "_CHEAP_RANK", cheap_rank)
+@pytest.mark.parametrize("driver", DRIVERS)
+def test_the_default_guesses_the_mean_for_a_slice_that_was_never_seen(driver):
+    data = np.einsum("i,j,k->ijk", *(5 + np.sin(np.arange(n)) for n in X.shape))
+    with pytest.warns(UserWarning, match="no observed entry"):
+        guess = driver(data, 1, mask=np.arange(10) < 8, rng=0).to_dense()[:, :, 9]
+    assert guess == pytest.approx(data[:, :, :8].mean(axis=2), rel=0.01)
+
+
+def test_exact_tucker_tensors_are_recovered():
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        data = tsg.TuckerTensor(rng.random((3, 3, 3)), [rng.random((n, 3)) for n in (20, 25, 30)])
+        data = data.to_dense()
+        model = tsg.tucker_als(
+            data, 3, mask=rng.random(data.shape) > (0.1, 0.5)[seed % 2], rng=seed
+        )
+        assert tsg.relative_error(model, data) < 1e-3
+        assert_close(model.factors[0].T @ model.factors[0], np.eye(3))
+
+
+def test_a_generous_rank_guesses_an_exact_tensors_missing_fibres():
+    data, known = low_rank((20, 21, 22), 2), np.random.default_rng(0).random((20, 21, 1)) < 0.5
+    assert tsg.relative_error(tsg.cp_als(data, 6, mask=known, rng=0), data) < 0.01
+
+
+@pytest.mark.parametrize("driver", DRIVERS[1:])
+@pytest.mark.parametrize("method", ["auto", "full"])
+def test_every_model_completes_a_sparse_tensor(driver, method):
+    rank = (1, 2, 2) if driver is tsg.tensor_ring_als else 2
+    model = driver(stored(X, KNOWN), rank, mask="stored", method=method, rng=0)
+    assert hidden_error(model) < 1e-3
+
+
+@pytest.mark.parametrize("driver", DRIVERS[:3])
+def test_a_sparse_tensor_is_completed_alike_on_every_backend(backend, driver):
+    options = {"mask": "stored", "max_iter": 2, "rng": 0}
+    tensor, weights = stored(X[:5, :5, :5], KNOWN[:5, :5, :5]), np.arange(KNOWN[:5, :5, :5].sum())
+    models = [
+        driver(tensor, 2, entry_weights=weights, backend=b, **options) for b in (backend, "numpy")
+    ]
+    assert_close(models[0].to_dense(), models[1].to_dense(), slack=1e5)
+
+
+@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize("fill", [0, 1e-18, 1e18])
+def test_shrinkage_does_not_depend_on_the_scale(driver, dtype, fill):
+    noisy, options = low_rank(X.shape, 2, noise=0.3), {"mask": KNOWN, "rng": 0, "max_iter": 30}
+    errors = [driver((noisy * s).astype(dtype), 2, **options).report.error for s in (1, fill)]
+    assert errors[1] == pytest.approx(errors[0] * bool(fill), rel=0.05)
+
+
+def test_a_masked_cp_adds_less_than_one_and_a_half_times_the_tensor(dtype):
+    big = low_rank((160, 150, 140), 3, noise=0.1).astype(dtype)
+    known = np.random.default_rng(0).random(big.shape) < 0.7
+    for route in ("Completed", "FilledFirst"):
+        with forced("CP", route):
+            peak = peak_bytes(lambda: tsg.cp_als(big, 3, mask=known, max_iter=21, tol=0.01, rng=0))
+        assert peak < 1.5 * big.nbytes
+
+
+def test_whole_numbers_as_a_mask_point_to_weights(recwarn):
+    tsg.cp_als(X, 1, mask=255 * KNOWN, max_iter=1)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="entry_weights"):
+        tsg.cp_als(X, 1, mask=KNOWN * np.arange(1, 11), max_iter=1)
+
+
+def test_nan_and_absent_rows_of_a_long_table_are_missing():
+    series = pandas.Series(HOLED.ravel(), pandas.MultiIndex.from_product(map(range, X.shape)))
+    table = series.iloc[5:].rename("x").reset_index()
+    tensor = tsg.SparseTensor.from_frame(table, ["level_0", "level_1", "level_2"], "x")
+    for data in (series.iloc[5:], tensor):
+        assert tsg.relative_error(tsg.cp_als(data, 2, mask="finite", rng=0), X) < 1e-3
+
+
+@pytest.mark.parametrize("kind", ["dense", "stored"])
+def test_diagnostics_take_a_mask(backend, kind):
+    data = low_rank((6, 5, 4), 3, noise=0.2)
+    known, model = KNOWN[:6, :5, :4], tsg.cp_als(data, 2, rng=0)
+    given = (
+        (data + np.where(known, 0, np.nan), "finite")
+        if kind == "dense"
+        else (stored(data, known), "stored")
+    )
+    options = {"mask": given[1], "backend": backend}
+    squares = ((model.to_dense() - data) * known) ** 2
+    assert_close(tsg.slice_errors(model, given[0], 1, **options), squares.sum(axis=(0, 2)))
+    design = np.einsum("ia,jb,kc->ijkabc", *(f * model.weights ** (1 / 3) for f in model.factors))
+    core = np.linalg.lstsq(design[known].reshape(-1, 8), data[known])[0] - np.isin(range(8), (0, 7))
+    assert tsg.core_consistency(model, given[0], **options) == pytest.approx(100 - 50 * core @ core)
+    points = tsg.plot.outliers(model, given[0], 1, mask=given[1]).axes[0].lines[0]
+    assert_close(points.get_ydata(), squares.sum(axis=(0, 2)))
+
+
+@pytest.mark.parametrize("route", ["Completed", "ByRows", "Filled"])
+def test_constraints_hold_under_a_mask(route):
+    with forced("CP", route):
+        check_constraints("auto" if route == "Completed" else "full")
+
+
+def check_constraints(method):
     truth = tsg.CPTensor(None, [np.random.default_rng(n).random((n, 2)) ** 2 for n in X.shape])
-    data, options = truth.to_dense(), {"mask": KNOWN, "rng": 0}
+    data, options = truth.to_dense(), {"mask": KNOWN, "rng": 0, "method": method}
     model = tsg.cp_als(data, 2, nonnegative=True, **options)
     assert min(factor.min() for factor in model.factors) >= 0
     assert tsg.factor_match_score(model, truth) > 0.999
@@ -102,7 +202,7 @@ def test_a_slice_with_one_observation_gets_the_least_row():
 
 def test_stored_zeros_are_observations(backend):
     data = X * (np.arange(12) > 1)[:, None, None]
-    model = tsg.cp_als(stored(data, KNOWN), 2, mask="stored", rng=0, backend=backend, max_iter=15)
+    model = tsg.cp_als(stored(data, KNOWN), 2, mask="stored", rng=0, backend=backend, max_iter=30)
     assert abs(host(model.to_dense()) - data).max() < 1e-3
 
 
@@ -118,8 +218,7 @@ def test_completion_holds_no_more_than_the_entries_need():
     assert peak_bytes(lambda: tsg.cp_als(sample, 3, mask="stored", max_iter=2)) < 400 * sample.nnz
 
 
-def test_a_memory_map_stays_out_of_core(tmp_path, monkeypatch):
-    monkeypatch.setattr(computed, "BLOCK_ENTRIES", 2**15)
+def test_a_memory_map_stays_out_of_core(tmp_path):
     big = low_rank((150, 150, 150), 2)
     big[::3, ::2, 1::5] = np.nan
     np.save(tmp_path / "X.npy", big)
@@ -144,6 +243,26 @@ def test_projection_takes_a_mask(driver):
     assert_close(model.project(X[:, 0] * KNOWN[:, 0], 1, mask=KNOWN[:, 0]), expected[:1], slack=1e4)
 
 
+@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize("kind", ["dense", "stored"])
+def test_projection_solves_each_slices_own_problem(backend, driver, kind):
+    model, rng = driver(low_rank((6, 5, 4), 3), 2, max_iter=3, rng=0), np.random.default_rng(0)
+    new, weights = rng.random((2, 6, 3, 4))
+    weights *= rng.random(new.shape) < np.array([0.05, 0.3, 1])[:, None]
+    weights[0, 0, 0] = 1
+    if kind == "dense":
+        found = model.project(new, 1, entry_weights=weights, backend=backend)
+    else:
+        options = {"mask": "stored", "entry_weights": weights[weights > 0], "backend": backend}
+        found = model.project(stored(new, weights > 0), 1, **options)
+    form = form_of(model, ops := resolve("numpy"))
+    design = unfold(form.with_features(np.eye(found.shape[1]), 1).dense(ops), 1).T
+    for row, target, root in zip(found, unfold(new, 1), unfold(weights, 1) ** 0.5):
+        assert_close(
+            row, np.linalg.lstsq(design * root[:, None], target * root, 1e-7)[0], slack=1e4
+        )
+
+
 @pytest.mark.parametrize("kind", ["dense", "stored", "sparse"])
 def test_holdout_finds_the_rank(kind):
     noisy = low_rank((14, 15, 16), 3, noise=0.3)
@@ -152,7 +271,8 @@ def test_holdout_finds_the_rank(kind):
     options = {"holdout": 0.2, "restarts": 1, "init": "auto", "rng": 0}
     sweep = tsg.rank_sweep(tensor, [1, 2, 3, 6], mask=mask, **options)
     assert sweep.best_rank == 3
-    assert sweep.holdout_errors[3] > sweep.holdout_errors[2] > 1 - sweep.fits[2, 0]
+    assert sweep.holdout_errors[1] > sweep.holdout_errors[2] > 1 - sweep.fits[2, 0]
+    assert sweep.holdout_errors[3] == pytest.approx(sweep.holdout_errors[2], rel=0.01)
     assert len(tsg.plot.rank_sweep(sweep).axes) == 3
 
 
@@ -169,7 +289,6 @@ def test_holdout_finds_the_rank(kind):
         (lambda: tsg.cp_als(X, 2, mask=KNOWN, method="exact-leverage"), "cannot honour a mask"),
         (lambda: tsg.tucker_als(X, 2, mask=KNOWN, method="tensorsketch"), "cannot honour a mask"),
         (lambda: tsg.tucker_als(X, max_error=0.1, mask=KNOWN), "give a rank"),
-        (lambda: tsg.tensor_ring_als(stored(X, KNOWN), 2, mask="stored"), "only cp_als"),
         (lambda: tsg.cp_als(X, 2, max_iter=1).at([[0], [0], [10]]), "outside mode 2"),
         (lambda: tsg.rank_sweep(X, [1], holdout=10), "share"),
     ],

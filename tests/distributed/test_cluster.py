@@ -16,7 +16,7 @@ from distributed import Client, LocalCluster
 
 import tensorsketch_gpu as tsg
 from tensorsketch_gpu.cli import main
-from tensorsketch_gpu.decompositions import plan
+from tensorsketch_gpu.decompositions.costs import CostModel
 from tensorsketch_gpu.distributed import PartitionedTensor
 from tensorsketch_gpu.solvers.als import fit
 from tests import emulator
@@ -102,7 +102,7 @@ def test_compression_and_estimates_match_too_and_need_no_cluster(monkeypatch):
     X = low_rank((90, 100, 80), 3, noise=0.2)
     model = assert_same_model(tsg.tucker_als, da.from_array(X, 50), X, max_iter=4)
     assert model.report.method == "sketched-hosvd+full"
-    monkeypatch.setattr(plan, "exact_fit_would_dominate", lambda *_: True)
+    monkeypatch.setattr(CostModel, "prefers_an_estimated_fit", lambda *_: True)
     monkeypatch.setattr(fit, "FIT_SAMPLES", 500)
     for spread, whole in [
         (da.from_array(X, 50), X),

@@ -6,7 +6,10 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 from sklearn.utils.extmath import randomized_svd
+from tensorly.decomposition import parafac
 
+from bench import planted_masks
+from bench.planted_masks import best_mean, hidden_error
 from bench.planted_matrices import RANK
 from tests.oracles import host
 
@@ -43,6 +46,18 @@ def weights(case, model):
     found = np.linalg.solve(np.prod([f.T @ f for f in factors], axis=0), inner)
     if (off := abs(found / true_weights - 1).max()) > 2 * (1 - case.least_congruence):
         yield f"a component's weight is off by {off:.1%}"
+
+
+def guesses(model, X, clean, known):
+    """The hidden entries are nearer the truth than any mean of `X` is, or TensorLy's CP of it."""
+    found = hidden_error(wide(model.to_dense()), clean, known)
+    # TensorLy is told the true rank, but for the Poisson loss, whose prior removes no component.
+    rank = planted_masks.RANK if model.report.deviance is None else model.rank
+    theirs = parafac(X * known * 1.0, rank, mask=known * 1.0, random_state=0)
+    for name, guess in ("the mean", best_mean(X, known)), ("TensorLy", theirs.to_tensor()):
+        # Where every slice is well observed, both are within the noise of the same answer.
+        if not found < max(bound := hidden_error(guess, clean, known), 0.08):
+            yield f"the hidden error is {found:.3f}, and that of {name} {bound:.3f}"
 
 
 def _misses(triplets, exact):

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 import tensorsketch_gpu as tsg
-from bench import planted
+from bench import planted, planted_masks
 from bench.planted_matrices import MATRICES, RANK, SYSTEMS
 
 from . import judges
@@ -29,6 +29,11 @@ ROOMY = [
 ROOMY += named("weak", "slices", "extreme")
 UNEVEN = named("power-law topics")
 NON_NEGATIVE = named("blocks", "diagonal", "positive", "power-law", "hidden")
+# A mask's name, then the rank to fit at as a multiple of the true one.
+MASKED = {
+    f"{name}, rank × {times}": (name, times) for name in planted_masks.MASKS for times in (1, 3)
+}
+MOSTLY_KNOWN = [name for name in MASKED if name.startswith("70%")]
 TALL = [name for name in SYSTEMS if name != "wide"]
 
 # Model, route, variant, and the families on which that route applies.
@@ -51,6 +56,22 @@ TABLE = [
             (model, "Subset", "plain", UNEVEN),
         ]
     ),
+    *(
+        row
+        for model in ("CP", "Tucker", "train", "ring")
+        for row in [
+            (model, "Completed", "plain", MASKED),
+            (model, "Completed", "stored", ["skewed, rank × 1"]),
+            (model, "Completed", "weighted", ["70% known, rank × 1"]),
+            (model, "FilledFirst", "plain", MOSTLY_KNOWN),
+        ]
+    ),
+    *((model, "Completed", "non-negative", MASKED) for model in ("CP", "Tucker")),
+    ("CP", "Poisson", "Poisson", MASKED),
+    # `auto` takes these only with a ridge, which Tucker lacks, so that one runs as "full".
+    *((model, "Filled", "ridge", MOSTLY_KNOWN[:1]) for model in ("CP", "train", "ring")),
+    ("Tucker", "Filled", "full", MOSTLY_KNOWN[:1]),
+    ("CP", "ByRows", "ridge", MOSTLY_KNOWN[:1]),
     *(("SVD", "WholeSVD", shape, MATRICES) for shape in ("tall", "wide")),
     *(("SVD", "GramSVD", shape, MATRICES) for shape in ("tall", "wide")),
     *(("SVD", "LanczosSVD", shape, MATRICES) for shape in ("tall", "wide", "sparse")),
@@ -67,7 +88,12 @@ HANDED_ON = {
     ("GramLstsq", "dependent columns"),
     ("IterativeLstsq", "dependent columns"),
 }
-OPTIONS = {"plain": {}, "non-negative": {"nonnegative": True}, "Poisson": {"loss": "poisson"}}
+OPTIONS = {
+    "non-negative": {"nonnegative": True},
+    "Poisson": {"loss": "poisson"},
+    "ridge": {"ridge": 1e-3},
+    "full": {"method": "full"},
+}
 
 
 class Trial(NamedTuple):
@@ -113,13 +139,35 @@ MODELS = {
 
 def _tensor_faults(trial, seed, backend):
     (driver, judge), case = MODELS[trial.model], TENSORS[trial.family](seed)
-    X, options = in_dtype(case.X, trial.dtype), OPTIONS[trial.variant] | {"backend": backend}
+    X, options = (
+        in_dtype(case.X, trial.dtype),
+        OPTIONS.get(trial.variant, {}) | {"backend": backend},
+    )
     model = driver(X, case.truth.rank, rng=seed, **options)
     yield from judge(case, model)
     if model.report.deviance is not None:
         best = driver(X, case.truth.rank, init=case.truth, method="full", **options).report
         if model.report.deviance > 1.001 * best.deviance:
             yield f"the deviance is {model.report.deviance / best.deviance:.4f} of the true start's"
+
+
+def _masked_faults(trial, seed, backend):
+    (name, times), rng = MASKED[trial.family], np.random.default_rng(seed)
+    options = OPTIONS.get(trial.variant, {}) | {"rng": seed, "backend": backend}
+    # Without a mean, a few percent of the entries say too little of so small a tensor.
+    is_positive = trial.variant in ("non-negative", "Poisson") or name == "7% known" or seed % 2
+    X, clean = planted_masks.with_noise(seed, is_positive)
+    known = planted_masks.MASKS[name](rng, X.shape)
+    if trial.variant == "Poisson":
+        X = rng.poisson(clean := 30 * clean)
+    if trial.variant == "weighted":  # a fifth of the entries are a hundred times as noisy
+        spreads = np.where(rng.random(X.shape) < 0.2, 100, 1)
+        X, options["entry_weights"] = clean + (X - clean) * spreads, spreads**-2.0
+    given, mask = np.where(known, X, np.nan).astype(trial.dtype), "finite"
+    if trial.variant == "stored":
+        given, mask = tsg.SparseTensor(np.nonzero(known), given[known], X.shape), "stored"
+    model = MODELS[trial.model][0](given, times * planted_masks.RANK, mask=mask, **options)
+    return judges.guesses(model, X, clean, known)
 
 
 def _as_given(A, trial):
@@ -150,6 +198,7 @@ def faults(trial, seed, backend=None):
     """What is wrong with the answer of one run."""
     run = {"SVD": _matrix_faults, "ID": _matrix_faults, "least squares": _system_faults}
     with forced(trial.model, trial.route) as results:
-        found = list(run.get(trial.model, _tensor_faults)(trial, seed, backend))
+        usual = _masked_faults if trial.family in MASKED else _tensor_faults
+        found = list(run.get(trial.model, usual)(trial, seed, backend))
     is_taken = any(results) or (results and (trial.route, trial.family) in HANDED_ON)
     return found if is_taken else [*found, "the route was not taken"]

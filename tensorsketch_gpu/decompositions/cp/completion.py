@@ -1,21 +1,19 @@
 """CP of a tensor with missing entries, where each row of a factor has its own normal equations."""
 
+from typing import cast
+
 from ...backends.algebra import packed_squares, replaced, upper_triangle
 from ...backends.memory import require_memory
 from ...backends.protocol import Step
-from ...data.observed import Masked, Observed
+from ...data.observed import Observed
 from ...sampling.rows import Factor, PerFactor
 from ...solvers.als.quality import Quality
 from ...solvers.als.stages import Stage
 from ...solvers.methods.factors import ExactALS, FactorState
-from ...solvers.methods.filling import masked_search, observed_quality
-from ...solvers.methods.starts import CompletionStarts
+from ...solvers.methods.filling import observed_quality
 from ..job import AlsRoute, Attempts, Job
+from ..routes.masked import can_fill, is_masked, observed_and_starts, searched, shrinks
 from .family import CPFamily
-
-# A sweep by rows costs (rank + 1) / 2 plain ones. Filling in is cheaper, but crawls where most
-# entries are missing.
-_CHEAP_RANK, _SCARCE = 10, 0.35
 
 
 class RowALS(ExactALS):
@@ -53,35 +51,26 @@ class RowALS(ExactALS):
 
 
 class ByRows(AlsRoute[FactorState]):
+    """Least squares, with each row's equations formed and solved exactly."""
+
     def applies(self, job: Job[FactorState]) -> bool:
-        return job.observed is not None and job.options.loss == "squared"
+        return is_masked(job) and not shrinks(job)
 
     def cost(self, job: Job[FactorState]) -> float:
-        assert job.observed is not None
-        least = min(counts[counts > 0].min() for counts in job.observed.counts)
-        is_filled = job.observed.share >= _SCARCE and _CHEAP_RANK < job.family.widths[0] <= least
-        return super().cost(job) * (2 if is_filled else 0.5)
+        """It alone gives the row of least norm to a slice with too few observations."""
+        observed, rank = cast(Observed, job.observed), job.family.widths[0]
+        has_few = any(float(w.min()) < rank for w in observed.slice_weights)
+        return 0 if has_few or not can_fill(job) else job.costs.row_gram_run(observed, rank)
 
     def follow(self, job: Job[FactorState]) -> Attempts[FactorState]:
-        observed, family, is_auto, rank = (
-            job.observed,
-            job.family,
-            job.options.is_auto,
-            job.family.widths[0],
-        )
-        assert observed is not None
-        assert isinstance(family, CPFamily)
+        family, rank = cast(CPFamily, job.family), job.family.widths[0]
         needed = 16 * rank**2 * sum(job.data.shape)
         require_memory(family.ops, needed, f"completion at rank {rank}", "lower the rank")
-        if isinstance(observed, Masked) and observed.share < _SCARCE and observed.is_held:
-            observed = observed.as_stored()
-        if isinstance(observed, Masked):
-            starts = job.starts_on(observed.filled_with_mean())
-        else:
-            starts = job.starts_on(observed.values, CompletionStarts)
+        observed, starts = observed_and_starts(job)
 
         def stages(key: int) -> list[Stage[FactorState]]:
-            search = masked_search(observed, family, key) if is_auto else None
-            return [Stage(RowALS(observed, family, is_auto), search=search)]
+            return [
+                searched(job, Stage(RowALS(observed, family, job.options.is_auto)), observed, key)
+            ]
 
         return job.attempts(stages, starts)

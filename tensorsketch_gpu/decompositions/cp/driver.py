@@ -15,7 +15,7 @@ from ..job import AlsRoute, decompose
 from ..options import Options
 from ..routes.compressed import Compressed
 from ..routes.exact import Exact
-from ..routes.filled import Filled
+from ..routes.masked import Completed, Filled, FilledFirst
 from ..routes.sampled import Sampled
 from ..routes.subset import Subset
 from ..tucker.family import unknowns
@@ -31,6 +31,8 @@ ROUTES: Sequence[AlsRoute[FactorState]] = (
     Exact(),
     Compressed(),
     Subset(),
+    Completed(always=False),
+    FilledFirst(),
     Filled(),
     ByRows(),
     Poisson(),
@@ -49,6 +51,7 @@ def cp_als(
     max_iter: int = 100,
     tol: float = 1e-4,
     mask: Any = None,
+    entry_weights: Any = None,
     loss: str = "squared",
     nonnegative: bool | Sequence[int | str] = False,
     ridge: float = 0.0,
@@ -91,7 +94,13 @@ def cp_als(
     mask : array_like or {"finite", "stored"}, optional
         Fit only the observed entries: where an array that broadcasts to `X` is true, where `X` is
         finite, or those that a sparse `X` stores. A NumPy masked array brings its own. The fit is
-        then over those, and `model.at` predicts the others.
+        then over those, and `model.at` predicts the others. To predict them well, ``"auto"``
+        shrinks the factors by as much as the data calls for [3]_, unless `ridge` is given.
+    entry_weights : array_like, optional
+        Minimise ``sum(entry_weights * residual**2)``. They are not negative and broadcast to `X`;
+        0 means unobserved. ``"auto"`` shrinks, as under a mask. A sparse `X` needs
+        ``mask="stored"``, and a weight for each of ``X.values`` or of a SciPy matrix's ``data``,
+        or a sparse tensor of them.
     loss : {"squared", "poisson"}
         ``"poisson"`` finds the non-negative model under which counts are likeliest [2]_, and
         reports its deviance. `tol` then applies to that, as a share of the total count.
@@ -132,6 +141,8 @@ def cp_als(
     .. [1] Larsen and Kolda, "Practical leverage-based sampling for low-rank tensor
        decomposition", 2022.
     .. [2] Chi and Kolda, "On tensors, sparsity, and nonnegative factorizations", 2012.
+    .. [3] Zhao, Zhang and Cichocki, "Bayesian CP factorization of incomplete tensors with
+       automatic rank determination", 2015.
 
     Examples
     --------
@@ -140,7 +151,7 @@ def cp_als(
     >>> weights.round(6), factors[1].round(6).T
     (array([25.]), array([[0.6, 0.8]]))
     """
-    source, rank = take_masked(X, mask), checks.integer("rank", rank)
+    source, rank = take_masked(X, mask, entry_weights), checks.integer("rank", rank)
     options = Options(
         method, samples, sketch_size, max_iter, tol, callback, progress, backend, restarts
     ).checked("cp_als", METHODS, rng)

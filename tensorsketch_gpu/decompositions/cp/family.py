@@ -48,6 +48,7 @@ class CPFamily(FactorFamily):
         modes = [mode for mode in turns if mode not in constraints.fixed]
         super().__init__(ops, KhatriRaoDesign(ops), [rank] * len(shape), modes)
         self._held, self._given = constraints, given
+        self.nonnegative, self.ridge = constraints.nonnegative, constraints.ridge
         self.is_constrained = bool(constraints.nonnegative or constraints.fixed)
 
     def fresh_factor(self, starts: Starts, mode: int, restart: int) -> Array:

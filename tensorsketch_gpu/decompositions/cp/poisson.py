@@ -1,5 +1,8 @@
 """CP of counts by maximum likelihood, in time that follows the nonzeros."""
 
+from collections.abc import Sequence
+
+from ...backends import Array
 from ...backends.algebra import reciprocal, replaced
 from ...data.base import SparseKind
 from ...data.observed import Observed
@@ -16,6 +19,9 @@ from .split_merge import SplitMerge
 _START_SWEEPS = 8  # of non-negative least squares, which part the components cheaply
 # A multiplicative update cannot leave zero. These are shares of a column's mean.
 _START_FLOOR, _FLOOR = 0.05, 1e-7
+# Under a mask, `auto` gives each entry of a factor a gamma prior about its column's mean, worth so
+# many counts. A slice with few observations would otherwise get wild rates, or none.
+_PSEUDOCOUNT = 1.0
 
 
 class PoissonAPR(Method[FactorState]):
@@ -27,6 +33,11 @@ class PoissonAPR(Method[FactorState]):
         self, data: SparseKind, observed: Observed | None, family: CPFamily, is_auto: bool
     ) -> None:
         self.data, self._observed, self._family, self.modes = data, observed, family, family.modes
+        self._pseudocount = 0.0
+        if observed and is_auto:
+            self._pseudocount = (
+                _PSEUDOCOUNT * float(observed.slice_weights[0].sum()) / observed.count
+            )
         self._extrapolation = Extrapolation(is_auto)
         ones = [data.ops.xp.ones((size, 1), data.dtype) for size in data.shape]
         self._total = float(data.mttkrp(ones, 0).sum())
@@ -34,14 +45,29 @@ class PoissonAPR(Method[FactorState]):
     def update(self, state: FactorState, mode: int, sweep: int) -> FactorState:
         data, ops, form = self.data, self.data.ops, self._family.form_of(state)
         factors = form.factors
-        ratios = data.misfit_mttkrp(form, "poisson", factors, mode)
-        ratios *= reciprocal(ops, exposure(factors, self._observed, mode))
+        ratios = data.misfit(form, "ratio").mttkrp(factors, mode)
+        exposures = exposure(factors, self._observed, mode)
+        if self._pseudocount:
+            rows = factors[mode] * state.weights
+            ratios += self._pseudocount * reciprocal(ops, rows, 1e-30)
+            exposures = exposures + self._pseudocount * len(rows) * reciprocal(
+                ops, rows.sum(axis=0)
+            )
+        ratios *= reciprocal(ops, exposures)
         if self._extrapolation.step:
             ratios *= ops.xp.minimum(ratios, 2) ** self._extrapolation.step
         solution = factors[mode] * form.weights * ratios
         floor = solution.sum(axis=0) * (_FLOOR / len(solution))
         factor, weights = unit_columns(ops, ops.xp.maximum(solution, floor * (ratios > 0)))
         return FactorState(replaced(state.factors, mode, factor), weights)
+
+    def _penalty(self, factors: Sequence[Array]) -> float:
+        """Twice the log-likelihood that the prior takes from entries unlike their column's mean."""
+        ops, total = self.data.ops, 0.0
+        for factor in (factors[mode] for mode in self.modes):
+            relative = factor * (len(factor) * reciprocal(ops, factor.sum(axis=0)))
+            total -= float(ops.xp.log(ops.xp.maximum(relative, _FLOOR)).sum())
+        return 2 * self._pseudocount * total
 
     def measure(self, state: FactorState) -> Quality:
         data, observed, form = self.data, self._observed, self._family.form_of(state)
@@ -52,8 +78,11 @@ class PoissonAPR(Method[FactorState]):
             residual = observed.squared_residual(form)
         else:
             residual = data.squared_norm + float(self._family.squared_norm(state) - 2 * inner)
-        score = 1 - deviance / (deviance + 2 * self._total) if deviance else 1.0
-        return Quality(Quality.of(residual, data.squared_norm).fit, score, deviance=deviance)
+        loss = deviance + (self._pseudocount and self._penalty(form.factors))
+        score = 1 - loss / (loss + 2 * self._total) if loss else 1.0
+        return Quality(
+            Quality.of(residual, (observed or data).squared_norm).fit, score, deviance=deviance
+        )
 
     def learn(self, quality: Quality) -> bool:
         return self._extrapolation.learn(quality)

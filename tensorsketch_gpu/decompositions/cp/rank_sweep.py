@@ -80,7 +80,7 @@ class RankSweep:
 
 def _holdout_error(model: CPTensor, hidden: Observed) -> tuple[float, float]:
     """The relative error on the hidden entries, and its standard error."""
-    ops, scale = hidden.values.ops, hidden.values.squared_norm or 1
+    ops, scale = hidden.values.ops, hidden.squared_norm or 1
     shares = (r * r / scale for r in hidden.residuals(form_of(model, ops, np.float64)))
     total, squares = np.sum([(float(s.sum()), ops.squared_norm(s)) for s in shares], axis=0)
     spread = math.sqrt(max(squares - total**2 / hidden.count, 0))  # of the squared error
@@ -126,7 +126,8 @@ def rank_sweep(
     >>> tsg.rank_sweep(X, [1, 2], rng=0).fits[:, 0].round(3)
     array([0.4, 1. ])
     """
-    source, hidden, key = take_masked(X, mask), None, key_from(rng)
+    source = take_masked(X, mask, options.pop("entry_weights", None))
+    hidden, key = None, key_from(rng)
     if holdout is not None:
         source, hidden = held_out(source, holdout, derive(key, "holdout"))
     source = source.opened_once()

@@ -16,13 +16,20 @@ from ..max_error import checked_max_error, warn_if_missed
 from ..options import Options
 from ..routes.compressed import Compressed
 from ..routes.exact import Exact
-from ..routes.filled import Filled
+from ..routes.masked import Completed, Filled, FilledFirst
 from ..routes.sampled import Sampled
 from ..routes.subset import Subset
 from .family import RingFamily
 from .ranks import train_within
 
-ROUTES: Sequence[AlsRoute[FactorState]] = Exact(), Compressed(), Subset(), Filled()
+ROUTES: Sequence[AlsRoute[FactorState]] = (
+    Exact(),
+    Compressed(),
+    Subset(),
+    Completed(),
+    FilledFirst(),
+    Filled(),
+)
 METHODS = ("auto", "full", "product-leverage", "sketched-leverage", "exact-leverage")
 
 
@@ -44,8 +51,6 @@ def _decompose(
     source: Source, ranks: Sequence[int], ridge: float, init: object, options: Options
 ) -> TensorRing:
     options.require_suited(source, max(a * b for a, b in zip(ranks, [*ranks[1:], ranks[0]])))
-    if source.observe and source.array is None:
-        raise ValueError("only cp_als can complete a sparse tensor")
     options = options.with_init(init, as_ring, source, tuple(ranks))
     family_on = functools.partial(
         RingFamily, source.shape, ranks, checks.non_negative("ridge", ridge)
@@ -77,6 +82,7 @@ def tensor_ring_als(
     max_iter: int = 100,
     tol: float = 1e-4,
     mask: Any = None,
+    entry_weights: Any = None,
     ridge: float = 0.0,
     callback: Callable[[TensorRing], object] | None = None,
     progress: bool | None = None,
@@ -97,7 +103,9 @@ def tensor_ring_als(
         ``"exact-leverage"`` is the latter with the exact Gram matrix.
     ridge : float
         Adds this times the squared norm of every core to the squared residual.
-    samples, sketch_size, init, restarts, max_iter, tol, mask, callback, progress, rng, backend
+    samples, sketch_size, init, restarts, max_iter, tol, mask, entry_weights
+        As for `cp_als`.
+    callback, progress, rng, backend
         As for `cp_als`.
 
     Returns
@@ -116,7 +124,7 @@ def tensor_ring_als(
     >>> [core.shape for core in ring], tsg.relative_error(ring, X) < 1e-6
     ([(2, 2, 2), (2, 3, 2), (2, 4, 2)], True)
     """
-    source = take_masked(X, mask)
+    source = take_masked(X, mask, entry_weights)
     options = Options(
         method, samples, sketch_size, max_iter, tol, callback, progress, backend, restarts
     ).checked("tensor_ring_als", METHODS, rng)
@@ -136,6 +144,7 @@ def tensor_train_als(
     max_iter: int = 100,
     tol: float = 1e-4,
     mask: Any = None,
+    entry_weights: Any = None,
     ridge: float = 0.0,
     callback: Callable[[TensorRing], object] | None = None,
     progress: bool | None = None,
@@ -154,7 +163,7 @@ def tensor_train_als(
         The N - 1 inner ranks.
     max_error : float, optional
         In place of `rank`, as for `tucker_als`.
-    method, samples, sketch_size, init, restarts, max_iter, tol, mask, ridge
+    method, samples, sketch_size, init, restarts, max_iter, tol, mask, entry_weights, ridge
         As for `tensor_ring_als`.
     callback, progress, rng, backend
         As for `tensor_ring_als`.
@@ -168,7 +177,7 @@ def tensor_train_als(
     >>> tsg.tensor_train_als(np.arange(24.0).reshape(2, 3, 4), 2, rng=0)
     TensorRing(shape=(2, 3, 4), rank=(1, 2, 2), fit=1.0000)
     """
-    source = take_masked(X, mask)
+    source = take_masked(X, mask, entry_weights)
     options = Options(
         method, samples, sketch_size, max_iter, tol, callback, progress, backend, restarts
     ).checked("tensor_train_als", METHODS, rng)

@@ -38,7 +38,7 @@ class RingFamily(FactorFamily):
         super().__init__(ops, design, [a * b for a, b in design.shapes], range(len(ranks)))
         needed = 8 * sum(width * (6 * size + 8 * width) for size, width in zip(shape, self.widths))
         require_memory(ops, needed, f"ranks {ranks} on shape {shape}", "lower the rank")
-        self._ridge, self._no_weights = ridge, ops.xp.empty(0)
+        self.ridge, self._no_weights = ridge, ops.xp.empty(0)
 
     def _state(self, factors: Iterable[Factor]) -> FactorState:
         return FactorState(tuple(factors), self._no_weights)
@@ -51,6 +51,12 @@ class RingFamily(FactorFamily):
 
     def state_of(self, form: Form) -> FactorState:
         return self.state_from(RingForm(form.arrays).slices)
+
+    def settled(self, form: Form) -> FactorState:
+        cores = RingForm(form.arrays).slices
+        for mode in range(0 if self.ridge else len(cores) - 1):
+            cores[mode : mode + 2] = left_orthogonal(self.ops, *cores[mode : mode + 2])
+        return self.state_from(cores)
 
     def start_from(self, directions: Directions, mode: int, key: int) -> Array:
         """Mixtures about the leading direction, which ties every index of a bond to every other.
@@ -82,7 +88,7 @@ class RingFamily(FactorFamily):
         return self._state(factors)
 
     def prepared(self, state: FactorState, mode: int) -> FactorState:
-        if self._ridge:
+        if self.ridge:
             return self._balanced(state) if mode == 0 else state
         cores = self._cores(state)
         if mode == 0:
@@ -100,7 +106,7 @@ class RingFamily(FactorFamily):
         self, state: FactorState, mode: int, grams: list[Array], product: Array, step: float = 0.0
     ) -> FactorState:
         ops, (gram,), (z, a) = self.ops, grams, self.design.shapes[mode]
-        solution = solve_normal(ops, gram, product, self._ridge)
+        solution = solve_normal(ops, gram, product, self.ridge)
         if step:
             slices = solution.reshape(-1, a, z)
             slices += step * (slices - self._cores(state)[mode].transpose(0, 2, 1))
@@ -116,6 +122,6 @@ class RingFamily(FactorFamily):
         return closed_gram(self.design.gram(dict(enumerate(state.factors))))
 
     def penalty(self, state: FactorState) -> float:
-        if not self._ridge:
+        if not self.ridge:
             return 0.0
-        return self._ridge * float(sum(self.ops.xp.diag(f.gram).sum() for f in state.factors))
+        return self.ridge * float(sum(self.ops.xp.diag(f.gram).sum() for f in state.factors))

@@ -15,13 +15,20 @@ from ..max_error import checked_max_error, warn_if_missed
 from ..options import Options
 from ..routes.compressed import Compressed
 from ..routes.exact import Exact
-from ..routes.filled import Filled
+from ..routes.masked import Completed, Filled, FilledFirst
+from .completion import TuckerCompletion
 from .family import NonnegativeTuckerFamily, TuckerFamily, unknowns
 from .methods import TuckerState
 from .ranks import model_within
 from .routes import Sketched
 
-ROUTES: Sequence[AlsRoute[TuckerState]] = Exact(), Compressed(), Filled()
+ROUTES: Sequence[AlsRoute[TuckerState]] = (
+    Exact(),
+    Compressed(),
+    Completed(TuckerCompletion),
+    FilledFirst(TuckerCompletion),
+    Filled(),
+)
 METHODS = ("auto", "full", "exact-leverage", "top-leverage", "tensorsketch")
 
 
@@ -40,8 +47,6 @@ def _decompose(
     source: Source, ranks: Sequence[int], family: type[TuckerFamily], options: Options
 ) -> TuckerTensor:
     options.require_suited(source, unknowns(ranks), takes_either=True)
-    if source.observe and source.array is None:
-        raise ValueError("only cp_als can complete a sparse tensor")
     family_on = functools.partial(family, source.shape, ranks)
     return decompose(source, options, family_on, [*ROUTES, Sketched()], TuckerTensor)
 
@@ -68,6 +73,7 @@ def tucker_als(
     max_iter: int = 100,
     tol: float = 1e-4,
     mask: Any = None,
+    entry_weights: Any = None,
     nonnegative: bool = False,
     callback: Callable[[TuckerTensor], object] | None = None,
     progress: bool | None = None,
@@ -94,7 +100,7 @@ def tucker_als(
         stands in for the other.
     nonnegative : bool
         Keep the core and factors non-negative. The factors are then not orthonormal.
-    init, restarts, max_iter, tol, mask, callback, progress, rng, backend
+    init, restarts, max_iter, tol, mask, entry_weights, callback, progress, rng, backend
         As for `cp_als`.
 
     Returns
@@ -113,7 +119,10 @@ def tucker_als(
     >>> tsg.tucker_als(X, max_error=1e-6, rng=0)
     TuckerTensor(shape=(4, 5, 6), rank=(2, 2, 2), fit=1.0000)
     """
-    source, max_error = take_masked(X, mask), checked_max_error(rank, max_error, init)
+    source, max_error = (
+        take_masked(X, mask, entry_weights),
+        checked_max_error(rank, max_error, init),
+    )
     options = Options(
         method, samples, sketch_size, max_iter, tol, callback, progress, backend, restarts
     ).checked("tucker_als", METHODS, rng)

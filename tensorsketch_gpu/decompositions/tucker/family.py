@@ -36,7 +36,8 @@ class TuckerFamily(Family[TuckerState]):
 
     def __init__(self, shape: Sequence[int], ranks: Sequence[int], ops: Backend) -> None:
         require_room(ops, shape, ranks, "lower the rank")
-        self.ops, self.widths = ops, ranks
+        self.ops, self.widths, self.modes = ops, ranks, range(len(ranks))
+        self.nonnegative = self.modes if self.is_constrained else ()
         # More to spare than CP needs, as every direction of the factors comes from these.
         self.compressed_widths = [rank + max(rank // 2, 10) for rank in ranks]
 

@@ -15,13 +15,15 @@ from .methods import HOOI, TuckerState
 _DESCENT_SWEEPS, _CORE_STEPS = 8, 30
 
 
-def _best_core(ops: Backend, core: Array, grams: Sequence[Array], projected: Array) -> Array:
+def best_core(
+    ops: Backend, core: Array, grams: Sequence[Array], projected: Array, ridge: Array | float = 0.0
+) -> Array:
     """Projected gradients with Nesterov's momentum. The Gram matrices have no negative entry, so
     their rows' sums give each entry a safe step of its own."""
-    steps = reciprocal(ops, mode_products(ops, 0 * core + 1, grams))
+    steps = reciprocal(ops, mode_products(ops, 0 * core + 1, grams) + ridge)
     ahead, momentum = core, 1.0
     for _ in range(_CORE_STEPS):
-        gradient = mode_products(ops, ahead, grams) - projected
+        gradient = mode_products(ops, ahead, grams) + ridge * ahead - projected
         core, before = ops.xp.maximum(ahead - steps * gradient, 0), core
         momentum, earlier = (1 + math.sqrt(1 + 4 * momentum**2)) / 2, momentum
         ahead = core + (earlier - 1) / momentum * (core - before)
@@ -32,7 +34,7 @@ def _with_best_core(data: TensorData, state: TuckerState) -> TuckerState:
     ops, last = data.ops, len(data.shape) - 1
     projected = ops.matmul(data.ttm_chain(state.factors, last).T, state.factors[last])
     grams = [gram(ops, factor).astype(data.dtype) for factor in state.factors]
-    core = _best_core(ops, state.core, grams, projected.reshape(state.core.shape))
+    core = best_core(ops, state.core, grams, projected.reshape(state.core.shape))
     return TuckerState(core, state.factors)
 
 

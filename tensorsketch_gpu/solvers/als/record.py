@@ -30,6 +30,7 @@ class Record(Generic[State]):
         """Give the best state to the next method; an estimate compares only with its own kind."""
         state, previous, quality = self.best
         if previous is not method:
+            previous.finish()
             state = previous.expand(state)
             if previous.is_estimating:  # the next sweep is measured, and is no worse
                 quality = None

@@ -65,8 +65,8 @@ class StageRun(Generic[State]):
             peak = quality if gain >= 0 else peak
             record.offer(state, quality, hide_setback=self._stage.search is not None)
             self._after_epoch()
-            has_overshot = method.learn(quality)
-            idle_epochs = 0 if has_overshot or gain > quality.least_gain(tol) else idle_epochs + 1
+            is_excused = method.learn(quality)
+            idle_epochs = 0 if is_excused or gain > quality.least_gain(tol) else idle_epochs + 1
             has_stalled = tol > 0 and (idle_epochs >= method.patience or quality.is_exact)
             is_hopeless = trial is not None and record.score - quality.score > _HORIZON * abs(gain)
             if has_stalled or is_hopeless:

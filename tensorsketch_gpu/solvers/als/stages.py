@@ -16,7 +16,7 @@ class Method(ABC, Generic[State]):
     modes: Sequence[int]  # those that a sweep updates, in order
     sweeps_per_epoch = 1  # between measurements
     patience = 1  # epochs without gain before the run stops
-    is_estimating = False  # its fits come from a sample
+    is_estimating = False  # its scores come from a sample, or do not compare with the next stage's
 
     @abstractmethod
     def update(self, state: State, mode: int, sweep: int) -> State:
@@ -31,11 +31,15 @@ class Method(ABC, Generic[State]):
         return False
 
     def learn(self, quality: Quality) -> bool:
-        """Take note of how an epoch ended. True if it overshot, which is no sign of a stall."""
+        """Take note of how an epoch ended. True if it was bound to gain little, or lose."""
         return False
 
     def forget(self) -> None:
         """Drop what was learnt, as the next state is unrelated to the last one."""
+        return None
+
+    def finish(self) -> None:
+        """Free what was held for the sweeps, as the next stage takes over."""
         return None
 
     def expand(self, state: State) -> State:

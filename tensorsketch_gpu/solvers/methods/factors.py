@@ -29,7 +29,6 @@ class FactorFamily(Family[FactorState]):
     def __init__(
         self, ops: Backend, design: Design, widths: Sequence[int], modes: Sequence[int]
     ) -> None:
-        """`modes` are those that are solved for, in order."""
         self.ops, self.design, self.widths, self.modes = ops, design, widths, modes
         # The spare directions let weak components, which noise mixes with others, come through.
         self.compressed_widths = [width + max(width // 4, 6) for width in widths]

@@ -1,7 +1,7 @@
 """What a route needs to know of a kind of model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Generic
 
 from ...backends import Array
@@ -21,6 +21,9 @@ class Family(ABC, Generic[State]):
     """A kind of model at given ranks, with its constraints."""
 
     widths: Sequence[int]  # the unknowns in each row of each factor
+    modes: Sequence[int]  # those that are solved for, in order
+    nonnegative: Collection[int] = ()  # modes
+    ridge = 0.0
     is_constrained = False  # in a way that a change of basis would not keep
     # For a run on a compression: the name in its report, the size to compress each mode to, and
     # the sweeps to leave for the whole tensor.
@@ -34,6 +37,10 @@ class Family(ABC, Generic[State]):
 
     @abstractmethod
     def form_of(self, state: State) -> Form: ...
+
+    def settled(self, form: Form) -> State:
+        """A model that other means have fitted, in the form that exact sweeps would leave."""
+        return self.state_of(form)
 
     def result_of(self, state: State, is_final: bool) -> Form:
         """The model for the user. Only a final one is worth a warning."""

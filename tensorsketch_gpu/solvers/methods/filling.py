@@ -8,7 +8,8 @@ import numpy as np
 from ...backends import Array
 from ...backends.keys import derive
 from ...data.base import Form, Searchable
-from ...data.observed import Masked, Observed, Stored
+from ...data.masked import Masked
+from ...data.observed import Observed
 from ..als.quality import Quality
 from ..als.stages import Search, StandIn, State
 from .family import ExactMethod, Family
@@ -17,41 +18,46 @@ _ROUNDING = 8  # of a residual that is found entry by entry, in units of the dty
 
 
 def observed_quality(observed: Observed, squared_residual: float, penalty: float) -> Quality:
-    data = observed.values
-    noise = (_ROUNDING * float(np.finfo(data.dtype).eps)) ** 2 * data.squared_norm
-    return Quality.of(squared_residual, data.squared_norm, penalty, noise)
+    noise = (_ROUNDING * float(np.finfo(observed.values.dtype).eps)) ** 2 * observed.squared_norm
+    return Quality.of(squared_residual, observed.squared_norm, penalty, noise)
 
 
 class _Corrected(Searchable):
-    """A model plus its residual at the stored entries, scaled up to stand for all entries."""
+    """A model plus its residual at the observed entries, scaled up to stand for all entries."""
 
-    is_sparse = True
-
-    def __init__(self, observed: Stored, form: Form) -> None:
-        data = self._data = observed.values
+    def __init__(self, observed: Observed, form: Form) -> None:
+        self._observed, self._form, self._misfit = observed, form, observed.misfit(form, "residual")
+        data, self.is_sparse = self._misfit, self._misfit.is_sparse
         self.ops, self.shape, self.dtype, self.stored = (
             data.ops,
             data.shape,
             data.dtype,
             data.stored,
         )
-        self._observed, self._form = observed, form
+        self._density = observed.share * float(observed.slice_weights[0].sum()) / observed.count
 
     def sum_of_squares(self) -> float:
-        return self._data.squared_norm / self._observed.share
+        return self._observed.squared_norm / self._density
+
+    def _corrected(self, coords: Array, misfits: Array) -> tuple[Array, Array]:
+        mean_weight = self._density / self._observed.share
+        return coords, self._form.values(self.ops, coords) + misfits / mean_weight
 
     def large_entries(self, floor: float) -> tuple[Array, Array]:
-        return self._data.large_entries(floor)
+        return self._corrected(*self._misfit.large_entries(floor))
 
     def sample_entries(self, count: int, key: int, squared_norm: float) -> tuple[Array, Array]:
-        return self._data.sample_entries(count, key, self._data.squared_norm)
+        misfit = self._misfit
+        return self._corrected(*misfit.sample_entries(count, key, misfit.squared_norm or 1))
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        misfit = self._data.misfit_mttkrp(self._form, "squared", factors, mode)
-        return self._form.mttkrp(self.ops, factors, mode) + misfit / self._observed.share
+        return (
+            self._form.mttkrp(self.ops, factors, mode)
+            + self._misfit.mttkrp(factors, mode) / self._density
+        )
 
     def squared_residual(self, form: Form) -> float:
-        return self._observed.squared_residual(form) / self._observed.share
+        return self._observed.squared_residual(form) / self._density
 
 
 def masked_search(observed: Observed, family: Family[State], key: int) -> Search[State]:
@@ -59,14 +65,8 @@ def masked_search(observed: Observed, family: Family[State], key: int) -> Search
     keys = (derive(key, number) for number in itertools.count())
 
     def search(state: State, quality: Quality) -> State | None:
-        data: Searchable
-        if isinstance(observed, Masked):
-            data = observed.filled(family.form_of(state))[0]
-            squared_norm = observed.values.squared_norm
-        else:
-            assert isinstance(observed, Stored)
-            squared_norm = (data := _Corrected(observed, family.form_of(state))).squared_norm
-        own = family.search(data, squared_norm, next(keys))
+        data = _Corrected(observed, family.form_of(state))
+        own = family.search(data, data.squared_norm, next(keys))
         return own(state, quality) if own else None
 
     return search
@@ -77,8 +77,16 @@ class Filling(StandIn[State]):
 
     inner: ExactMethod[State]
 
-    def __init__(self, observed: Masked, family: Family[State], inner: ExactMethod[State]) -> None:
-        super().__init__(inner, "full")
+    def __init__(
+        self,
+        observed: Masked,
+        family: Family[State],
+        inner: ExactMethod[State],
+        is_a_start: bool = False,
+    ) -> None:
+        """`is_a_start` for a method whose scores are not fits, and so do not compare with these."""
+        super().__init__(inner, "filled" if is_a_start else "full")
+        self.is_estimating, self._with_mean = is_a_start, inner.data
         self._observed, self._family = observed, family
         self._filled_for: State | None = None
 
@@ -89,6 +97,10 @@ class Filling(StandIn[State]):
         return self.inner.update(state, mode, sweep)
 
     def measure(self, state: State) -> Quality:
+        self.finish()  # frees the last filling before the next is made
         self.inner.data, residual = self._observed.filled(self._family.form_of(state))
         self._filled_for = state
         return observed_quality(self._observed, residual, self._family.penalty(state))
+
+    def finish(self) -> None:
+        self.inner.data = self._with_mean

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import tensorsketch_gpu as tsg
-from tensorsketch_gpu.decompositions import plan
+from tensorsketch_gpu.decompositions.costs import CostModel
 from tensorsketch_gpu.solvers.als import fit
 from tests.oracles import FLIGHTS, low_rank
 
@@ -16,7 +16,7 @@ def spiked():
 @pytest.mark.parametrize("make", [lambda: tsg.load(FLIGHTS), spiked], ids=["sparse", "dense"])
 def test_the_estimate_is_unbiased_and_within_its_stated_error(monkeypatch, make):
     monkeypatch.setattr(fit, "FIT_SAMPLES", 10_000)
-    monkeypatch.setattr(plan, "exact_fit_would_dominate", lambda *_: True)
+    monkeypatch.setattr(CostModel, "prefers_an_estimated_fit", lambda *_: True)
     X = make()
     model = tsg.cp_als(X, 3, rng=0, max_iter=10)
     options = {"method": "product-leverage", "init": model, "max_iter": 0}

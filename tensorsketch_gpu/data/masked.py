@@ -1,0 +1,212 @@
+"""A dense tensor with a mask or weights. It is read a block at a time, and never copied whole."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..backends import Array, Backend, DType
+from ..backends.memory import fits
+from ..intake.arrays import contiguous
+from . import computed
+from .base import DenseKind, Form, Misfit, Window
+from .computed import ComputedData
+from .contractions import windows
+from .dense import DenseData, is_in_memory
+from .observed import Observed, Stored
+from .sparse import SparseData
+from .summed import combine
+
+# A block's few temporaries together stay well below the size of the tensor.
+_LEAST_BLOCKS = 32
+_LAUNCHES = 4  # a block takes about 32, and each of its entries 8 bytes
+
+
+def _block_entries(ops: Backend, size: int) -> int:
+    """Never so few that a block's launches would take longer than its work."""
+    return max(
+        min(size // _LEAST_BLOCKS, computed.BLOCK_ENTRIES), int(_LAUNCHES * ops.costs().launch)
+    )
+
+
+def _part(ops: Backend, array: Any, window: Window) -> Array:
+    """Of an array that broadcasts to the tensor."""
+    spans = window[len(window) - array.ndim :]
+    part = array[tuple(slice(None) if n == 1 else span for n, span in zip(array.shape, spans))]
+    part = part.compute() if hasattr(part, "compute") else part
+    return ops.asarray(np.asarray(part) if np.isscalar(part) else part)
+
+
+def weighted_entries(
+    ops: Backend, coords: Array, values: Array, weights: Array | None, shape: Sequence[int]
+) -> Stored:
+    """From nonzeros in C order. Those of weight 0 are dropped."""
+    if weights is None:
+        return Stored(SparseData(ops, coords, values, shape))
+    kept = ops.xp.flatnonzero(weights > 0)
+    values, weights = values[kept], weights[kept].astype(values.dtype, copy=False)
+    data = SparseData(ops, coords.take(kept, axis=1), values * weights, shape, weights)
+    return Stored(data, ops.squared_norm(values * ops.xp.sqrt(weights)))
+
+
+class Masked(Observed):
+    """Known where no mask or weight is 0 and, if `finite`, where `array` is finite."""
+
+    values: DenseKind
+
+    def __init__(
+        self,
+        ops: Backend,
+        array: Any,
+        dtype: DType,
+        masks: Sequence[Any] = (),
+        finite: bool = False,
+        weights: Any = None,
+    ) -> None:
+        self._ops, self._shape, self._dtype, self._finite = ops, array.shape, dtype, finite
+        self._array, self._masks, self._weights = array, masks, weights
+        self.is_weighted = weights is not None
+        self._block_entries = _block_entries(ops, array.size)
+        self._is_known: Array | None = None
+        is_at_hand = hasattr(array, "strides") and is_in_memory(array)
+        self.is_held = is_at_hand and fits(ops, 28 * array.size)
+        if self.is_held:
+            self._hold()
+        self.count = sum(int(self._known(window).sum()) for window in self._windows())
+        self.values = self._tensor(lambda window: self._weighed(self._read(window).copy(), window))
+
+    def _hold(self) -> None:
+        """Put the arrays on the backend, with one mask in the place of all."""
+        ops = self._ops
+        self._array = ops.asarray(self._array)
+        if hasattr(self._weights, "strides"):
+            self._weights = ops.asarray(self._weights)
+        is_known = ops.xp.ones(self._shape, bool)
+        for window in self._windows():
+            is_known[window] = self._known(window)
+        self._is_known = is_known
+
+    def within(self, mask: object) -> "Masked":
+        masks = [*self._masks, mask]
+        return Masked(self._ops, self._array, self._dtype, masks, self._finite, self._weights)
+
+    def _windows(self) -> Iterator[Window]:
+        return windows(self._shape, self._block_entries)
+
+    def _tensor(self, block: Callable[[Window], Array], dtype: DType = None) -> DenseKind:
+        dtype = self._dtype if dtype is None else dtype
+        if self._array.size <= self._block_entries:
+            return DenseData(self._ops, block(next(self._windows())), dtype)
+        return ComputedData(self._ops, self._shape, dtype, block, self._block_entries, self.is_held)
+
+    def _read(self, window: Window) -> Array:
+        """It may hold anything where it is not known."""
+        return contiguous(self._ops, _part(self._ops, self._array, window), self._dtype)
+
+    def _known(self, window: Window) -> Array:
+        if self._is_known is not None:
+            return self._is_known[window]
+        ops, shape = self._ops, tuple(span.stop - span.start for span in window)
+        is_known = ops.xp.isfinite(self._read(window)) if self._finite else ops.xp.ones(shape, bool)
+        for mask in [*self._masks, *[self._weights] * self.is_weighted]:
+            is_known &= _part(ops, mask, window) != 0
+        return is_known
+
+    def _weighed(self, block: Array, window: Window, power: float = 1) -> Array:
+        """`block`, which must be the caller's own, times that power of W."""
+        bits = block.view(f"i{block.itemsize}")  # as a NaN times 0 would stay NaN
+        bits *= self._known(window)
+        if self.is_weighted:
+            block *= (
+                _part(self._ops, self._weights, window).astype(block.dtype, copy=False) ** power
+            )
+        return block
+
+    def _model(self, form: Form, window: Window) -> Array:
+        return contiguous(self._ops, form.restricted(window).dense(self._ops), self._dtype)
+
+    def _misfit(self, form: Form, kind: Misfit, window: Window) -> Array:
+        block = self._model(form, window)
+        if kind != "model":
+            block *= -1
+            block += self._read(window)
+        return self._weighed(block, window, 0.5 if kind == "root" else 1)
+
+    @functools.cached_property
+    def squared_norm(self) -> float:
+        if not self.is_weighted:
+            return self.values.squared_norm
+        return self._tensor(
+            lambda window: self._weighed(self._read(window).copy(), window, 0.5)
+        ).squared_norm
+
+    def misfit(self, form: Form, kind: Misfit) -> DenseKind:
+        return self._tensor(functools.partial(self._misfit, form, kind))
+
+    def residuals(self, form: Form) -> Iterator[Array]:
+        return (self._misfit(form, "root", window) for window in self._windows())
+
+    def squared_residual(self, form: Form) -> float:
+        return self.misfit(form, "root").squared_norm
+
+    def _pattern_block(self, window: Window) -> Array:
+        block = self._known(window).astype(np.float64)
+        return block * _part(self._ops, self._weights, window) if self.is_weighted else block
+
+    @functools.cached_property
+    def _pattern(self) -> DenseKind:
+        return self._tensor(self._pattern_block, np.dtype(np.float64))
+
+    def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        return self._pattern.mttkrp(factors, mode)
+
+    def is_missing_at_random(self) -> bool:
+        """Whether the fibres' counts of known entries vary about as little as chance would have."""
+        if (is_known := self._is_known) is None:
+            return False
+
+        def varies_little(mode: int, length: int) -> bool:
+            counts = is_known.sum(axis=mode) - length * self.share
+            return float((counts * counts).sum()) <= 1.5 * self.count * (1 - self.share)
+
+        return all(varies_little(*pair) for pair in enumerate(self._shape))
+
+    def filled(self, form: Form) -> tuple[DenseKind, float]:
+        """Without weights: the tensor with the model in its gaps, and `squared_residual`."""
+        ops, squares, where = self._ops, dict[int, float](), self._ops.xp.where
+        if not self.is_held:
+            lazy = self._tensor(
+                lambda w: where(self._known(w), self._read(w), self._model(form, w))
+            )
+            return lazy, self.squared_residual(form)
+        whole = self._model(form, tuple(slice(0, size) for size in self._shape))
+        pieces = list(self._windows())
+
+        def complete(run: slice) -> None:
+            for number, window in enumerate(pieces[run], run.start):
+                difference = self._weighed(self._read(window) - whole[window], window)
+                whole[window] += difference
+                squares[number] = ops.squared_norm(difference)
+
+        ops.for_each(complete, len(pieces), self._block_entries)
+        return DenseData(ops, whole, self._dtype), sum(squares[n] for n in range(len(pieces)))
+
+    def filled_with_mean(self) -> DenseKind:
+        blocks = (self._weighed(self._read(window).copy(), window) for window in self._windows())
+        total = sum(float(block.sum(dtype=np.float64)) for block in blocks)
+        mean = self._dtype.type(total / float(self.slice_weights[0].sum()))
+        return self._tensor(lambda w: self._ops.xp.where(self._known(w), self._read(w), mean))
+
+    def as_stored(self, with_zeros: bool = True) -> Stored:
+        """The known entries as a sparse tensor."""
+        xp, parts = self._ops.xp, []
+        for window in self._windows():
+            block, is_known = self._read(window), self._known(window)
+            found = xp.nonzero(is_known if with_zeros else is_known & (block != 0))
+            coords = xp.stack([i + span.start for i, span in zip(found, window)])
+            weights = self._pattern_block(window)[found] if self.is_weighted else block[found][:0]
+            parts.append(((coords, block[found]), weights))
+        coords, values = combine(entries for entries, _ in parts)
+        weights = xp.concatenate([part for _, part in parts]) if self.is_weighted else None
+        return weighted_entries(self._ops, coords, values, weights, self._shape)

@@ -1,0 +1,125 @@
+"""The routes for a tensor with a mask or weights, under the squared loss."""
+
+from typing import cast
+
+from ...data.masked import Masked
+from ...data.observed import Observed
+from ...solvers.als.stages import Attempt, Stage, State
+from ...solvers.methods.completion import Completion, rescaled
+from ...solvers.methods.filling import Filling, masked_search
+from ...solvers.methods.starts import CompletionStarts, Starts
+from ..job import AlsRoute, Attempts, Job
+
+# A fresh start of a generous rank can fit what is observed by fitting the gaps' pattern. So it is
+# taken to leave at least this share of the squares about the mean.
+_START_SHARE = 0.3
+# Filling is only a cheap start, so it gives way at this gain, and leaves so many sweeps.
+_FILLING_TOL, _LEFT_TO_SHRINK = 3e-4, 10
+
+
+def is_masked(job: Job[State]) -> bool:
+    return job.observed is not None and job.options.loss == "squared"
+
+
+def can_fill(job: Job[State]) -> bool:
+    return is_masked(job) and isinstance(job.observed, Masked) and not job.observed.is_weighted
+
+
+def shrinks(job: Job[State]) -> bool:
+    return job.options.is_auto and not job.family.ridge
+
+
+def observed_and_starts(job: Job[State]) -> tuple[Observed, Starts]:
+    """A dense tensor of which little is observed is swept as a sparse one."""
+    observed = cast(Observed, job.observed)
+    if not isinstance(observed, Masked):
+        return observed, job.starts_on(observed.values, CompletionStarts)
+    starts = job.starts_on(observed.filled_with_mean())
+    is_scarce = observed.is_held and job.costs.prefers_stored(observed.share)
+    return observed.as_stored() if is_scarce else observed, starts
+
+
+def searched(job: Job[State], stage: Stage[State], observed: Observed, key: int) -> Stage[State]:
+    is_auto = job.options.is_auto
+    return stage._replace(search=masked_search(observed, job.family, key) if is_auto else None)
+
+
+class Filled(AlsRoute[State]):
+    """Least squares by exact sweeps, with the gaps filled from the model before each."""
+
+    def applies(self, job: Job[State]) -> bool:
+        return can_fill(job) and not shrinks(job)
+
+    def cost(self, job: Job[State]) -> float:
+        return job.costs.filled_run(cast(Observed, job.observed), max(job.family.widths))
+
+    def follow(self, job: Job[State]) -> Attempts[State]:
+        observed, family = cast(Masked, job.observed), job.family
+        starts = job.starts_on(observed.filled_with_mean())
+
+        def stages(key: int) -> list[Stage[State]]:
+            method = Filling(observed, family, family.exact(starts.data, job.options.is_auto))
+            return [searched(job, Stage(method), observed, key)]
+
+        return job.attempts(stages, starts)
+
+
+class Completed(AlsRoute[State]):
+    """Sweeps over the observed entries alone. The default shrinks as it goes."""
+
+    def __init__(self, method: type[Completion[State]] = Completion, always: bool = True) -> None:
+        """Unless `always`, plain least squares is left to a route of the model's own."""
+        self._method, self._always = method, always
+
+    def applies(self, job: Job[State]) -> bool:
+        return is_masked(job) and (self._always or shrinks(job))
+
+    def cost(self, job: Job[State]) -> float:
+        return job.costs.completion_run(cast(Observed, job.observed), max(job.family.widths))
+
+    def _start(self, job: Job[State], observed: Observed, starts: Starts, restart: int) -> State:
+        """Just the one solve that makes a model of the start. More sweeps on the tensor that it
+        comes from would give a generous rank's spare components to the pattern of the gaps."""
+        family, first = job.family, job.family.modes[0]
+        state = family.exact(starts.data, False).update(family.start(starts, restart), first, 0)
+        return family.state_of(rescaled(observed, family.form_of(state), first))
+
+    def follow(self, job: Job[State]) -> Attempts[State] | None:
+        observed, starts = observed_and_starts(job)
+        least = _START_SHARE * observed.variation() if job.given is None else 0.0
+
+        def attempt(restart: int) -> Attempt[State]:
+            method = self._method(observed, job.family, job.options.is_auto, least)
+            stages = [searched(job, Stage(method), observed, job.key(restart))]
+            if job.given is not None:
+                return Attempt(stages, job.given, start_competes=True)
+            return Attempt(stages, method.warmed(self._start(job, observed, starts, restart)))
+
+        return attempt
+
+
+class FilledFirst(Completed[State]):
+    """Cheap sweeps on the filled tensor do most of the work, and shrinking ones finish it."""
+
+    def applies(self, job: Job[State]) -> bool:
+        has_room = job.options.max_iter > 2 * _LEFT_TO_SHRINK and job.given is None
+        return can_fill(job) and shrinks(job) and has_room
+
+    def cost(self, job: Job[State]) -> float:
+        return job.costs.filled_first_run(cast(Observed, job.observed), max(job.family.widths))
+
+    def follow(self, job: Job[State]) -> Attempts[State] | None:
+        observed, family = cast(Masked, job.observed), job.family
+        if not observed.is_missing_at_random():  # spare components would fit the gaps' pattern
+            return None
+        starts = job.starts_on(observed.filled_with_mean())
+
+        def stages(key: int) -> list[Stage[State]]:
+            filling = Filling(observed, family, family.exact(starts.data, True), is_a_start=True)
+            first = Stage(filling, _LEFT_TO_SHRINK, least_tol=_FILLING_TOL)
+            return [
+                first,
+                searched(job, Stage(self._method(observed, family, True)), observed, key),
+            ]
+
+        return job.attempts(stages, starts)

@@ -1,0 +1,233 @@
+"""Fit any model to observed or weighted entries, by a few passes over them for each factor."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Generic, NamedTuple
+
+import numpy as np
+
+from ...backends import Array
+from ...backends.algebra import reciprocal, replaced
+from ...data.base import Form, TensorData
+from ...data.observed import Observed
+from ..als.quality import Quality
+from ..als.stages import Method, State
+from .beliefs import RowBelief, Slices, in_float64
+from .extrapolation import Extrapolation
+from .family import Family
+from .filling import observed_quality
+from .systems import RowSystem, System
+
+# The noise is first taken to be this share of a start's mean squared residual. Most of that is
+# signal not yet fitted, and a component that is shrunk away on its account is slow to come back.
+_FIRST_NOISE = 0.01
+# Then, for a while, it is at least these shares of it. If the data is exact, the noise would vanish
+# before it had removed spare components that fit what is observed, and are wrong in the gaps.
+_LEAST_NOISES = tuple(0.3 * 0.3**level for level in range(5))
+# Each holds until a sweep takes less than this share from the cost of the parameters.
+_LEAST_PRUNING = 0.005
+
+
+class CoreBelief(NamedTuple):
+    """Of a Tucker core: its posterior variances in these bases, and as in `RowBelief`."""
+
+    variances: Array
+    bases: Sequence[Array]
+    divergence: Array
+
+
+class Beliefs(NamedTuple):
+    """The model, in the form that is swept, and what else is known of it."""
+
+    form: Form
+    rows: tuple[RowBelief, ...]
+    noise: float  # its variance, for an entry of weight 1; 0 if nothing is shrunk
+    least_noises: tuple[float, ...]  # for the next sweeps
+    core: CoreBelief | None = None
+    cost: float = math.inf  # of the parameters, in the last sweep at that noise
+    is_held_back: bool = False  # the noise is such a least one
+
+
+class _Known(NamedTuple, Generic[State]):
+    state: State
+    beliefs: Beliefs
+    quality: Quality
+    is_held_back: bool  # in the sweep that made it, whose lack of gain is then no stall
+
+
+class Completion(Method[State]):
+    """If `shrinks`, as `beliefs` describes; and otherwise least squares, with the family's ridge.
+
+    The family's states have no room for beliefs, so those of the latest and the best are kept here.
+    """
+
+    modes = (0,)  # one update is a whole sweep
+
+    def __init__(
+        self, observed: Observed, family: Family[State], is_auto: bool, start_squares: float = 0.0
+    ) -> None:
+        """The first state's squared residual is taken to be at least `start_squares`."""
+        self._start_squares = start_squares
+        self.observed, self.family, self.ops = observed, family, observed.values.ops
+        self.shrinks = is_auto and not family.ridge and observed.squared_norm > 0
+        self.name = "variational" if self.shrinks else "full"
+        self.slices = [Slices.of(weights) for weights in observed.slice_weights]
+        self.total_weight = float(observed.slice_weights[0].sum())
+        # For each mode that has any, the rows with some observations but fewer than unknowns.
+        enough = (width * self.total_weight / observed.count for width in family.widths)
+        scarce = ((w > 0) & (w < least) for w, least in zip(observed.slice_weights, enough))
+        self._scarce = [rows if bool(rows.max()) else None for rows in scarce]
+        self._extrapolation = Extrapolation(is_auto)
+        self._latest: _Known[State] | None = None
+        self._best: _Known[State] | None = None
+
+    def warmed(self, start: State) -> State:
+        """A fresh start, made ready to be shrunk."""
+        return start
+
+    def fresh(self, form: Form) -> Beliefs:
+        rows = [in_float64(form.rows(mode)) for mode in range(len(self.slices))]
+        beliefs = tuple(RowBelief.fresh(self.ops, *pair) for pair in zip(rows, self.slices))
+        noise = self._noise(max(self.observed.squared_residual(form), self._start_squares))
+        self._start_squares = 0.0
+        return Beliefs(form, beliefs, _FIRST_NOISE * noise, tuple(s * noise for s in _LEAST_NOISES))
+
+    def _noise(self, squares: float) -> float:
+        rounding = float(np.finfo(self.observed.values.dtype).eps) ** 2 * self.observed.squared_norm
+        return self.shrinks * max(squares, rounding) / self.observed.count
+
+    def _recalled(self, state: State) -> _Known[State] | None:
+        return next((k for k in (self._latest, self._best) if k and k.state is state), None)
+
+    def moments(self, beliefs: Beliefs) -> tuple[list[Array], list[Array]]:
+        """Each factor's mean square over the observations: of the rows' means, and expected."""
+        rows = (in_float64(beliefs.form.rows(mode)) for mode in range(len(self.slices)))
+        of_means = [slices.mean_square(self.ops, r) for slices, r in zip(self.slices, rows)]
+        return of_means, [square + belief.spread for square, belief in zip(of_means, beliefs.rows)]
+
+    def expected_gram(self, beliefs: Beliefs, expected: Sequence[Array], mode: int) -> Array:
+        return beliefs.form.design_gram(self.ops, expected, mode)
+
+    def improved(
+        self,
+        system: System,
+        unknowns: Array,
+        form_with: Callable[[Array], Form],
+        product: Callable[[TensorData], Array],
+        is_nonnegative: bool,
+    ) -> Array:
+        """`form_with` puts other unknowns in the model, and `product` is the transpose of that."""
+        observed, xp, dtype = self.observed, self.ops.xp, self.observed.values.dtype
+
+        def times(direction: Array) -> Array:
+            return product(observed.misfit(form_with(direction.astype(dtype, copy=False)), "model"))
+
+        misfit = product(observed.misfit(form_with(unknowns.astype(dtype, copy=False)), "residual"))
+        change = system.change(unknowns, misfit, times, is_nonnegative)
+        unknowns = unknowns + (1 + self._extrapolation.step) * change
+        return xp.maximum(unknowns, 0) if is_nonnegative else unknowns
+
+    def _system(self, beliefs: Beliefs, rows: Array, mode: int) -> RowSystem:
+        ops, slices, (of_means, expected) = self.ops, self.slices[mode], self.moments(beliefs)
+        gram = self.expected_gram(beliefs, expected, mode)
+        if not self.shrinks:
+            ridge = self.family.ridge * ops.xp.eye(len(gram))
+            return RowSystem(ops, slices.weights, gram, 0 * gram, ridge, 0 * gram[0])
+        doubt = gram - beliefs.form.design_gram(ops, of_means, mode)
+        precision, centre = beliefs.rows[mode].prior(ops, rows, slices)
+        return RowSystem(ops, slices.weights, gram, doubt, beliefs.noise * precision, centre)
+
+    def _with_new_rows(self, beliefs: Beliefs, mode: int) -> Beliefs:
+        form, slices, rows = beliefs.form, self.slices[mode], in_float64(beliefs.form.rows(mode))
+        system = self._system(beliefs, rows, mode)
+        if self.shrinks and (is_scarce := self._scarce[mode]) is not None:
+            system.attend_to(is_scarce)
+        rows = self.improved(
+            system,
+            rows,
+            lambda other: form.with_features(other, mode),
+            lambda data: form.design_product(data, mode),
+            mode in self.family.nonnegative,
+        )
+        if slices.seen < len(rows):  # the best guess for a slice that was never seen
+            rows = self.ops.xp.where(
+                slices.weights[:, None] > 0, rows, self.shrinks * slices.centre(self.ops, rows)
+            )
+        form = form.with_features(rows.astype(self.observed.values.dtype, copy=False), mode)
+        if not self.shrinks:
+            return beliefs._replace(form=form)
+        belief = RowBelief.after(system, rows, slices, beliefs.noise)
+        return beliefs._replace(form=form, rows=replaced(beliefs.rows, mode, belief))
+
+    def swept(self, beliefs: Beliefs) -> Beliefs:
+        for mode in self.family.modes:
+            beliefs = self._with_new_rows(beliefs, mode)
+        return beliefs
+
+    def _judged(self, beliefs: Beliefs) -> tuple[Beliefs, Quality]:
+        """With the noise estimated again. The score is the bound on the evidence, stated as the
+        fit that would give it if the model's parameters cost nothing."""
+        observed, form = self.observed, beliefs.form
+        residual, ridge = observed.squared_residual(form), self.family.ridge
+        penalty = ridge and ridge * sum(map(self.ops.squared_norm, form.arrays))
+        quality = observed_quality(observed, residual, penalty)
+        if not self.shrinks or quality.is_exact:
+            return beliefs, quality
+        of_means, expected = self.moments(beliefs)
+        variance = (self.expected_gram(beliefs, expected, 0) * expected[0]).sum()
+        variance -= (form.design_gram(self.ops, of_means, 0) * of_means[0]).sum()
+        squares = residual + self.total_weight * max(float(variance), 0)
+        of_core = beliefs.core.divergence if beliefs.core else 0
+        cost = float(sum(belief.divergence for belief in beliefs.rows) + of_core) / observed.count
+        error = math.sqrt(squares / observed.squared_norm) * math.exp(min(cost, 100))
+        return self._with_noise(beliefs, self._noise(squares), cost), quality._replace(
+            score=1 - error
+        )
+
+    def _with_noise(self, beliefs: Beliefs, estimate: float, cost: float) -> Beliefs:
+        levels = beliefs.least_noises
+        if cost > (1 - _LEAST_PRUNING) * beliefs.cost:
+            levels, cost = levels[1:], math.inf
+        if not levels or estimate >= levels[0]:
+            return beliefs._replace(noise=estimate, least_noises=(), is_held_back=False)
+        cost = cost if beliefs.is_held_back else math.inf  # only costs at one noise compare
+        return beliefs._replace(noise=levels[0], least_noises=levels, is_held_back=True, cost=cost)
+
+    def update(self, state: State, mode: int, sweep: int) -> State:
+        known = self._recalled(state)
+        beliefs = known.beliefs if known else self.fresh(self.family.form_of(state))
+        is_held_back = beliefs.is_held_back
+        beliefs, quality = self._judged(self.swept(beliefs))
+        self._latest = _Known(self.family.settled(beliefs.form), beliefs, quality, is_held_back)
+        if self._best is None or quality.score >= self._best.quality.score:
+            self._best = self._latest
+        return self._latest.state
+
+    def measure(self, state: State) -> Quality:
+        if known := self._recalled(state):
+            return known.quality
+        residual = self.observed.squared_residual(self.family.form_of(state))
+        quality = observed_quality(self.observed, residual, self.family.penalty(state))
+        # Nothing is known of a user's start but its fit, which overfitting would flatter.
+        return (
+            quality._replace(score=-math.inf) if self.shrinks and not quality.is_exact else quality
+        )
+
+    def learn(self, quality: Quality) -> bool:
+        is_held_back = self._latest is not None and self._latest.is_held_back
+        return self._extrapolation.learn(quality) or is_held_back
+
+    def forget(self) -> None:
+        self._extrapolation.forget()
+
+
+def rescaled(observed: Observed, form: Form, mode: int) -> Form:
+    """The multiple of a model that best fits what is observed."""
+    ops, rows = observed.values.ops, form.rows(mode)
+    inner, squares = (
+        (form.design_product(data, mode) * in_float64(rows)).sum()
+        for data in (observed.values, observed.misfit(form, "model"))
+    )
+    return form.with_features(
+        rows * (abs(inner) * reciprocal(ops, squares)).astype(rows.dtype), mode
+    )

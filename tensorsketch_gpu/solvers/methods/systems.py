@@ -1,0 +1,119 @@
+"""The equations for one part of a model under a mask, less the term that reads the data.
+
+Each row of a factor has its own Gram matrix, from the entries observed in its slice. Those are
+never formed. Their mean, times the row's share of the observations, preconditions an iteration that
+applies them by a pass over the data.
+"""
+
+from abc import ABC, abstractmethod
+
+from ...backends import Array, Backend
+from ...backends.algebra import reciprocal, upper_triangle, whitener
+from ...backends.protocol import Step
+from ...tensors.projection import Map, conjugate_gradients, row_products
+
+# Passes over the data for each solve. More gain less than another sweep would.
+_STEPS = 2
+# A row with fewer observations than unknowns has directions that only the prior decides, and the
+# preconditioner does not know which. Where it gives the prior less than this share of some
+# direction, those would hardly move, so the solve takes a step for each unknown, up to so many.
+_LEAST_PRIOR, _MOST_STEPS = 0.1, 9
+_DESCENT_SWEEPS = 8  # of coordinate descent, which reads no data
+
+
+def scaled_whitener(ops: Backend, matrix: Array) -> Array:
+    """`whitener`, with the rank decided whatever the scale of each row and column."""
+    scales = reciprocal(ops, ops.xp.sqrt(abs(ops.xp.diag(matrix))))[:, None]
+    return scales * whitener(ops, matrix * scales * scales.T)
+
+
+class System(ABC):
+    """The unknowns are float64, with a row for each independent system."""
+
+    ops: Backend
+    steps = _STEPS
+
+    @abstractmethod
+    def penalty(self, unknowns: Array) -> Array:
+        """What shrinkage adds to the Gram matrices, times `unknowns`."""
+
+    def pull(self, unknowns: Array) -> Array:
+        """What shrinkage adds to the residual of the equations."""
+        return -self.penalty(unknowns)
+
+    @abstractmethod
+    def precondition(self, residual: Array) -> Array: ...
+
+    @abstractmethod
+    def best_nonnegative(self, unknowns: Array, residual: Array) -> Array:
+        """The solution that is not negative, were the preconditioner the true matrix."""
+
+    def change(self, unknowns: Array, misfit: Array, times: Map, is_nonnegative: bool) -> Array:
+        """Towards the solution. `misfit` is the data's part of the residual, and `times` applies
+        its part of the matrices."""
+        ops, residual = self.ops, misfit + self.pull(unknowns)
+
+        def whole(direction: Array) -> Array:
+            return times(direction) + self.penalty(direction)
+
+        if not is_nonnegative:
+            return conjugate_gradients(ops, whole, self.precondition, residual, self.steps)
+        found = unknowns
+        for _ in range(
+            self.steps
+        ):  # no further than a feasible point, so each step is feasible too
+            image = whole(direction := self.best_nonnegative(found, residual) - found)
+            length = row_products(residual, direction) * reciprocal(
+                ops, row_products(direction, image)
+            )
+            length = ops.xp.minimum(ops.xp.maximum(length, 0), 1)
+            found, residual = found + length * direction, residual - length * image
+        return found - unknowns
+
+
+class RowSystem(System):
+    """Row i's matrix is about ``weights[i] * gram + precision``.
+
+    `gram` is the mean over the observations, of which `doubt` is the part that comes from the other
+    factors' uncertainty. The prior has that `precision`, relative to the noise, about `centre`.
+    """
+
+    def __init__(
+        self,
+        ops: Backend,
+        weights: Array,
+        gram: Array,
+        doubt: Array,
+        precision: Array,
+        centre: Array,
+    ) -> None:
+        self.ops, self._weights, self._gram, self._doubt = ops, weights[:, None], gram, doubt
+        self.precision, self.centre = precision, centre
+        root = scaled_whitener(ops, weights.sum() / len(weights) * gram + precision)
+        # Both matrices are diagonal in this basis, so it inverts that of every row.
+        self.basis = root @ ops.xp.linalg.eigh(root.T @ gram @ root)[1]
+        of_data, self.of_prior = (
+            abs((self.basis * (matrix @ self.basis)).sum(axis=0)) for matrix in (gram, precision)
+        )
+        self.inverses = reciprocal(ops, self._weights * of_data + self.of_prior)
+
+    def attend_to(self, is_scarce: Array) -> None:
+        """Take more steps, if these rows need them."""
+        of_prior = (self.inverses * self.of_prior).min(axis=1)
+        if bool((is_scarce & (of_prior < _LEAST_PRIOR)).max()):
+            self.steps = max(min(len(self._gram), _MOST_STEPS), _STEPS)
+
+    def penalty(self, unknowns: Array) -> Array:
+        return self._weights * (unknowns @ self._doubt) + unknowns @ self.precision
+
+    def pull(self, unknowns: Array) -> Array:
+        return (self.centre - unknowns) @ self.precision - self._weights * (unknowns @ self._doubt)
+
+    def precondition(self, residual: Array) -> Array:
+        return (residual @ self.basis * self.inverses) @ self.basis.T
+
+    def best_nonnegative(self, unknowns: Array, residual: Array) -> Array:
+        places = upper_triangle(self.ops, len(self._gram))
+        grams = self._weights * self._gram[places] + self.precision[places]
+        targets = residual + self._weights * (unknowns @ self._gram) + unknowns @ self.precision
+        return self.ops.solve_rows(grams, targets, unknowns, Step(descents=_DESCENT_SWEEPS))
