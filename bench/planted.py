@@ -173,5 +173,5 @@ SPARSE_FAMILIES: dict[str, Callable[[int], Planted]] = {
     "hidden blocks": hidden_blocks,
     "graded counts": graded_counts,
     "power-law topics": _with(topics, shape=(200, 300, 100)),
-    "power-law topics, a long mode": _with(topics, shape=(30, 40, 3000)),
+    "power-law topics, a long mode": _with(topics, shape=(20, 25, 8000)),
 }

@@ -48,6 +48,14 @@ MASKS: dict[str, Callable[[np.random.Generator, Shape], np.ndarray]] = {
 }
 
 
+def ratings(rng: np.random.Generator, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """Stars from 1 to 5 that follow four tastes, and the 6% that were given, most by a few."""
+    users, items = (rng.standard_normal((size, 4)) for size in shape)
+    stars = 3.5 + users @ items.T / 2 + 0.4 * rng.standard_normal(shape)
+    keenness = np.outer(*(0.1 + rng.pareto(2, size) for size in shape))
+    return stars.round().clip(1, 5), rng.random(shape) < 0.06 * keenness / keenness.mean()
+
+
 def hidden_error(guess: np.ndarray, X: np.ndarray, known: np.ndarray) -> float:
     return float(np.linalg.norm((guess - X)[~known]) / np.linalg.norm(X[~known]))
 

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Collection
 from pathlib import Path
 
 from . import records
@@ -14,21 +15,28 @@ PAGES = ROOT / "README.md", ROOT / "docs/benchmarks.md"
 BLOCK = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
-def filled(page: str, figures: Figures) -> str:
-    return BLOCK.sub(lambda found: f"{found[1]}{TABLES[found[2]](figures)}\n{found[3]}", page)
+def filled(page: str, figures: Figures, only: Collection[str] = TABLES) -> str:
+    def renewed(found: re.Match[str]) -> str:
+        is_chosen = found[2] in only
+        return f"{found[1]}{TABLES[found[2]](figures)}\n{found[3]}" if is_chosen else found[0]
+
+    return BLOCK.sub(renewed, page)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.publish", description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path, default=ROOT / "bench/results/full")
-    figures = Figures(records.read(parser.parse_args().folder), "numba")
+    parser.add_argument("--only", nargs="+", choices=TABLES, help="renew just these tables")
+    arguments = parser.parse_args()
+    figures, only = Figures(records.read(arguments.folder), "numba"), arguments.only or TABLES
     try:
-        texts = [filled(page.read_text(encoding="utf-8"), figures) for page in PAGES]
+        texts = [filled(page.read_text(encoding="utf-8"), figures, only) for page in PAGES]
     except LookupError as error:
         parser.error(str(error))
     for page, text in zip(PAGES, texts):
         page.write_text(text, encoding="utf-8")
-    error_against_time(figures.run.values(), ROOT / "docs/speed.png")
+    if not arguments.only:
+        error_against_time(figures.run.values(), ROOT / "docs/speed.png")
 
 
 if __name__ == "__main__":

@@ -11,9 +11,6 @@ BESIDE_PEERS = [
     ("CP, names_by_state, five `full` sweeps", "NamesSweeps", "full", ["GenTen"], "error"),
     ("CP, COIL-20", "CoilCP", "default", [PYTTB, TENSORLY], "error"),
     ("CP, 20×20×20, rank 5", "SmallCall", "default", ["TensorLy"], "error"),
-    ("CP, faces, 30% hidden", "MaskedFaces", "default", ["TensorLy, 50 sweeps"], "hidden error"),
-    ("Poisson CP, flights4, rank 10", "PoissonFlights", "default",
-     ["pyttb", "GenTen gcp_sgd, 30 epochs"], "deviance"),
     ("Tucker, COIL-20", "CoilTucker", "default", ["pyttb", "TensorLy"], "error"),
     ("Tucker, faces", "FacesTucker", "default", ["pyttb", "TensorLy"], "error"),
     ("Tucker, names_by_state", "NamesTucker", "default", ["pyttb"], "error"),
@@ -21,8 +18,6 @@ BESIDE_PEERS = [
     ("The same, sampled", "CoilRing", "product-leverage", ["TensorLy, sampled"], "error"),
     ("Ring, faces", "FacesRing", "default", [TENSORLY], "error"),
     ("ID, 50,000 × 1,000, rank 100", "DenseID", "default", ["SciPy", "SciPy, rand=False"], "error"),
-    ("SVD of that matrix", "DenseSVD", "default", ["scikit-learn"], "error over least"),
-    ("Least squares with it", "TallLeastSquares", "default", ["NumPy"], "residual"),
     ("CountSketch, CSR of 2e7 nonzeros", "SparseSketch", "CountSketch", ["SciPy"], None),
     ("CountSketch, 500,000 × 200", "DenseSketchC", "CountSketch", ["SciPy"], None),
     ("The same, Fortran order", "DenseSketchF", "CountSketch", ["SciPy"], None),
@@ -33,13 +28,19 @@ BESIDE_PEERS = [
     ("The same, unsorted", "ReadText", "load", ["numpy.loadtxt"], None),
     ("Reading a CSV of 1e6 events", "EventTable", "load", ["pandas and from_frame"], None),
 ]  # fmt: skip
+OTHER_LOSSES = [
+    ("CP, faces, 30% hidden", "MaskedFaces", "default", ["TensorLy, 50 sweeps"], "hidden error"),
+    ("Poisson CP, flights4, rank 10", "PoissonFlights", "default",
+     ["pyttb", "GenTen gcp_sgd, 30 epochs"], "deviance"),
+    ("Least squares, 50,000 × 1,000", "TallLeastSquares", "default", ["NumPy"], "residual"),
+]  # fmt: skip
 HEADLINES = [
     ("Sparse CP, 4.4 million nonzeros", "NamesCP", "default", ["SPLATT", "GenTen"], "error"),
     ("Dense CP, COIL-20", "CoilCP", "default", [PYTTB, TENSORLY], "error"),
     ("Tucker, COIL-20", "CoilTucker", "default", ["pyttb", "TensorLy"], "error"),
     ("Tensor ring, COIL-20", "CoilRing", "default", [TENSORLY], "error"),
     ("ID, 50,000 × 1,000", "DenseID", "default", ["SciPy", "SciPy, rand=False"], "error"),
-    ("SVD of that matrix", "DenseSVD", "default", ["scikit-learn"], "error over least"),
+    ("SVD of that matrix", "DenseSVD", "default", ["scikit-learn"], "value error"),
 ]
 # What is shown, then the cases, the metric, and the contender or the two of a ratio.
 ACCURACY = [
@@ -47,16 +48,24 @@ ACCURACY = [
      "FiveSeeds-*", "median fit", "default", "full"),
     ("CP of 2e7 nonzeros from 30 topics: the worst of three fits over that from the true start",
      "PlantedCounts", "fit", "default", "from the 25 largest topics"),
-    ("Completion of 600×500×300 at rank 5 from 600,000 entries: the worst unseen error of five",
-     "Completion", "unseen error", "default"),
     ("Tucker's fit over `full`'s, names_by_state", "NamesTucker", "fit", "default", "full"),
     ("The same at rank 20, fb15k-237", "KnowledgeGraphTucker", "fit", "default", "full"),
     ("ID error over pivoted QR's: nine real matrices, keeping 10% and 50%",
      "RealID-*", "error", "default", "pivoted QR"),
-    ("SVD error at rank 20 over the least: four sparse matrices",
-     "SparseSVD-*", "error over least", "default"),
     ("`exact-leverage`'s fit over `full`'s: flights4, rank 100, 2^16 samples",
      "HighRankCP", "fit", "exact-leverage", "full"),
+]  # fmt: skip
+ANSWERS = [
+    ("The gauntlet on six more seeds: runs", "Gauntlet", "runs", "default"),
+    ("Of those, judged wrong", "Gauntlet", "wrong", "default"),
+    ("Small dense blocks among 6e6 nonzeros: found, over what `full` finds",
+     "HiddenBlocks", "found", "default", "full"),
+    ("The time for that, over `full`'s", "HiddenBlocks", "seconds", "default", "full"),
+    ("Completion of 600×500×300 at rank 5 from 600,000 entries: the worst unseen error of five",
+     "Completion", "unseen error", "default"),
+    ("Completion's time from 1e7 entries over 1e6", "CompletionGrowth", "seconds", "1e7", "1e6"),
+    ("Memory that masked CP of the faces adds, over their size",
+     "MaskedFaces", "peak over tensor", "default"),
 ]  # fmt: skip
 COST = [
     ("CP: `full`'s time over the default's, names_by_state and flights4",
@@ -65,8 +74,6 @@ COST = [
     ("On icews14 and jf17k, which are smaller", "FiveSeeds-[ij]*", "seconds", "full", "default"),
     ("The default's time over that of the quickest method as accurate: six small problems",
      "EveryMethod-*", "seconds", "auto", "*"),
-    ("`svds`' time over ours, on the four sparse matrices",
-     "SparseSVD-*", "seconds", "SciPy svds", "default"),
     ("Dense CountSketch over one read of the array",
      "DenseSketch?", "seconds", "CountSketch", "one read"),
     ("Higher-order count sketch of 400³ over one read",
@@ -84,7 +91,6 @@ COST = [
     ("Time at ten times the input: sparse CP, dense Tucker, ID",
      "[SDM]*Growth", "seconds", "10×", "1×"),
     ("Memory at ten times the input", "[SDM]*Growth", "peak bytes", "10×", "1×"),
-    ("Completion from 1e7 entries over 1e6", "CompletionGrowth", "seconds", "1e7", "1e6"),
     ("Peak memory in reading unsorted text, over the result's size",
      "ReadText", "peak over result", "load"),
     ("Exact CP sweep at 5e7 nonzeros, one Dask worker over two",
@@ -129,9 +135,9 @@ def _beside(figures: Figures, case: str, ours: str, peer: str, metric: str | Non
     return [ratio, pair if metric == "error" else f"{metric}: {pair}"]
 
 
-def beside_peers(figures: Figures) -> str:
+def beside_peers(figures: Figures, jobs: list[tuple] = BESIDE_PEERS) -> str:
     lines = []
-    for job, case, ours, peers, metric in BESIDE_PEERS:
+    for job, case, ours, peers, metric in jobs:
         seconds = {name: f"{number(m['seconds'], 2)} s" for name, m in figures.of(case).items()}
         start = [job, seconds[ours]]
         for peer in filter(seconds.__contains__, peers):
@@ -150,6 +156,39 @@ def headlines(figures: Figures) -> str:
         cells = _beside(figures, case, ours, peer, metric)
         lines.append([job, peer, *(cell.replace("**", "") for cell in cells)])
     return table(["Job", "Quickest peer timed", "Faster by", "Error, ours / peer's"], lines)
+
+
+def svd(figures: Figures) -> str:
+    lines, pair = [], ("default", "scikit-learn")
+    for case in [*figures.cases("*SVD"), *figures.cases("SparseSVD-*")]:
+        ran = figures.of(case)
+        errors = (
+            " / ".join(number(ran[n][what], 2) for n in pair) for what in ("value error", "degrees")
+        )
+        ratio, bound = figures.times(case, *pair[::-1]), figures.bound(case, "seconds", *pair[::-1])
+        svds = figures.times(case, "SciPy svds", "default") if "SciPy svds" in ran else ""
+        job = figures.run[case]["title"].removeprefix("SVD ").removeprefix("of ")
+        lines.append(
+            [
+                job[0].upper() + job[1:],
+                f"{number(ran['default']['seconds'], 2)} s",
+                ratio,
+                bound,
+                *errors,
+                svds,
+            ]
+        )
+    header = "Job|Ours|Faster than scikit-learn by|Target|Value error|Degrees|Faster than `svds` by"
+    return table(header.split("|"), lines)
+
+
+def hidden(figures: Figures) -> str:
+    names = "CP", "CP, rank × 3", "Tucker", "ring", "TensorLy", "mean"
+    lines = (
+        [figures.run[case]["title"], *(figures.text(case, "hidden error", n) for n in names)]
+        for case in figures.cases("Hidden[SFR]*")
+    )
+    return table(["Data", *names[:3], "Ring, rank 3", "TensorLy's CP", "Best mean"], lines)
 
 
 def large(figures: Figures) -> str:
@@ -209,6 +248,10 @@ TABLES = {
     "headlines": headlines,
     "peers": beside_peers,
     "large": large,
+    "svd": svd,
+    "hidden": hidden,
+    "losses": lambda figures: beside_peers(figures, OTHER_LOSSES),
+    "answers": lambda figures: _listed(figures, ANSWERS),
     "recovery": recovery,
     "accuracy": lambda figures: _listed(figures, ACCURACY),
     "cost": lambda figures: _listed(figures, COST),

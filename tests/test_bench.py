@@ -103,8 +103,10 @@ def test_published_figures_are_bold_where_they_miss():
 def test_targets_and_tables_name_real_contenders():
     known = {case.__name__: {c.name for c in case.contenders()} | {None, "*"} for case in CASES}
     named = [(case.__name__, t.top, t.bottom) for case in CASES for t in case.targets]
-    named += [(r[1], r[2], *r[3]) for r in tables.BESIDE_PEERS + tables.HEADLINES]
-    listed = [*tables.ACCURACY, *tables.COST, *(r[1:] for r in tables.PAPERS)]
+    named += [
+        (r[1], r[2], *r[3]) for r in tables.BESIDE_PEERS + tables.OTHER_LOSSES + tables.HEADLINES
+    ]
+    listed = [*tables.ACCURACY, *tables.ANSWERS, *tables.COST, *(r[1:] for r in tables.PAPERS)]
     named += [(r[1], *r[3:]) for r in listed]
     for pattern, *names in named:
         found = fnmatch.filter(known, pattern)

@@ -73,7 +73,6 @@ for _model, _driver, _rank, _nnz, _times, _more in [
     ("CP", tsg.cp_als, 25, 2e6, 1 / 1.3, ()),
     ("CP", tsg.cp_als, 25, 2e7, 1, (_PASSES,)),
     ("CP", tsg.cp_als, 25, 1e8, 3, (_PASSES, _LEAN)),
-    ("Tucker", tsg.tucker_als, 10, 2e7, 3, ()),
 ]:
     for _kind, _shape in FIBRES.items():
         _events = _nnz * (1.4 if _kind == "long" else 1)  # more of them meet in one entry

@@ -7,35 +7,40 @@ import scipy.sparse.linalg
 
 import tensorsketch_gpu as tsg
 
-from .. import data, generators
+from .. import data, generators, planted_matrices
 from ..case import Case, Target, faster, ours, peer
 
 
 class SVDCase(Case):
-    stays_on_host, rank = True, 100
+    """Judged by the values, and by how much of each exact right vector lies in the span found."""
+
+    stays_on_host, rank, times = True, 20, 1.0
+
+    def __init_subclass__(cls):
+        cls.targets = (
+            faster("default", "scikit-learn", cls.times),
+            Target("value error", "default", "scikit-learn", at_most=1),
+        )
+        super().__init_subclass__()
 
     @functools.cached_property
-    def squares(self):
+    def exact(self):
+        if min(self.X.shape) > 5000:
+            _, values, right = scipy.sparse.linalg.svds(self.X, self.rank, tol=1e-8, rng=0)
+            return values[::-1], right[::-1]
         gram = self.X.T @ self.X
-        return np.linalg.eigvalsh(gram if isinstance(gram, np.ndarray) else gram.toarray())
+        squares, vectors = np.linalg.eigh(gram if isinstance(gram, np.ndarray) else gram.toarray())
+        return squares[::-1][: self.rank] ** 0.5, vectors.T[::-1][: self.rank]
 
     def metrics(self, result):
-        U, s, Vt = result
-        left = self.squares.sum() - 2 * np.einsum("ir,ir,r", U, self.X @ Vt.T, s) + s @ s
-        return {"error over least": float(np.sqrt(left / self.squares[: -self.rank].sum()))}
+        (_, s, Vt), (values, right) = result, self.exact
+        sine = np.linalg.norm(right - (right @ Vt.T) @ Vt, axis=1).max()
+        return {
+            "value error": float(abs(np.sort(s)[::-1] / values - 1).max()),
+            "degrees": float(np.degrees(np.arcsin(min(sine, 1)))),
+        }
 
     default = ours("default")(lambda self, X: lambda: tsg.truncated_svd(X, self.rank, rng=0))
-
-
-class DenseSVD(SVDCase):
-    title = "SVD at rank 100 of a tall matrix with singular values 1/k"
-    targets = (
-        faster("default", "scikit-learn", 3),
-        Target("error over least", "default", at_most=1.01),
-    )
-
-    def load(self):
-        return generators.decaying_matrix(50_000 if self.is_full else 15_000, 1000)
 
     @peer("scikit-learn", "sklearn")
     def scikit_learn(self, X):
@@ -44,9 +49,52 @@ class DenseSVD(SVDCase):
         return lambda: randomized_svd(X, self.rank, random_state=0)
 
 
+class DenseSVD(SVDCase):
+    title, rank, times = "SVD at rank 100 of a tall matrix with singular values 1/k", 100, 2.5
+
+    def load(self):
+        return generators.decaying_matrix(50_000 if self.is_full else 15_000, 1000)
+
+
+class WeakSVD(SVDCase):
+    title, rank, times = "SVD of ten weak directions in noise, 40,000 × 500", 10, 2.5
+
+    def load(self):
+        return planted_matrices.spiked(0, 40_000, 500, self.rank)
+
+
+class SquareSVD(SVDCase):
+    title, times, sizes = "SVD of twenty weak directions in noise, 6,000 × 3,000", 2.5, ("full",)
+
+    def load(self):
+        return planted_matrices.spiked(0, 6000, 3000, self.rank)
+
+
+class SmallSVD(SVDCase):
+    title, rank = "SVD of five weak directions in noise, 600 × 400", 5
+
+    def load(self):
+        return planted_matrices.spiked(0, 600, 400, self.rank)
+
+
 class SparseSVD(SVDCase):
-    sizes, rank = ("full",), 20
+    sizes = ("full",)
     svds = peer("SciPy svds")(lambda self, X: lambda: scipy.sparse.linalg.svds(X, self.rank, rng=0))
+
+
+class TopicSVD(SparseSVD):
+    title, rank, times = "SVD at rank 30 of word counts, 100,000 × 3,000", 30, 1.5
+
+    def load(self):
+        counts = generators.power_law_counts(2.4e6, (100_000, 3000))
+        return scipy.sparse.csr_array((counts.values, tuple(counts.coords)), counts.shape)
+
+
+class NoiseSVD(SparseSVD):
+    title, times = "SVD at rank 20 of sparse noise, 50,000 × 50,000", 1.5
+
+    def load(self):
+        return generators.random_csr(50_000, 50_000, 20)
 
 
 for _name in ("Franz1", "Maragal_4", "abtaha2", "mk12-b2"):

@@ -4,11 +4,12 @@ import contextlib
 import io
 
 import numpy as np
+import pytest
 import scipy.special
 
 import tensorsketch_gpu as tsg
 
-from .. import data, generators, peers
+from .. import data, generators, peers, planted_masks
 from ..case import Case, Target, faster, ours, peer
 
 
@@ -19,6 +20,7 @@ class MaskedFaces(Case):
     targets = (
         faster("default", "TensorLy, 50 sweeps", 5),
         Target("hidden error", "default", "TensorLy, 50 sweeps", at_most=1.01),
+        Target("peak over tensor", "default", at_most=1.5),
     )
 
     def load(self):
@@ -27,7 +29,10 @@ class MaskedFaces(Case):
         return faces
 
     def metrics(self, result):
-        return {"hidden error": tsg.relative_error(result, self.X, mask=~self.known)}
+        figures = {"hidden error": tsg.relative_error(result, self.X, mask=~self.known)}
+        return figures | (
+            {"peak over tensor": self.peak_bytes / self.X.nbytes} if self.peak_bytes else {}
+        )
 
     @ours("default")
     def default(self, X):
@@ -39,6 +44,72 @@ class MaskedFaces(Case):
 
         options = {"n_iter_max": 50, "init": "random", "tol": 0, "random_state": 0}
         return lambda: parafac(X * self.known, 25, mask=self.known, **options)
+
+
+class Hidden(Case):
+    """`load` gives the tensor, and sets `known`. Each model runs at `rank`, or three times it."""
+
+    sizes, stays_on_host, rank = ("full",), True, 4
+    targets = tuple(
+        Target("hidden error", name, other, at_most=1.01)
+        for name in ("CP", "CP, rank × 3", "Tucker", "ring")
+        for other in ("TensorLy", "mean")
+    )
+
+    def metrics(self, result):
+        guess = result if isinstance(result, np.ndarray) else result.to_dense()
+        return {"hidden error": planted_masks.hidden_error(guess, self.X, self.known)}
+
+    def _call(self, driver, X, rank):
+        return lambda: driver(X, rank, mask=self.known, rng=0)
+
+    cp = ours("CP")(lambda self, X: self._call(tsg.cp_als, X, self.rank))
+    generous = ours("CP, rank × 3")(lambda self, X: self._call(tsg.cp_als, X, 3 * self.rank))
+    ring = ours("ring")(lambda self, X: self._call(tsg.tensor_ring_als, X, 3))
+    mean = peer("mean")(lambda self, X: lambda: planted_masks.best_mean(X, self.known))
+
+    @ours("Tucker")
+    def tucker(self, X):
+        return self._call(tsg.tucker_als, X, np.minimum(self.rank, X.shape))
+
+    @peer("TensorLy", "tensorly")
+    def tensorly(self, X):
+        from tensorly.decomposition import parafac
+
+        options = {"mask": self.known * 1.0, "random_state": 0}
+        return lambda: parafac(X * self.known, self.rank, **options).to_tensor()
+
+
+class HiddenSerology(Hidden):
+    title = "Serology, 30% hidden, rank 4"
+
+    def load(self):
+        X = np.asarray(pytest.importorskip("tensorly.datasets").load_covid19_serology().tensor)
+        self.known = self.mask(np.random.default_rng(0), X.shape)
+        return X
+
+    mask = staticmethod(planted_masks.at_random(0.7))
+
+
+class HiddenSerologyFibres(HiddenSerology):
+    title, mask = "Serology, half of the fibres hidden, rank 4", staticmethod(planted_masks.fibres)
+
+
+class HiddenFaces(Hidden):
+    title, rank = "A hundred faces, 95% hidden, rank 10", 10
+
+    def load(self):
+        faces = data.orl_faces().reshape(400, 112, 92)[:100]
+        self.known = np.random.default_rng(0).random(faces.shape) < 0.05
+        return faces
+
+
+class HiddenRatings(Hidden):
+    title, rank = "Made-up ratings, 600 × 400, 94% hidden and skewed, rank 5", 5
+
+    def load(self):
+        stars, self.known = planted_masks.ratings(np.random.default_rng(0), (600, 400))
+        return stars
 
 
 class Completion(Case):
@@ -70,7 +141,7 @@ class CompletionGrowth(Case):
         return [generators.sampled_low_rank((2000, 1500, 1000), 5, 10**n, 0)[0] for n in (6, 7)]
 
     def _call(self, X):
-        return lambda: tsg.cp_als(X, 5, mask="stored", method="full", max_iter=5, tol=0, rng=0)
+        return lambda: tsg.cp_als(X, 5, mask="stored", max_iter=5, tol=0, rng=0)
 
     usual = ours("1e6")(lambda self, X: self._call(X[0]))
     tenfold = ours("1e7")(lambda self, X: self._call(X[1]))

@@ -1,9 +1,11 @@
 """How often each library's default call finds every planted component."""
 
 import contextlib
+import functools
 import io
 
 import numpy as np
+import pytest
 
 import tensorsketch_gpu as tsg
 
@@ -90,3 +92,51 @@ class PlantedCounts(Case):
     def from_truth(self, X):
         start = np.ones(25), [factor[:, :25] for factor in self.truth.factors]
         return lambda: [tsg.cp_als(X, 25, method="full", init=start)]
+
+
+class HiddenBlocks(Case):
+    title = "CP of eight small dense blocks among 6e6 scattered nonzeros, three seeds"
+    sizes = ("full",)
+    targets = (
+        Target("found", "default", "full", at_least=1),
+        Target("seconds", "default", "full", at_most=1.3),
+    )
+
+    def load(self):
+        sides = 30, 25, 20, 16, 13, 10, 8, 6
+        self.case = planted.hidden_blocks(0, (20_000, 20_000, 500), 6_000_000, sides)
+        return self.case.X
+
+    def metrics(self, result):
+        return {"found": sum(self.case.found(model.factors) for model in result)}
+
+    def _seeds(self, X, method):
+        return lambda: [tsg.cp_als(X, 8, method=method, rng=seed) for seed in range(3)]
+
+    default = ours("default")(lambda self, X: self._seeds(X, "auto"))
+    full = ours("full")(lambda self, X: self._seeds(X, "full"))
+
+
+class Gauntlet(Case):
+    title = "The gauntlet of tests/gauntlet, on six seeds that the tests do not use"
+    sizes = ("full",)
+    stays_on_host = True
+    targets = (Target("wrong", "default", at_most=0),)
+
+    def load(self):
+        pytest.importorskip("tensorly")
+        from tests.gauntlet.trials import KNOWN_LIMITS, TRIALS
+
+        return [(t, seed) for t in TRIALS if t not in KNOWN_LIMITS for seed in range(10, 16)]
+
+    def metrics(self, result):
+        for run, found in zip(self.X, result):
+            if found:
+                print(*run, found)
+        return {"runs": len(result), "wrong": sum(map(bool, result))}
+
+    @ours("default")
+    def default(self, X):
+        from tests.gauntlet.trials import faults
+
+        return functools.cache(lambda: [faults(*run) for run in X])  # it is not run for its time

@@ -180,6 +180,11 @@ class SparseKind(TensorData):
     """A tensor that stores some entries, and is zero elsewhere."""
 
     is_sparse = True
+    weights: Array | None = None  # of the `entries`, whose values are multiplied by them already
+
+    def entries(self) -> tuple[Array, Array]:
+        """The coordinates and values of all that is stored."""
+        return self.slices(0, self.ops.xp.ones(self.shape[0], bool))
 
     @abstractmethod
     def sample_fibres(self, mode: int, scale: float, key: int) -> tuple[Array, Array]:

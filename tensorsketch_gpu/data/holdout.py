@@ -16,7 +16,6 @@ from .base import SparseKind, Window
 from .masked import Masked, weighted_entries
 from .observed import Observed
 from .source import Source
-from .sparse import SparseData
 
 
 class _Lots:
@@ -45,12 +44,11 @@ def _part(source: Source, lots: _Lots, ops: Backend, dtype: DType) -> Observed:
     if source.array is not None:
         return Masked(ops, source.array, dtype, [lots])
     data = cast(SparseKind, whole.values if whole else source.load(ops, dtype))
-    coords, values = data.slices(0, ops.xp.ones(data.shape[0], bool))
+    coords, values = data.entries()
     if whole:
         order, _ = sort_rows(ops, coords, lots.shape)
         kept = order[ops.asarray(lots.at(ops.to_host(coords)))[order]]
-        weights = data.weights if isinstance(data, SparseData) else None
-        if weights is not None:
+        if (weights := data.weights) is not None:
             values, weights = values / weights, weights[kept]
         return weighted_entries(ops, coords.take(kept, axis=1), values[kept], weights, lots.shape)
     advice = "pass mask='stored' if the zeros are unknown, or leave holdout out"

@@ -10,7 +10,7 @@ from ..backends import Array, Backend, DType
 from ..backends.memory import fits
 from ..intake.arrays import contiguous
 from . import computed
-from .base import DenseKind, Form, Misfit, Window
+from .base import DenseKind, Form, Misfit, SparseKind, Window
 from .computed import ComputedData
 from .contractions import windows
 from .dense import DenseData, is_in_memory
@@ -20,6 +20,7 @@ from .summed import combine
 
 # A block's few temporaries together stay well below the size of the tensor.
 _LEAST_BLOCKS = 32
+_FEW = 5  # observations; the mean of fewer says little of a slice
 _LAUNCHES = 4  # a block takes about 32, and each of its entries 8 bytes
 
 
@@ -75,6 +76,13 @@ class Masked(Observed):
             self._hold()
         self.count = sum(int(self._known(window).sum()) for window in self._windows())
         self.values = self._tensor(lambda window: self._weighed(self._read(window).copy(), window))
+
+    @classmethod
+    def of_stored(cls, data: SparseKind) -> "Masked":
+        """Known where `data` stores an entry, whatever its weight."""
+        (coords, values), array = data.entries(), data.ops.xp.full(data.shape, np.nan, data.dtype)
+        array[tuple(coords)] = values if data.weights is None else values / data.weights
+        return cls(data.ops, array, data.dtype, finite=True)
 
     def _hold(self) -> None:
         """Put the arrays on the backend, with one mask in the place of all."""
@@ -192,11 +200,26 @@ class Masked(Observed):
         ops.for_each(complete, len(pieces), self._block_entries)
         return DenseData(ops, whole, self._dtype), sum(squares[n] for n in range(len(pieces)))
 
-    def filled_with_mean(self) -> DenseKind:
-        blocks = (self._weighed(self._read(window).copy(), window) for window in self._windows())
-        total = sum(float(block.sum(dtype=np.float64)) for block in blocks)
-        mean = self._dtype.type(total / float(self.slice_weights[0].sum()))
-        return self._tensor(lambda w: self._ops.xp.where(self._known(w), self._read(w), mean))
+    def filled_with_effects(self) -> DenseKind:
+        """With the mean in the gaps, plus what each of an entry's slices adds to it.
+
+        That leaves less of the gaps' pattern for a start to take up. A slice's effect is shrunk as
+        if it had a few more observations, at the mean.
+        """
+        xp, order, weights = self._ops.xp, len(self._shape), self.slice_weights
+        ones = [xp.ones((size, 1), self._dtype) for size in self._shape]
+        sums = [self.values.mttkrp(ones, mode)[:, 0].astype(np.float64) for mode in range(order)]
+        mean, few = sums[0].sum() / weights[0].sum(), _FEW * weights[0].sum() / self.count
+        effects = [(total - mean * weight) / (weight + few) for total, weight in zip(sums, weights)]
+        effects[0] += mean
+
+        def block(window: Window) -> Array:
+            guess = xp.zeros((), self._dtype)
+            for effect, span in zip(effects, window):
+                guess = guess[..., None] + effect[span].astype(self._dtype)
+            return xp.where(self._known(window), self._read(window), guess)
+
+        return self._tensor(block)
 
     def as_stored(self, with_zeros: bool = True) -> Stored:
         """The known entries as a sparse tensor."""

@@ -93,8 +93,7 @@ class Stored(Observed):
         return self.values.misfit(form, kind)
 
     def residuals(self, form: Form) -> Iterator[Array]:
-        data = self.values
-        yield self.misfit(form, "root").slices(0, data.ops.xp.ones(data.shape[0], bool))[1]
+        yield self.misfit(form, "root").entries()[1]
 
     def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         return self.values.pattern_mttkrp(factors, mode)

@@ -59,12 +59,7 @@ def build_index(
 
 
 class SparseData(SparseKind):
-    """Takes canonical coordinates: in C order, with no duplicates.
-
-    If there are `weights`, then `values` have been multiplied by them already.
-    """
-
-    weights: Array | None = None
+    """Takes canonical coordinates: in C order, with no duplicates."""
 
     def __init__(
         self,

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Generic, TypeAlias, TypeVar
 
+import numpy as np
+
 from ..backends import Backend
 from ..backends.keys import derive
 from ..data.base import TensorData
@@ -20,6 +22,9 @@ from ..tensors.report import Report
 from .costs import CostModel
 from .options import Options
 from .planner import Route, take_cheapest
+
+# Completion multiplies the residual by the model, which float32 holds only for such squared norms.
+_FLOAT32_SQUARES = 1e-20, 1e30
 
 Result = TypeVar("Result", bound=Model)
 # What a route builds: from a restart's number, its start and stages. They share their set-up.
@@ -87,6 +92,23 @@ def _attempts(routes: Sequence[AlsRoute[State]], job: Job[State]) -> Iterator[At
         yield from map(take_cheapest(routes, job), restarts)
 
 
+def _opened(source: Source, options: Options, family: Family[State], ops: Backend) -> Job[State]:
+    is_poisson, init = options.loss == "poisson", options.init
+    data, observed = open_counts(source, ops) if is_poisson else source.open_observed(ops)
+    if observed and observed.share == 1 and not observed.is_weighted:  # nothing is missing
+        data, observed = data if is_poisson else source.open(ops), None
+    if (
+        observed
+        and not is_poisson
+        and not _FLOAT32_SQUARES[0] < data.squared_norm < _FLOAT32_SQUARES[1]
+    ):
+        data, observed = source.open_observed(ops, np.dtype(np.float64))
+    if observed:
+        observed.warn_of_empty_slices(source.labelling)
+    given = None if isinstance(init, str) else family.state_of(form_of(init, ops, data.dtype))
+    return Job(data, observed, family, options, given)
+
+
 def decompose(
     source: Source,
     options: Options,
@@ -95,22 +117,18 @@ def decompose(
     kind: type[Result],
 ) -> Result:
     """Open the tensor, take the cheapest of `routes` from each start, and give the best model."""
-    with computing(options.backend, source.origin) as ops, ops.own_threads():
-        family, init = family_on(ops), options.init
-        is_poisson = options.loss == "poisson"
-        data, observed = open_counts(source, ops) if is_poisson else source.open_observed(ops)
-        if observed and observed.share == 1 and not observed.is_weighted and not is_poisson:
-            data, observed = source.open(ops), None  # nothing is missing
-        if observed:
-            observed.warn_of_empty_slices(source.labelling)
-        given = None if isinstance(init, str) else family.state_of(form_of(init, ops, data.dtype))
+
+    def run(ops: Backend) -> Result:
+        job = _opened(source, options, family_on(ops), ops)
 
         def export(state: State, report: Report) -> Result:
-            form = family.result_of(state, report.stop_reason in ("converged", "max_iter"))
+            form = job.family.result_of(state, report.stop_reason in ("converged", "max_iter"))
+            form = type(form)([array.astype(source.dtype, copy=False) for array in form.arrays])
             return kind._from_form(form, source.origin, source.labelling, report)
 
         settings = options.max_iter, options.tol, options.callback, options.progress
         controls = Controls(options.title, ops.name, *settings, options.started)
-        return run_als(
-            _attempts(routes, Job(data, observed, family, options, given)), controls, export
-        )
+        return run_als(_attempts(routes, job), controls, export)
+
+    with computing(options.backend, source.origin) as ops, ops.own_threads():
+        return run(ops)  # whose arrays are gone by the time that the backend releases its memory

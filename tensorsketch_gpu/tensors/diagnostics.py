@@ -48,7 +48,9 @@ def _masked_core(observed: Observed, factors: list[Array], start: Array) -> Arra
         return image + _DAMPING * observed.share * core
 
     residual = product(TuckerForm([start, *factors]), "residual")
-    change = conjugate_gradients(ops, times, lambda x: x, residual, min(start.size, _CORE_STEPS))
+    change = conjugate_gradients(
+        ops, times, lambda x: x, residual, min(start.size, _CORE_STEPS), start.dtype
+    )
     return start + mode_products(ops, change.reshape(start.shape), roots)
 
 

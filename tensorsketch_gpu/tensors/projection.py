@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..backends import Array, Backend
+from ..backends import Array, Backend, DType
 from ..backends.algebra import hadamard, reciprocal, without
 from ..data.base import Form, SparseKind
 from ..data.observed import Observed
@@ -21,13 +21,20 @@ def row_products(left: Array, right: Array) -> Array:
 
 
 def conjugate_gradients(
-    ops: Backend, times: Map, precondition: Map, residual: Array, steps: int
+    ops: Backend, times: Map, precondition: Map, residual: Array, steps: int, dtype: DType
 ) -> Array:
-    """So many steps from zero on the systems of all rows at once, each with its own matrix."""
+    """So many steps from zero on the systems of all rows at once, each with its own matrix.
+
+    A row stops when its residual is down to the rounding of `dtype`, in which `times` works. Its
+    matrix may be nearly singular, and a further step would then be huge.
+    """
     found, direction, size = 0 * residual, 0 * residual, ops.xp.zeros((len(residual), 1))
-    for _ in range(steps):
+    for step in range(steps):
         scaled = precondition(residual)
         size, before = row_products(residual, scaled), size
+        if step == 0:
+            rounding = float(np.finfo(dtype).eps) ** 1.5 * size
+        size = size * (size > rounding)
         direction = scaled + size * reciprocal(ops, before) * direction
         image = times(direction)
         length = size * reciprocal(ops, row_products(direction, image))

@@ -7,7 +7,7 @@ import pandas
 import pytest
 
 import tensorsketch_gpu as tsg
-from bench import generators
+from bench import generators, planted_masks
 from tensorsketch_gpu.backends import resolve
 from tensorsketch_gpu.backends.algebra import packed_squares
 from tensorsketch_gpu.backends.protocol import Step
@@ -97,6 +97,33 @@ def test_exact_tucker_tensors_are_recovered():
         )
         assert tsg.relative_error(model, data) < 1e-3
         assert_close(model.factors[0].T @ model.factors[0], np.eye(3))
+
+
+@pytest.mark.parametrize("driver", DRIVERS[:3])
+def test_rows_with_one_observation_stay_tame_as_the_noise_vanishes(driver, dtype):
+    for seed in range(3):
+        data = low_rank((30, 25, 20), 3, seed=seed)
+        known = planted_masks.skewed(np.random.default_rng(seed), data.shape)
+        with pytest.warns(UserWarning, match="no observed entry"):
+            model = driver(data.astype(dtype), 3, mask=known, rng=seed)
+        assert planted_masks.hidden_error(model.to_dense(), data, known) < 0.7
+
+
+@pytest.mark.parametrize("init", ["auto", "random"])
+@pytest.mark.parametrize("kind", ["dense", "stored"])
+def test_one_of_three_like_sensors_is_off_each_day(init, kind):
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        days, hours = (
+            rng.normal([50, 0, 0], [15, 4, 2], (90, 3)),
+            np.cos(np.outer(range(12), range(3)) / 4),
+        )
+        data = (days @ hours.T)[:, :, None] + rng.standard_normal((90, 12, 3))
+        known = np.broadcast_to(np.arange(3) != rng.integers(3, size=(90, 1, 1)), data.shape)
+        given, mask = (data, known) if kind == "dense" else (stored(data, known), "stored")
+        for rank, most in (1, 4), (3, 1.3):
+            guess = tsg.cp_als(given, rank, mask=mask, init=init, rng=seed).to_dense()
+            assert (guess - data)[~known].std() < most
 
 
 def test_a_generous_rank_guesses_an_exact_tensors_missing_fibres():

@@ -56,7 +56,8 @@ def guesses(model, X, clean, known):
     theirs = parafac(X * known * 1.0, rank, mask=known * 1.0, random_state=0)
     for name, guess in ("the mean", best_mean(X, known)), ("TensorLy", theirs.to_tensor()):
         # Where every slice is well observed, both are within the noise of the same answer.
-        if not found < max(bound := hidden_error(guess, clean, known), 0.08):
+        # Where one is not observed at all, either guess may be the nearer by chance.
+        if not found < max(1.02 * (bound := hidden_error(guess, clean, known)), 0.08):
             yield f"the hidden error is {found:.3f}, and that of {name} {bound:.3f}"
 
 

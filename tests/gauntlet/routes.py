@@ -33,6 +33,6 @@ def forced(model, name):
     with (
         mock.patch.object(kind, "cost", return_value=-1),
         mock.patch.object(kind, "follow", recording),
-        mock.patch.object(costs, "LEAST_SUBSET", 2**13),
+        mock.patch.object(costs, "LEAST_SUBSET", 2**14),
     ):
         yield results

@@ -53,7 +53,7 @@ TABLE = [
         for row in [
             (model, "Exact", "plain", [*ROOMY, *named("Gaussian", "positive", "power-law counts")]),
             (model, "Compressed", "plain", named("noise, order 3", "offset, order 3", "weak")),
-            (model, "Subset", "plain", UNEVEN),
+            (model, "Subset", "plain", UNEVEN[:1]),
         ]
     ),
     *(

@@ -53,7 +53,7 @@ class CPFamily(FactorFamily):
 
     def fresh_factor(self, starts: Starts, mode: int, restart: int) -> Array:
         if self._given and mode in self._held.fixed:
-            return self._given.factors[mode]
+            return self._given.factors[mode].astype(starts.data.dtype, copy=False)
         return super().fresh_factor(starts, mode, restart)
 
     def state_of(self, form: Form) -> FactorState:

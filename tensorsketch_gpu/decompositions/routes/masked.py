@@ -1,7 +1,9 @@
 """The routes for a tensor with a mask or weights, under the squared loss."""
 
+import math
 from typing import cast
 
+from ...data.base import SparseKind
 from ...data.masked import Masked
 from ...data.observed import Observed
 from ...solvers.als.stages import Attempt, Stage, State
@@ -10,6 +12,7 @@ from ...solvers.methods.filling import Filling, masked_search
 from ...solvers.methods.starts import CompletionStarts, Starts
 from ..job import AlsRoute, Attempts, Job
 
+_START_SWEEPS = 3  # with simple guesses in the gaps, which settle the signs of the components
 # A fresh start of a generous rank can fit what is observed by fitting the gaps' pattern. So it is
 # taken to leave at least this share of the squares about the mean.
 _START_SHARE = 0.3
@@ -30,13 +33,17 @@ def shrinks(job: Job[State]) -> bool:
 
 
 def observed_and_starts(job: Job[State]) -> tuple[Observed, Starts]:
-    """A dense tensor of which little is observed is swept as a sparse one."""
-    observed = cast(Observed, job.observed)
-    if not isinstance(observed, Masked):
+    """A dense tensor of which little is observed is swept as a sparse one. A sparse one of which
+    much is observed gets the better start of a dense one."""
+    observed = dense = cast(Observed, job.observed)
+    is_scarce = job.costs.prefers_stored(observed.share)
+    data = observed.values
+    if isinstance(data, SparseKind) and not is_scarce and data.can_hold(4 * math.prod(data.shape)):
+        dense = Masked.of_stored(data)
+    if not isinstance(dense, Masked):
         return observed, job.starts_on(observed.values, CompletionStarts)
-    starts = job.starts_on(observed.filled_with_mean())
-    is_scarce = observed.is_held and job.costs.prefers_stored(observed.share)
-    return observed.as_stored() if is_scarce else observed, starts
+    starts = job.starts_on(dense.filled_with_effects())
+    return dense.as_stored() if is_scarce and dense.is_held else observed, starts
 
 
 def searched(job: Job[State], stage: Stage[State], observed: Observed, key: int) -> Stage[State]:
@@ -55,7 +62,7 @@ class Filled(AlsRoute[State]):
 
     def follow(self, job: Job[State]) -> Attempts[State]:
         observed, family = cast(Masked, job.observed), job.family
-        starts = job.starts_on(observed.filled_with_mean())
+        starts = job.starts_on(observed.filled_with_effects())
 
         def stages(key: int) -> list[Stage[State]]:
             method = Filling(observed, family, family.exact(starts.data, job.options.is_auto))
@@ -78,10 +85,12 @@ class Completed(AlsRoute[State]):
         return job.costs.completion_run(cast(Observed, job.observed), max(job.family.widths))
 
     def _start(self, job: Job[State], observed: Observed, starts: Starts, restart: int) -> State:
-        """Just the one solve that makes a model of the start. More sweeps on the tensor that it
-        comes from would give a generous rank's spare components to the pattern of the gaps."""
-        family, first = job.family, job.family.modes[0]
-        state = family.exact(starts.data, False).update(family.start(starts, restart), first, 0)
+        """Exact sweeps on a sparse tensor would fit where its entries are, and not what they are.
+        So it gets just the one solve that makes a model of the start."""
+        family, state = job.family, job.family.start(starts, restart)
+        method, first = family.exact(starts.data, is_auto=False), family.modes[0]
+        for mode in [first] if starts.data.is_sparse else [*family.modes] * _START_SWEEPS:
+            state = method.update(state, mode, 0)
         return family.state_of(rescaled(observed, family.form_of(state), first))
 
     def follow(self, job: Job[State]) -> Attempts[State] | None:
@@ -112,7 +121,7 @@ class FilledFirst(Completed[State]):
         observed, family = cast(Masked, job.observed), job.family
         if not observed.is_missing_at_random():  # spare components would fit the gaps' pattern
             return None
-        starts = job.starts_on(observed.filled_with_mean())
+        starts = job.starts_on(observed.filled_with_effects())
 
         def stages(key: int) -> list[Stage[State]]:
             filling = Filling(observed, family, family.exact(starts.data, True), is_a_start=True)

@@ -60,7 +60,7 @@ class _CoreSystem(System):
 
 class TuckerCompletion(Completion[TuckerState]):
     def warmed(self, start: TuckerState) -> TuckerState:
-        """Clipping the start's directions empties slices of the core, and shrinking keeps them so."""
+        """Clipping the start's directions empties slices of the core, which shrinking keeps so."""
         if self.shrinks and self.family.nonnegative:
             plain = TuckerCompletion(self.observed, self.family, is_auto=False)
             for sweep in range(_WARMING_SWEEPS):
@@ -111,6 +111,7 @@ class TuckerCompletion(Completion[TuckerState]):
             with_core,
             lambda data: form.core_product(data).reshape(1, -1),
             bool(self.family.nonnegative),
+            core,
         )
         beliefs = beliefs._replace(form=with_core(core.astype(form.core.dtype, copy=False)))
         if not self.shrinks:

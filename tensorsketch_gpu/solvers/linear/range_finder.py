@@ -66,7 +66,7 @@ def _thinned_fibres(data: SparseKind, mode: int, most: int, key: int) -> SparseM
     """As rows, the fibres of a sample of a sparse tensor that favours large entries."""
     ops, xp = data.ops, data.ops.xp
     if data.stored <= most:
-        coords, values = data.slices(mode, xp.ones(data.shape[mode], bool))
+        coords, values = data.entries()
     else:
         scale = most / data.squared_norm
         coords, values = data.sample_fibres(mode, scale, key)

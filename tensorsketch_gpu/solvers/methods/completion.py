@@ -16,7 +16,7 @@ from .beliefs import RowBelief, Slices, in_float64
 from .extrapolation import Extrapolation
 from .family import Family
 from .filling import observed_quality
-from .systems import RowSystem, System
+from .systems import FEW_OBSERVATIONS, RowSystem, System
 
 # The noise is first taken to be this share of a start's mean squared residual. Most of that is
 # signal not yet fitted, and a component that is shrunk away on its account is slow to come back.
@@ -73,8 +73,9 @@ class Completion(Method[State]):
         self.name = "variational" if self.shrinks else "full"
         self.slices = [Slices.of(weights) for weights in observed.slice_weights]
         self.total_weight = float(observed.slice_weights[0].sum())
-        # For each mode that has any, the rows with some observations but fewer than unknowns.
-        enough = (width * self.total_weight / observed.count for width in family.widths)
+        # For each mode that has any, the rows with some observations, but few.
+        mean_weight = self.total_weight / observed.count
+        enough = (min(width, FEW_OBSERVATIONS) * mean_weight for width in family.widths)
         scarce = ((w > 0) & (w < least) for w, least in zip(observed.slice_weights, enough))
         self._scarce = [rows if bool(rows.max()) else None for rows in scarce]
         self._extrapolation = Extrapolation(is_auto)
@@ -115,6 +116,7 @@ class Completion(Method[State]):
         form_with: Callable[[Array], Form],
         product: Callable[[TensorData], Array],
         is_nonnegative: bool,
+        start: Array,
     ) -> Array:
         """`form_with` puts other unknowns in the model, and `product` is the transpose of that."""
         observed, xp, dtype = self.observed, self.ops.xp, self.observed.values.dtype
@@ -122,9 +124,9 @@ class Completion(Method[State]):
         def times(direction: Array) -> Array:
             return product(observed.misfit(form_with(direction.astype(dtype, copy=False)), "model"))
 
-        misfit = product(observed.misfit(form_with(unknowns.astype(dtype, copy=False)), "residual"))
-        change = system.change(unknowns, misfit, times, is_nonnegative)
-        unknowns = unknowns + (1 + self._extrapolation.step) * change
+        misfit = product(observed.misfit(form_with(start.astype(dtype, copy=False)), "residual"))
+        solution = start + system.change(start, misfit, times, is_nonnegative)
+        unknowns = solution + self._extrapolation.step * (solution - unknowns)
         return xp.maximum(unknowns, 0) if is_nonnegative else unknowns
 
     def _system(self, beliefs: Beliefs, rows: Array, mode: int) -> RowSystem:
@@ -140,14 +142,16 @@ class Completion(Method[State]):
     def _with_new_rows(self, beliefs: Beliefs, mode: int) -> Beliefs:
         form, slices, rows = beliefs.form, self.slices[mode], in_float64(beliefs.form.rows(mode))
         system = self._system(beliefs, rows, mode)
-        if self.shrinks and (is_scarce := self._scarce[mode]) is not None:
-            system.attend_to(is_scarce)
+        is_nonnegative, is_scarce, start = mode in self.family.nonnegative, self._scarce[mode], rows
+        if self.shrinks and is_scarce is not None and not is_nonnegative:
+            start = system.start_for(rows, is_scarce)
         rows = self.improved(
             system,
             rows,
             lambda other: form.with_features(other, mode),
             lambda data: form.design_product(data, mode),
-            mode in self.family.nonnegative,
+            is_nonnegative,
+            start,
         )
         if slices.seen < len(rows):  # the best guess for a slice that was never seen
             rows = self.ops.xp.where(

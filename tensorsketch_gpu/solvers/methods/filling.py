@@ -86,7 +86,7 @@ class Filling(StandIn[State]):
     ) -> None:
         """`is_a_start` for a method whose scores are not fits, and so do not compare with these."""
         super().__init__(inner, "filled" if is_a_start else "full")
-        self.is_estimating, self._with_mean = is_a_start, inner.data
+        self.is_estimating, self._first_filling = is_a_start, inner.data
         self._observed, self._family = observed, family
         self._filled_for: State | None = None
 
@@ -103,4 +103,4 @@ class Filling(StandIn[State]):
         return observed_quality(self._observed, residual, self._family.penalty(state))
 
     def finish(self) -> None:
-        self.inner.data = self._with_mean
+        self.inner.data = self._first_filling

@@ -14,10 +14,9 @@ from ...tensors.projection import Map, conjugate_gradients, row_products
 
 # Passes over the data for each solve. More gain less than another sweep would.
 _STEPS = 2
-# A row with fewer observations than unknowns has directions that only the prior decides, and the
-# preconditioner does not know which. Where it gives the prior less than this share of some
-# direction, those would hardly move, so the solve takes a step for each unknown, up to so many.
-_LEAST_PRIOR, _MOST_STEPS = 0.1, 9
+# A row with so few observations has directions that only the prior decides, and the preconditioner
+# does not know which. That matters once it gives the prior less than _LEAST_PRIOR of a direction.
+FEW_OBSERVATIONS, _LEAST_PRIOR = 9, 0.1
 _DESCENT_SWEEPS = 8  # of coordinate descent, which reads no data
 
 
@@ -57,7 +56,9 @@ class System(ABC):
             return times(direction) + self.penalty(direction)
 
         if not is_nonnegative:
-            return conjugate_gradients(ops, whole, self.precondition, residual, self.steps)
+            return conjugate_gradients(
+                ops, whole, self.precondition, residual, self.steps, misfit.dtype
+            )
         found = unknowns
         for _ in range(
             self.steps
@@ -95,13 +96,21 @@ class RowSystem(System):
         of_data, self.of_prior = (
             abs((self.basis * (matrix @ self.basis)).sum(axis=0)) for matrix in (gram, precision)
         )
-        self.inverses = reciprocal(ops, self._weights * of_data + self.of_prior)
+        self._scales = self.inverses = reciprocal(ops, self._weights * of_data + self.of_prior)
 
-    def attend_to(self, is_scarce: Array) -> None:
-        """Take more steps, if these rows need them."""
-        of_prior = (self.inverses * self.of_prior).min(axis=1)
-        if bool((is_scarce & (of_prior < _LEAST_PRIOR)).max()):
-            self.steps = max(min(len(self._gram), _MOST_STEPS), _STEPS)
+    def start_for(self, rows: Array, is_scarce: Array) -> Array:
+        """Where it matters, rows with few observations are solved for anew, from the centre.
+
+        With the prior as their preconditioner, that takes a step for each observation, and no step
+        goes further from the centre than the solution lies.
+        """
+        xp, least_shares = self.ops.xp, (self.inverses * self.of_prior).min(axis=1)
+        is_anew = (is_scarce & (least_shares < _LEAST_PRIOR))[:, None]
+        if not bool(is_anew.max()):
+            return rows
+        self.steps = min(len(self._gram), FEW_OBSERVATIONS)
+        self._scales = xp.where(is_anew, reciprocal(self.ops, self.of_prior), self.inverses)
+        return xp.where(is_anew, self.centre, rows)
 
     def penalty(self, unknowns: Array) -> Array:
         return self._weights * (unknowns @ self._doubt) + unknowns @ self.precision
@@ -110,7 +119,7 @@ class RowSystem(System):
         return (self.centre - unknowns) @ self.precision - self._weights * (unknowns @ self._doubt)
 
     def precondition(self, residual: Array) -> Array:
-        return (residual @ self.basis * self.inverses) @ self.basis.T
+        return (residual @ self.basis * self._scales) @ self.basis.T
 
     def best_nonnegative(self, unknowns: Array, residual: Array) -> Array:
         places = upper_triangle(self.ops, len(self._gram))
