@@ -6,8 +6,6 @@ from .report import machines, table
 TENSORLY, PYTTB = "TensorLy, 20 sweeps", "pyttb, 20 sweeps"
 # The job, its case, our contender, the peers, and the measure of accuracy.
 BESIDE_PEERS = [
-    ("CP, names_by_state", "NamesCP", "default", ["GenTen", "SPLATT"], "error"),
-    ("CP, 2e6 nonzeros, a mode of 1e5", "LongMode", "default", ["GenTen", "SPLATT"], "error"),
     ("CP, names_by_state, five `full` sweeps", "NamesSweeps", "full", ["GenTen"], "error"),
     ("CP, COIL-20", "CoilCP", "default", [PYTTB, TENSORLY], "error"),
     ("CP, 20×20×20, rank 5", "SmallCall", "default", ["TensorLy"], "error"),
@@ -28,6 +26,12 @@ BESIDE_PEERS = [
     ("The same, unsorted", "ReadText", "load", ["numpy.loadtxt"], None),
     ("Reading a CSV of 1e6 events", "EventTable", "load", ["pandas and from_frame"], None),
 ]  # fmt: skip
+SPARSE_CP = [
+    ("9e7 nonzeros in short fibres", "MostNonzeros", "default", ["SPLATT"], "fit"),
+    ("2e7 of the same", "ManyNonzeros", "default", ["SPLATT"], "fit"),
+    ("names_by_state", "NamesCP", "default", ["SPLATT", "GenTen"], "fit"),
+    ("2e6 nonzeros, a mode of 1e5", "LongMode", "default", ["SPLATT", "GenTen"], "fit"),
+]
 OTHER_LOSSES = [
     ("CP, faces, 30% hidden", "MaskedFaces", "default", ["TensorLy, 50 sweeps"], "hidden error"),
     ("Poisson CP, flights4, rank 10", "PoissonFlights", "default",
@@ -160,7 +164,8 @@ def headlines(figures: Figures) -> str:
 
 def svd(figures: Figures) -> str:
     lines, pair = [], ("default", "scikit-learn")
-    for case in [*figures.cases("*SVD"), *figures.cases("SparseSVD-*")]:
+    generated = (f"{kind}SVD" for kind in ("Dense", "Weak", "Square", "Small", "Topic", "Noise"))
+    for case in [*generated, *figures.cases("SparseSVD-*")]:
         ran = figures.of(case)
         errors = (
             " / ".join(number(ran[n][what], 2) for n in pair) for what in ("value error", "degrees")
@@ -247,6 +252,7 @@ TABLES = {
     "machine": lambda figures: machines(figures.run),
     "headlines": headlines,
     "peers": beside_peers,
+    "sparse": lambda figures: beside_peers(figures, SPARSE_CP),
     "large": large,
     "svd": svd,
     "hidden": hidden,

@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pytest
 
+import tensorsketch_gpu as tsg
 from bench import generators, measure, publish, records, report, tables
 from bench.case import CASES
 from bench.cases import cp, sketches
@@ -104,7 +105,8 @@ def test_targets_and_tables_name_real_contenders():
     known = {case.__name__: {c.name for c in case.contenders()} | {None, "*"} for case in CASES}
     named = [(case.__name__, t.top, t.bottom) for case in CASES for t in case.targets]
     named += [
-        (r[1], r[2], *r[3]) for r in tables.BESIDE_PEERS + tables.OTHER_LOSSES + tables.HEADLINES
+        (r[1], r[2], *r[3])
+        for r in tables.BESIDE_PEERS + tables.SPARSE_CP + tables.OTHER_LOSSES + tables.HEADLINES
     ]
     listed = [*tables.ACCURACY, *tables.ANSWERS, *tables.COST, *(r[1:] for r in tables.PAPERS)]
     named += [(r[1], *r[3:]) for r in listed]
@@ -132,19 +134,24 @@ def test_a_run_is_resumed_where_it_stopped(tmp_path):
 def test_splatt_is_a_peer_if_it_is_on_the_path(monkeypatch, tmp_path):
     monkeypatch.setattr(measure, "SECONDS_PER_ROW", 0)
     monkeypatch.setenv("PATH", str(tmp_path))
-    case = tiny(cp.SparseCP, as_sparse(low_rank((4, 5, 6), 2)))
-    monkeypatch.setattr(case, "contenders", lambda: [cp.SparseCP.its_sweeps])
+    case = tiny(cp.SparseCP, tsg.SparseTensor([[0, 1]] * 3, [3.0, 4.0]))
+    monkeypatch.setattr(case, "contenders", lambda: [cp.SparseCP.its_run])
     assert run_case(case, [])["rows"] == []
     (tmp_path / "splatt").write_text(
         """#!/bin/sh
-[ "$1 $3 $4" = "cpd -r 25" ] && [ -s "$2" ] || exit 1
-echo "  its =   1 (0.250s)  fit = 0.50000  delta = +5.0e-01"
-echo "  its =   2 (0.125s)  fit = 0.75000  delta = +2.5e-01"
+[ "$1 $2 $3 $4" = "cpd tensor.bin -r 25" ] && [ -s "$2" ] || exit 1
+echo "  its =   1 (0.250s)  fit = 0.10000  delta = +1.0e-01"
+echo "  its =   2 (0.125s)  fit = 0.20000  delta = +1.0e-01"
+printf "  TOTAL     2.000s\\n  CPD     0.375s\\n  IO     0.500s\\n"
+echo 4 > lambda.mat
+for mode in 1 2 3; do printf "0\\n1\\n" > mode$mode.mat; done
 """
     )
     (tmp_path / "splatt").chmod(0o755)
     (found,) = run_case(case, [])["rows"]
-    assert found["metrics"] == {"seconds": 0.375, "error": 0.25, "fit": 0.75, "peak bytes": None}
+    # Its set-up counts and its files do not, and the error is that of the model that it wrote.
+    wanted = {"seconds": 1.5, "error": 0.6, "fit": 0.4, "peak bytes": None}
+    assert found["metrics"] == pytest.approx(wanted)
 
 
 @pytest.mark.parametrize(

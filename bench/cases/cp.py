@@ -11,15 +11,15 @@ from .. import data, generators, peers, splatt
 from ..case import Case, Target, faster, gpu_peer, ours, peer, program
 
 RANK = 25
+BEATS_GENTEN = faster("default", "GenTen", 8), Target("fit", "default", "GenTen", at_least=0.99)
 
 
 class Decomposition(Case):
     """Every contender's model is scored by the same exact error."""
 
     def metrics(self, result):
-        if isinstance(result, splatt.Sweeps):
-            seconds, error = result[-1]
-            return {"seconds": seconds, "error": error, "fit": 1 - error}
+        if isinstance(result, splatt.Run):
+            return self.metrics(result.model) | {"seconds": result.seconds}
         error = tsg.relative_error(result, self.X)
         return {"error": error, "fit": 1 - error}
 
@@ -37,21 +37,46 @@ class OwnFile(Decomposition):
     default = ours("default")(lambda self, X: lambda: tsg.cp_als(X, RANK, rng=0))
     full = ours("full")(lambda self, X: lambda: tsg.cp_als(X, RANK, method="full", rng=0))
     genten = peer("GenTen", "pygenten")(lambda self, X: peers.genten_cp(X, RANK, 100, 1e-4))
-    its_sweeps = program("SPLATT", "splatt")(
+    its_run = program("SPLATT", "splatt")(
         lambda _, X: splatt.cp(as_sparse_tensor(X), RANK, 100, 1e-4)
     )
 
 
-class SparseCP(Decomposition):
+class BesideSplatt(Decomposition):
+    """Both start from plain arrays of coordinates and values, so both pay for their set-up."""
+
     @ours("default")
     def default(self, X):
-        return lambda: tsg.cp_als(X, RANK, rng=0)
+        coords, values = X.coords, X.values
+        return lambda: tsg.cp_als(tsg.SparseTensor(coords, values, X.shape), RANK, rng=0)
 
+    its_run = program("SPLATT", "splatt")(lambda _, X: splatt.cp(X, RANK, 100, 1e-4))
+
+
+def beats_splatt(times):
+    return faster("default", "SPLATT", times), Target("fit", "default", "SPLATT", at_least=0.99)
+
+
+class ManyNonzeros(BesideSplatt):
+    title = "CP, 2e7 power-law counts in short fibres, to tol 1e-4"
+    sizes, targets = ("full",), beats_splatt(4)
+
+    def load(self):
+        return generators.power_law_counts(20_000_000)
+
+
+class MostNonzeros(BesideSplatt):
+    title = "CP, 9e7 power-law counts in short fibres, to tol 1e-4"
+    sizes, targets = ("full",), beats_splatt(6)
+
+    def load(self):
+        return generators.power_law_counts(100_000_000)
+
+
+class SparseCP(BesideSplatt):
     @peer("GenTen", "pygenten")
     def genten(self, X):
         return peers.genten_cp(X, RANK, 100, 1e-4)
-
-    its_sweeps = program("SPLATT", "splatt")(lambda _, X: splatt.cp(X, RANK, 100, 1e-4))
 
 
 class GeneratedSparseCP(SparseCP):
@@ -66,7 +91,7 @@ class GeneratedSparseCP(SparseCP):
 class NamesCP(SparseCP):
     title = "CP, names_by_state, to tol 1e-4"
     sizes = ("full",)
-    targets = (faster("default", "GenTen", 8), Target("fit", "default", "GenTen", at_least=0.99))
+    targets = (*BEATS_GENTEN, *beats_splatt(3))
 
     def load(self):
         return data.names_by_state()
@@ -210,7 +235,7 @@ class DefaultAccuracy(Case):
 class LongMode(SparseCP):
     title = "CP, 2e6 nonzeros with a mode of 1e5, to tol 1e-4"
     sizes = ("full",)
-    targets = (faster("default", "GenTen", 8), Target("fit", "default", "GenTen", at_least=0.99))
+    targets = (*BEATS_GENTEN, *beats_splatt(1.3))
 
     def load(self):
         return generators.power_law_counts(2_000_000, (100_000, 500, 300))

@@ -33,12 +33,12 @@ class Curves(Case):
     sizes = ("full",)
 
     def curve(self, result):
-        if isinstance(result, splatt.Sweeps):
-            return result
+        if isinstance(result, splatt.Run):
+            return result.curve
         return [(seconds, tsg.relative_error(model, self.X)) for seconds, model in result]
 
     def metrics(self, result):
-        return {"seconds": result[-1][0]}
+        return {"seconds": result.seconds if isinstance(result, splatt.Run) else result[-1][0]}
 
     def load(self):
         return data.coil20()
@@ -93,4 +93,4 @@ class CurvesSparse(Curves):
     genten = peer("GenTen", "pygenten")(
         lambda _, X: budgets(lambda n: peers.genten_cp(X, RANK, n, 1e-4), 16)
     )
-    its_sweeps = program("SPLATT", "splatt")(lambda _, X: splatt.cp(X, RANK, 100, 1e-4))
+    its_run = program("SPLATT", "splatt")(lambda _, X: splatt.cp(X, RANK, 100, 1e-4))
