@@ -1,6 +1,13 @@
 """The Backend protocol, its implementations, and the choice between them."""
 
-from .dispatch import BackendUnavailableError, home_of, is_on_device, resolve, use_backend
+from .dispatch import (
+    BackendUnavailableError,
+    home_of,
+    is_on_device,
+    resolve,
+    threaded_home_of,
+    use_backend,
+)
 from .protocol import Array, Backend, DType, FibreIndex, GramTree, Hashes, ModeHashes, SparseMatrix
 
 __all__ = [
@@ -16,5 +23,6 @@ __all__ = [
     "home_of",
     "is_on_device",
     "resolve",
+    "threaded_home_of",
     "use_backend",
 ]

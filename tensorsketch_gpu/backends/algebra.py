@@ -87,3 +87,8 @@ def solve_normal(ops: Backend, gram_matrix: Array, product: Array, ridge: float 
 def normal_matrix(ops: Backend, key: int, shape: tuple[int, int], dtype: DType) -> Array:
     """A standard normal matrix, filled row by row from the stream `key`."""
     return ops.normal(key, 0, shape[0] * shape[1]).reshape(shape).astype(dtype, copy=False)
+
+
+def suits_float32(squared_norm: float) -> bool:
+    """Whether float32 has the range for products of a tensor's entries, with room to spare."""
+    return 1e-20 < squared_norm < 1e30

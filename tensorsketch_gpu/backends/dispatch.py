@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 NAMES = ("cuda", "numba", "numpy")
 _ENVIRONMENT = "TENSORSKETCH_BACKEND"
+_WORTH_THREADS = 2**23  # entries of an array
 _default: ContextVar[str | None] = ContextVar("tensorsketch_backend", default=None)
 
 
@@ -108,6 +109,13 @@ def is_on_device(array: object) -> bool:
 def home_of(array: Array) -> Backend:
     """A backend that can work on `array` where it lies, with no transfer and no compiler."""
     return _load("cuda") if is_on_device(array) else numpy_backend
+
+
+def threaded_home_of(array: Array) -> Backend:
+    """As `home_of`, but with the threads of the Numba backend if they repay its import."""
+    if is_on_device(array) or array.size < _WORTH_THREADS or requested(None) == "numpy":
+        return home_of(array)
+    return _best_of("numba", "numpy")
 
 
 @contextmanager

@@ -92,13 +92,25 @@ def take_rows(ops: Backend, columns: Array, sizes: Sequence[int], order: Array) 
     return out
 
 
-def is_strictly_sorted(ops: Backend, columns: Columns) -> bool:
-    """Whether the rows are in lexicographic order, with none repeated."""
+def _rises(ops: Backend, columns: Columns) -> bool:
     rising = columns[-1][1:] > columns[-1][:-1]
     for column in columns[-2::-1]:
         rising &= column[1:] == column[:-1]
         rising |= column[1:] > column[:-1]
     return bool(ops.xp.all(rising))
+
+
+def is_strictly_sorted(ops: Backend, columns: Columns) -> bool:
+    """Whether the rows are in lexicographic order, with none repeated."""
+    is_sorted = True
+
+    def check(piece: slice) -> None:
+        nonlocal is_sorted
+        if is_sorted and not _rises(ops, [c[piece.start : piece.stop + 1] for c in columns]):
+            is_sorted = False
+
+    ops.for_each(check, len(columns[0]), 1)
+    return is_sorted
 
 
 def run_numbers(ops: Backend, starts: Array, total: int) -> Array:

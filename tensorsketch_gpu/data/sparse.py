@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -29,6 +29,42 @@ def bytes_per_nonzero(order: int, dtype: DType) -> int:
     return entries + order * index + _SORTING_BYTES
 
 
+def _marked(ops: Backend, count: int, test: Callable[[slice], Array]) -> Array:
+    """A flag for each nonzero, made in pieces whose temporaries stay in cache."""
+    flags = ops.xp.empty(count, bool)
+
+    def mark(piece: slice) -> None:
+        flags[piece] = test(piece)
+
+    ops.for_each(mark, count, 1)
+    return flags
+
+
+def _run_starts(ops: Backend, columns: Sequence[Array], count: int) -> Array:
+    """The places where any column differs from the place before."""
+    is_new = ops.xp.zeros(count, bool)
+    is_new[:1] = True
+
+    def compare(piece: slice) -> None:
+        for column in columns:
+            is_new[1:][piece] |= column[1:][piece] != column[:-1][piece]
+
+    ops.for_each(compare, max(count - 1, 0), 1)
+    return ops.xp.flatnonzero(is_new)
+
+
+def _narrow_rows(ops: Backend, columns: Sequence[Array], places: Array) -> Array:
+    """A row of 32-bit indices for each of `places`."""
+    rows = ops.xp.empty((len(places), len(columns)), np.int32)
+
+    def gather(piece: slice) -> None:
+        for number, column in enumerate(columns):
+            rows[piece, number] = column[places[piece]]
+
+    ops.for_each(gather, len(places), 1)
+    return rows
+
+
 def build_index(
     ops: Backend,
     coords: Array,
@@ -40,19 +76,13 @@ def build_index(
     """Group nonzeros by their fibres along `mode`; `is_sorted` says that they are in C order."""
     xp, others = ops.xp, without(coords, mode)
     if is_sorted and mode == len(shape) - 1:  # already grouped
-        is_new = xp.zeros(len(values), dtype=bool)
-        is_new[:1] = True
-        for column in others:
-            is_new[1:] |= column[1:] != column[:-1]
-        firsts = starts = xp.flatnonzero(is_new)
+        firsts = starts = _run_starts(ops, others, len(values))
         leaves = coords[mode].astype(np.int32)
     else:
         order, starts = sort_rows(ops, others, without(shape, mode))
         leaves, values, firsts = coords[mode].astype(np.int32)[order], values[order], order[starts]
         del order
-    fibres = xp.empty((len(starts), len(others)), np.int32)
-    for number, column in enumerate(others):
-        fibres[:, number] = column[firsts]
+    fibres = _narrow_rows(ops, others, firsts)
     del firsts
     starts = xp.concatenate([starts, xp.full(1, len(values), np.int64)])
     return FibreIndex(mode, shape[mode], fibres, starts, leaves, values, {})
@@ -93,7 +123,7 @@ class SparseData(SparseKind):
         if stride < 2:
             return self.coords
         is_chosen = self.ops.xp.arange(self.shape[mode]) % stride == stride // 2
-        return self.coords.take(self.ops.xp.flatnonzero(is_chosen[self.coords[mode]]), axis=1)
+        return self.slices(mode, is_chosen)[0]
 
     @functools.cached_property
     def _fibres_per_nonzero(self) -> list[float]:
@@ -129,7 +159,8 @@ class SparseData(SparseKind):
         return self.coords.take(chosen, axis=1), self.values[chosen]
 
     def large_entries(self, floor: float) -> tuple[Array, Array]:
-        return self._entries(~(abs(self.values) <= floor))
+        values = self.values
+        return self._entries(_marked(self.ops, self.stored, lambda p: ~(abs(values[p]) <= floor)))
 
     def _drawn(
         self, modes: Sequence[int], emphasis: Sequence[Array], power: int, key: int
@@ -157,7 +188,8 @@ class SparseData(SparseKind):
         return coords, (values / xp.minimum(xp.maximum(chances, least), 1)).astype(self.dtype)
 
     def slices(self, mode: int, is_kept: Array) -> tuple[Array, Array]:
-        return self._entries(is_kept.take(self.coords[mode]))
+        row = self.coords[mode]
+        return self._entries(_marked(self.ops, self.stored, lambda p: is_kept.take(row[p])))
 
     def widened(self) -> "SparseData":
         return self if self.dtype == np.float64 else self._wide_copy

@@ -7,6 +7,7 @@ from typing import Generic, TypeAlias, TypeVar
 import numpy as np
 
 from ..backends import Backend
+from ..backends.algebra import suits_float32
 from ..backends.keys import derive
 from ..data.base import TensorData
 from ..data.masks import open_counts
@@ -22,9 +23,6 @@ from ..tensors.report import Report
 from .costs import CostModel
 from .options import Options
 from .planner import Route, take_cheapest
-
-# Completion multiplies the residual by the model, which float32 holds only for such squared norms.
-_FLOAT32_SQUARES = 1e-20, 1e30
 
 Result = TypeVar("Result", bound=Model)
 # What a route builds: from a restart's number, its start and stages. They share their set-up.
@@ -97,11 +95,7 @@ def _opened(source: Source, options: Options, family: Family[State], ops: Backen
     data, observed = open_counts(source, ops) if is_poisson else source.open_observed(ops)
     if observed and observed.share == 1 and not observed.is_weighted:  # nothing is missing
         data, observed = data if is_poisson else source.open(ops), None
-    if (
-        observed
-        and not is_poisson
-        and not _FLOAT32_SQUARES[0] < data.squared_norm < _FLOAT32_SQUARES[1]
-    ):
+    if observed and not is_poisson and not suits_float32(data.squared_norm):
         data, observed = source.open_observed(ops, np.dtype(np.float64))
     if observed:
         observed.warn_of_empty_slices(source.labelling)

@@ -35,7 +35,9 @@ def _mode_extent(ops: Backend, row: Array, mode: int, size: int | None) -> int:
             raise ValueError(
                 f"coordinate {float(row[entry])} of entry {entry} in mode {mode} is not an integer"
             )
-    low, high = int(row.min()), int(row.max())
+    ends: list[int] = []
+    ops.for_each(lambda p: ends.extend((int(row[p].min()), int(row[p].max()))), len(row), 1)
+    low, high = min(ends), max(ends)
     limit = 2**63 - 1 if size is None else size
     if low < 0 or high >= limit:
         value, entry = (low, int(row.argmin())) if low < 0 else (high, int(row.argmax()))

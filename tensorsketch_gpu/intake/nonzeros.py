@@ -5,10 +5,21 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..backends import Array, home_of, is_on_device
+from ..backends import Array, Backend, is_on_device, threaded_home_of
 from .arrays import Origin, common_origin, first_false, not_finite, unwrap, working_dtype
 from .coordinates import canonical, checked_shape
 from .labels import Labelled, take_labels
+
+
+def _copied(ops: Backend, array: Array) -> Array:
+    """In pieces, so that threads share the cost of touching new memory."""
+    copy = ops.xp.empty(array.shape, array.dtype)
+
+    def fill(piece: slice) -> None:
+        copy[..., piece] = array[..., piece]
+
+    ops.for_each(fill, array.shape[-1], 1)
+    return copy
 
 
 class Nonzeros(Labelled):
@@ -34,7 +45,7 @@ class Nonzeros(Labelled):
         dtype = working_dtype(values.dtype, "values")
         if values.ndim != 1:
             raise ValueError(f"values must have shape (nnz,), not {values.shape}")
-        ops = home_of(coords if is_on_device(coords) else values)
+        ops = threaded_home_of(values if is_on_device(values) else coords)
         with ops.running(self._origin.device):
             given = ops.asarray(coords), ops.asarray(values)
             self._shape = checked_shape(ops, given[0], len(values), shape)
@@ -45,8 +56,8 @@ class Nonzeros(Labelled):
             if entry is not None:
                 raise not_finite("the tensor", float(values[entry]), ops.to_host(coords[:, entry]))
             # Compiled loops trust these indices, so the caller must not be able to change them.
-            self._coords = coords.copy() if must_copy and coords is given[0] else coords
-            self._values = values.copy() if must_copy and values is given[1] else values
+            self._coords = _copied(ops, coords) if must_copy and coords is given[0] else coords
+            self._values = _copied(ops, values) if must_copy and values is given[1] else values
         if self._origin.device is None:
             self._coords.flags.writeable = self._values.flags.writeable = False
         self._labelling = take_labels(labels, self._shape)

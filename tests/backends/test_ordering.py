@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -22,3 +23,15 @@ def test_rows_sort_stably_however_large_their_product(table):
     assert [rows[i] for i in order[starts]] == sorted(set(rows))
     assert is_strictly_sorted(ops, columns) == (rows == sorted(set(rows)))
     assert np.array_equal(take_rows(ops, columns, sizes, order), columns[:, order])
+
+
+@pytest.mark.parametrize("backend", ["numpy", "numba"])
+def test_a_repeat_is_seen_where_two_pieces_meet(backend):
+    ops, rows, starts = resolve(backend), np.arange(2**20)[None], []
+    ops.for_each(lambda piece: starts.append(piece.start), rows.size, 1)
+    assert len(starts) > 2
+    assert is_strictly_sorted(ops, rows)
+    for start in sorted(starts)[1:]:
+        rows[0, start] -= 1
+        assert not is_strictly_sorted(ops, rows)
+        rows[0, start] += 1

@@ -125,6 +125,17 @@ def test_a_large_sparse_tensor_is_swept_through_a_subset(monkeypatch, shape, dri
     assert model.report.fit > 0.98 * full.fit
 
 
+@pytest.mark.parametrize("scale", [1e-40, 1, 1e40])
+def test_a_subset_in_float32_costs_neither_range_nor_precision(monkeypatch, scale):
+    counts = generators.power_law_counts(60_000, EVEN, 4)
+    X = tsg.SparseTensor(counts.coords, scale * counts.values)
+    monkeypatch.setattr(costs, "LEAST_SUBSET", X.nnz // 5)
+    model = tsg.cp_als(X, 4, rng=0)
+    assert model.report.method == "subset+full"
+    assert model.report.fit > 0.99 * tsg.cp_als(counts, 4, method="full", rng=0).report.fit
+    assert model.report.error == pytest.approx(tsg.relative_error(model, X), rel=1e-12)
+
+
 @pytest.mark.parametrize("is_warned", [True, False])
 def test_a_subset_that_would_hold_only_noise_loses_nothing(monkeypatch, is_warned):
     case = planted.hidden_blocks(0, sides=(12, 10, 8, 7))

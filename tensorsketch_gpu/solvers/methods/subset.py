@@ -7,8 +7,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from ...backends import Array
-from ...backends.algebra import hadamard, replaced
+from ...backends.algebra import hadamard, replaced, suits_float32
 from ...backends.keys import derive
 from ...data.base import SparseKind
 from ...data.sparse import SparseData
@@ -60,8 +62,11 @@ def _of_entries(data: SparseKind, sample: EntrySample, count: int, key: int) -> 
     tables = [shares**0.5 for shares in _slice_shares(data, sample)]
     merits = abs(sample.values) * hadamard(t[column] for t, column in zip(tables, sample.coords))
     tables[0] = tables[0] * _scale_for(data, sample, merits, count)
-    drawn = data.thinned(tables, count / data.stored, key)
-    return SparseData.unordered(data.ops, *drawn, data.shape)
+    coords, values = data.thinned(tables, count / data.stored, key)
+    # The draw's noise is far above float32's rounding, and factor rows then take half the cache.
+    if suits_float32(data.squared_norm):
+        values = values.astype(np.float32, copy=False)
+    return SparseData.unordered(data.ops, coords, values, data.shape)
 
 
 def _of_slices(
@@ -131,7 +136,8 @@ class OnSubset(StandIn[FactorState]):
         """A mode that was sliced is solved for on the tensor, which gives it all its rows."""
         family, whole, mode = self._family, self._whole, self._subset.sliced_mode
         if mode is None:
-            return state._replace(explained=None)
+            wide = (f.matrix.astype(whole.dtype, copy=False) for f in state.factors)
+            return FactorState(tuple(Factor.of(whole.ops, m) for m in wide), state.weights)
         blank = whole.ops.xp.zeros((whole.shape[mode], family.widths[mode]), whole.dtype)
         factors = replaced(state.factors, mode, Factor.of(whole.ops, blank))
         return family.exact(whole, False).update(state._replace(factors=factors), mode, 0)
