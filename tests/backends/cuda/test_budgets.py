@@ -68,7 +68,7 @@ def test_a_sweep(emulated, monkeypatch, name):
 
 @pytest.mark.parametrize("name", ["CountSketch of CSR", "`matrix_id`"])
 def test_a_whole_call(emulated, name):
-    tall = cupy.asarray(RNG.standard_normal((3000, 200)))
+    tall = cupy.asarray(np.random.default_rng(0).standard_normal((3000, 200)))
     matrix = cupyx.scipy.sparse.csr_matrix(scipy.sparse.random(500, 40, 0.1, "csr", random_state=0))
     calls = {
         "CountSketch of CSR": lambda: tsg.CountSketch(500, 20, rng=0) @ matrix,
@@ -96,12 +96,13 @@ def scatter():
 
 
 def nonnegative():
-    ops, rows = resolve("cuda"), cupy.asarray(RNG.random((192, 25)))
+    ops, rows = resolve("cuda"), cupy.asarray(np.random.default_rng(0).random((192, 25)))
     return functools.partial(ops.nonnegative_solve, gram(ops, rows), rows, rows, 1), len(rows)
 
 
 def descent():
-    tree = (ops := resolve("cuda")).tree_of_rows(cupy.asarray(RNG.random((12800, 25))))
+    rows = cupy.asarray(np.random.default_rng(0).random((12800, 25)))
+    tree = (ops := resolve("cuda")).tree_of_rows(rows)
     return lambda: ops.draw_from_tree(tree, tree.matrix[:256], 0), 256
 
 
