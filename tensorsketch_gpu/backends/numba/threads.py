@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from contextvars import copy_context
 from typing import Any, TypeVar
 
 import numba
@@ -110,7 +111,8 @@ def run(task: Callable[[int, int], Result], bounds: Sequence[int]) -> list[Resul
     ranges = list(itertools.pairwise(bounds))
     if len(ranges) == 1:
         return [task(*ranges[0])]
-    futures = [_pool.submit(task, *span) for span in ranges[1:]]
+    # The context carries `np.errstate`, which the caller may have set for this work.
+    futures = [_pool.submit(copy_context().run, task, *span) for span in ranges[1:]]
     try:
         return [task(*ranges[0]), *(future.result() for future in futures)]
     finally:
