@@ -27,10 +27,10 @@ BESIDE_PEERS = [
     ("Reading a CSV of 1e6 events", "EventTable", "load", ["pandas and from_frame"], None),
 ]  # fmt: skip
 SPARSE_CP = [
-    ("9e7 nonzeros in short fibres", "MostNonzeros", "default", ["SPLATT"], "fit"),
-    ("2e7 of the same", "ManyNonzeros", "default", ["SPLATT"], "fit"),
-    ("names_by_state", "NamesCP", "default", ["SPLATT", "GenTen"], "fit"),
-    ("2e6 nonzeros, a mode of 1e5", "LongMode", "default", ["SPLATT", "GenTen"], "fit"),
+    ("9e7 nonzeros in short fibres", "MostNonzeros", "default", ["SPLATT"], "error"),
+    ("2e7 of the same", "ManyNonzeros", "default", ["SPLATT"], "error"),
+    ("names_by_state", "NamesCP", "default", ["SPLATT", "GenTen"], "error"),
+    ("2e6 nonzeros, a mode of 1e5", "LongMode", "default", ["SPLATT", "GenTen"], "error"),
 ]
 OTHER_LOSSES = [
     ("CP, faces, 30% hidden", "MaskedFaces", "default", ["TensorLy, 50 sweeps"], "hidden error"),
