@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import copy_context
+from functools import partial
 from typing import Any, TypeVar
 
 import numba
@@ -112,7 +113,7 @@ def run(task: Callable[[int, int], Result], bounds: Sequence[int]) -> list[Resul
     if len(ranges) == 1:
         return [task(*ranges[0])]
     # The context carries `np.errstate`, which the caller may have set for this work.
-    futures = [_pool.submit(copy_context().run, task, *span) for span in ranges[1:]]
+    futures = [_pool.submit(copy_context().run, partial(task, *span)) for span in ranges[1:]]
     try:
         return [task(*ranges[0]), *(future.result() for future in futures)]
     finally:
