@@ -1,6 +1,7 @@
 """The real inputs, as the benchmarks use them."""
 
 import numpy as np
+import pytest
 import scipy.io
 import scipy.sparse
 
@@ -20,6 +21,12 @@ def coil20() -> np.ndarray:
 
 def orl_faces() -> np.ndarray:
     return tsg.load(real_data("dense/orl_faces.npz"), key="X").astype(float)
+
+
+def indian_pines() -> np.ndarray:
+    """A hyperspectral image of 145 × 145 × 200, which TensorLy ships."""
+    datasets = pytest.importorskip("tensorly.datasets")
+    return np.asarray(datasets.load_indian_pines().tensor, float)
 
 
 TENSORS = {

@@ -59,6 +59,14 @@ def decaying_dense(shape: tuple[int, ...], seed: int = 0) -> np.ndarray:
     return X
 
 
+def positive_dense(shape: tuple[int, ...], seed: int = 0) -> np.ndarray:
+    """Six positive components with 30% noise, as spectra or firing rates might be."""
+    rng = np.random.default_rng(seed)
+    factors = [rng.gamma(0.7, size=(size, 6)) for size in shape]
+    X = tsg.CPTensor(np.linspace(2, 1, 6), factors).to_dense()
+    return X + 0.3 * X.std() * rng.standard_normal(shape)
+
+
 def random_csr(rows: int, columns: int, per_row: int, seed: int = 0) -> scipy.sparse.csr_array:
     """`per_row` normal entries in each row, one in each of that many bands of columns."""
     rng, band = np.random.default_rng(seed), columns // per_row

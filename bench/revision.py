@@ -4,6 +4,7 @@ The two take turns, a seed at a time, so that a change in the machine's load mee
 """
 
 import argparse
+import functools
 import json
 import os
 import statistics
@@ -16,9 +17,49 @@ from pathlib import Path
 
 import tensorsketch_gpu as tsg
 
-from . import data
+from . import data, generators
+from .memory import PeakMemory
 
 ROOT, RANK, SEEDS = Path(__file__).parents[1], 25, 5
+_HEADER = "| Tensor | Best fit then | Median fit now | Reaches its fit sooner by | Whole call |"
+_JOB_HEADER = "| Job | Now | Faster by | Mean fit, now / then | Peak MB, now / then |"
+
+
+def _small_calls(X, seed: int) -> list[float]:
+    return [tsg.cp_als(X, 5, rng=100 * seed + call).report.fit for call in range(100)]
+
+
+def _sweep(X, seed: int, nonnegative: bool = False) -> list[float]:
+    return tsg.rank_sweep(X, range(1, 11), restarts=5, nonnegative=nonnegative, rng=seed).fits[:, 0]
+
+
+_SWEPT = {
+    "30×200×60": lambda: generators.positive_dense((30, 200, 60)),
+    "150×150×200": lambda: generators.positive_dense((150, 150, 200)),
+    "faces": data.orl_faces,
+    "flights4": data.TENSORS["flights4"],
+}
+# Other calls: their input, and a function of it and a seed that gives the models' fits.
+JOBS = {
+    "100 calls at 20×20×20": (lambda: generators.decaying_dense((20, 20, 20)), _small_calls),
+    **{f"sweep of {name}": (load, _sweep) for name, load in _SWEPT.items()},
+    **{
+        f"non-negative sweep of {name}": (load, functools.partial(_sweep, nonnegative=True))
+        for name, load in _SWEPT.items()
+    },
+}
+
+
+def _serve_job(name: str) -> None:
+    warnings.simplefilter("ignore")
+    load, call = JOBS[name]
+    X = load()
+    for line in sys.stdin:
+        with PeakMemory() as memory:
+            started = time.perf_counter()
+            fits = call(X, json.loads(line)[0])
+            seconds = time.perf_counter() - started
+        print(json.dumps([seconds, statistics.mean(fits), memory.bytes or 0]), flush=True)
 
 
 def _serve(name: str) -> None:
@@ -65,23 +106,36 @@ def _compared(earlier_tree: Path, name: str) -> str:
     )
 
 
+def _compared_job(earlier_tree: Path, name: str) -> str:
+    """Medians of three seeds, after one that warms both up."""
+    with _start(earlier_tree, name) as earlier, _start(ROOT, name) as today:
+        rows = [[*_ask(earlier, seed), *_ask(today, seed)] for seed in range(4)][1:]
+    then, old_fit, old_peak, now, fit, peak = map(statistics.median, zip(*rows))
+    return (
+        f"| {name} | {now:.2f} s | {then / now:.1f}× | {fit:.4f} / {old_fit:.4f} "
+        f"| {peak / 1e6:.0f} / {old_peak / 1e6:.0f} |"
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
     parser.add_argument("tensors", nargs="*", default=list(data.TENSORS))
+    parser.add_argument("--jobs", action="store_true", help="rank sweeps and small calls instead")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         command = ["git", "archive", arguments.commit, "tensorsketch_gpu", "kernels"]
         archive = subprocess.check_output(command, cwd=ROOT)
         subprocess.run(["tar", "-xC", folder], input=archive, check=True)
         subprocess.run(["cp", "-r", ROOT / "bench", folder], check=True)
-        print(
-            "| Tensor | Best fit then | Median fit now | Reaches its fit sooner by | Whole call |"
-        )
-        print("|---|---|---|---|---|")
-        for name in arguments.tensors:
-            print(_compared(Path(folder), name), flush=True)
+        names, compare = (JOBS, _compared_job) if arguments.jobs else (arguments.tensors, _compared)
+        print(_JOB_HEADER if arguments.jobs else _HEADER, "|---|---|---|---|---|", sep="\n")
+        for name in names:
+            print(compare(Path(folder), name), flush=True)
 
 
 if __name__ == "__main__":
-    _serve(sys.argv[2]) if sys.argv[1:2] == ["--serve"] else main()
+    if sys.argv[1:2] == ["--serve"]:
+        (_serve_job if sys.argv[2] in JOBS else _serve)(sys.argv[2])
+    else:
+        main()

@@ -8,13 +8,10 @@ TENSORLY, PYTTB = "TensorLy, 20 sweeps", "pyttb, 20 sweeps"
 BESIDE_PEERS = [
     ("CP, names_by_state, five `full` sweeps", "NamesSweeps", "full", ["GenTen"], "error"),
     ("CP, COIL-20", "CoilCP", "default", [PYTTB, TENSORLY], "error"),
-    ("CP, 20×20×20, rank 5", "SmallCall", "default", ["TensorLy"], "error"),
     ("Tucker, COIL-20", "CoilTucker", "default", ["pyttb", "TensorLy"], "error"),
-    ("Tucker, faces", "FacesTucker", "default", ["pyttb", "TensorLy"], "error"),
     ("Tucker, names_by_state", "NamesTucker", "default", ["pyttb"], "error"),
     ("Ring, COIL-20", "CoilRing", "default", [TENSORLY], "error"),
     ("The same, sampled", "CoilRing", "product-leverage", ["TensorLy, sampled"], "error"),
-    ("Ring, faces", "FacesRing", "default", [TENSORLY], "error"),
     ("ID, 50,000 × 1,000, rank 100", "DenseID", "default", ["SciPy", "SciPy, rand=False"], "error"),
     ("CountSketch, CSR of 2e7 nonzeros", "SparseSketch", "CountSketch", ["SciPy"], None),
     ("CountSketch, 500,000 × 200", "DenseSketchC", "CountSketch", ["SciPy"], None),
@@ -31,6 +28,17 @@ SPARSE_CP = [
     ("2e7 of the same", "ManyNonzeros", "default", ["SPLATT"], "error"),
     ("names_by_state", "NamesCP", "default", ["SPLATT", "GenTen"], "error"),
     ("2e6 nonzeros, a mode of 1e5", "LongMode", "default", ["SPLATT", "GenTen"], "error"),
+]
+SMALLER_DENSE = [
+    ("CP, 20×20×20, rank 5", "SmallCall", "default", ["TensorLy"], "error"),
+    ("Tucker, faces", "FacesTucker", "default", ["pyttb", "TensorLy"], "error"),
+    ("Tucker, hyperspectral image", "ImageTucker", "default", ["pyttb", "TensorLy"], "error"),
+    ("Ring, faces", "FacesRing", "default", [TENSORLY], "error"),
+    ("Ring, hyperspectral image", "ImageRing", "default", [TENSORLY], "error"),
+]
+SAMPLED_CP = [
+    (name, f"Crossover-{name}", "hybrid-leverage", ["full"], "error")
+    for name in ("names_by_state", "2e6", "2e7", "9e7")
 ]
 OTHER_LOSSES = [
     ("CP, faces, 30% hidden", "MaskedFaces", "default", ["TensorLy, 50 sweeps"], "hidden error"),
@@ -253,6 +261,8 @@ TABLES = {
     "headlines": headlines,
     "peers": beside_peers,
     "sparse": lambda figures: beside_peers(figures, SPARSE_CP),
+    "sampled": lambda figures: beside_peers(figures, SAMPLED_CP),
+    "smaller": lambda figures: beside_peers(figures, SMALLER_DENSE),
     "large": large,
     "svd": svd,
     "hidden": hidden,

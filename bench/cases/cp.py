@@ -182,6 +182,27 @@ class ToConvergence(Decomposition):
     hybrid = ours("hybrid-leverage")(lambda self, X: self._call(X, "hybrid-leverage"))
 
 
+class Crossover(Decomposition):
+    """From what size a whole sampled call is quicker than an exact one."""
+
+    sizes = ("full",)
+    full = ours("full")(lambda _, X: lambda: tsg.cp_als(X, RANK, method="full", rng=0))
+
+    @ours("hybrid-leverage")
+    def hybrid(self, X):
+        return lambda: tsg.cp_als(X, RANK, method="hybrid-leverage", rng=0)
+
+
+for _name, _load in {
+    "names_by_state": data.names_by_state,
+    "2e6": lambda: generators.power_law_counts(2_000_000),
+    "2e7": lambda: generators.power_law_counts(20_000_000),
+    "9e7": lambda: generators.power_law_counts(100_000_000),
+}.items():
+    _members = {"title": f"Sampled and exact CP, {_name}", "load": staticmethod(_load)}
+    type(f"Crossover-{_name}", (Crossover,), _members)
+
+
 class SampledSweeps(Case):
     title = "CP sweeps on power-law counts, 2^16 samples"
     sizes = ("full",)

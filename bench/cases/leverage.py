@@ -156,3 +156,10 @@ class FacesRing(Ring):
 
     def load(self):
         return data.orl_faces().reshape(400, 112, 92)
+
+
+class ImageRing(FacesRing):
+    title = "Ring at rank 5, a hyperspectral image"
+
+    def load(self):
+        return data.indian_pines()

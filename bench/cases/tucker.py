@@ -148,3 +148,11 @@ class FacesTucker(DenseTucker):
 
     def load(self):
         return data.orl_faces().reshape(400, 112, 92)
+
+
+class ImageTucker(FacesTucker):
+    title = "Tucker at rank 10, a hyperspectral image"
+    sizes = ("full",)
+
+    def load(self):
+        return data.indian_pines()

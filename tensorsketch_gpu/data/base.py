@@ -4,7 +4,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -138,6 +138,12 @@ class Searchable(ABC):
 class TensorData(Searchable):
     """A tensor on a backend. Every kind is a `DenseKind` or a `SparseKind`."""
 
+    is_shared = False
+
+    def share(self) -> None:
+        """Several runs will use this tensor, so their passes and set-up are worth sharing."""
+        self.is_shared = True
+
     @abstractmethod
     def slice_squares(self, mode: int) -> Array:
         """The squared norm of each slice along `mode`, in float64."""
@@ -229,6 +235,7 @@ class DenseKind(TensorData):
     """A tensor that has every entry."""
 
     is_sparse = False
+    compression: "Compression | None" = None  # the largest yet, if the tensor is shared
 
     @abstractmethod
     def unfolding_gram(self, mode: int, right: Array | None, dtype: DType) -> Array:
@@ -241,3 +248,20 @@ class DenseKind(TensorData):
     def gathered(self) -> "DenseKind":
         """This tensor, which is small, in this process."""
         return self
+
+
+class Compression(NamedTuple):
+    """A tensor as `core` times an orthonormal basis in each mode; None is the identity."""
+
+    core: DenseKind
+    bases: Sequence[Array | None]
+
+    def expand(self, matrix: Array, mode: int) -> Array:
+        """A matrix with a row per index of the core, as one for the tensor."""
+        basis = self.bases[mode]
+        return matrix if basis is None else self.core.ops.matmul(basis, matrix)
+
+    def reduce(self, matrix: Array, mode: int) -> Array:
+        """A matrix with a row per index of the tensor, as one for the core."""
+        basis = self.bases[mode]
+        return matrix if basis is None else self.core.ops.matmul(basis.T, matrix)

@@ -92,13 +92,15 @@ def finish_ring(ops: Backend, partial: Array, cores: Sequence[Array], mode: int)
 
     The contracted side runs from the last core's right rank e round to the first's left rank f.
     """
-    xp, (length, z, a) = ops.xp, cores[mode].shape
-    e, f = cores[-1].shape[2], cores[0].shape[1]
-    after = (
-        subchain(cores[mode + 1 :]) if cores[mode + 1 :] else xp.eye(e, dtype=partial.dtype)[None]
-    )
-    before = subchain(cores[:mode]) if mode else xp.eye(f, dtype=partial.dtype)[None]
-    # (e, f before i, after) with (e, after, a), then (f before, i a) with (f before, z).
-    partial = (partial.reshape(e, -1, len(after)) @ after.transpose(2, 0, 1)).sum(axis=0)
-    closing = before.transpose(1, 0, 2).reshape(-1, z)
-    return (partial.reshape(len(closing), -1).T @ closing).reshape(length, a * z)
+    xp, (length, z, a), e = ops.xp, cores[mode].shape, cores[-1].shape[2]
+    if cores[mode + 1 :]:  # (e, f before i, after) with (e, after, a), to (f before, i, a)
+        after = xp.ascontiguousarray(subchain(cores[mode + 1 :]).transpose(2, 0, 1))
+        partial = (partial.reshape(e, -1, after.shape[1]) @ after).sum(axis=0)
+        partial, axes = partial.reshape(1, -1, length * a), (1, 2, 0)
+    else:  # e is a
+        partial, axes = partial.reshape(a, -1, length), (2, 0, 1)
+    if mode:  # otherwise f is z
+        closing = subchain(cores[:mode]).transpose(1, 0, 2).reshape(-1, z)
+        partial = closing.T @ partial
+    shape = (z, length, a) if cores[mode + 1 :] else (a, z, length)
+    return xp.ascontiguousarray(partial.reshape(shape).transpose(axes)).reshape(length, a * z)

@@ -1,5 +1,7 @@
 """A dense tensor, used in place or else a block at a time."""
 
+import functools
+import math
 import mmap
 from collections.abc import Callable, Iterator, Sequence
 
@@ -14,10 +16,14 @@ from ..intake.arrays import contiguous
 from . import contractions
 from .base import DenseKind, Form, Window, balanced_split
 from .cache import LastResult
+from .concurrent import Pass, take_part_in
 from .contractions import around, restricted, windows
 from .matrix import total as added_up
 
 _SMALLEST_BLOCK, _BLOCK_ENTRIES = 2**17, 2**21
+# Runs share their passes over a tensor that outgrows the cache. Beyond so many columns, the
+# arithmetic outweighs the reading.
+_LEAST_TO_SHARE, _SHARED_COLUMNS = 2**17, (40, 128)
 _WHOLE = slice(None)
 
 
@@ -39,7 +45,7 @@ class DenseData(DenseKind):
         if home_of(array).xp is not ops.xp and fits(ops, 1.5 * array.nbytes):
             array = ops.asarray(array)
         self.array = array
-        self._is_usable = (
+        self.is_usable = (
             home_of(array).xp is ops.xp
             and array.dtype == dtype
             and array.flags.c_contiguous
@@ -47,13 +53,14 @@ class DenseData(DenseKind):
             and getattr(array.flags, "aligned", True)
         )
         self._partial, self._split = LastResult(), balanced_split(self.shape)
+        self._large: tuple[float, tuple[Array, Array]] | None = None
 
     def _block_entries(self) -> int:
         return min(max(self.stored // 32, _SMALLEST_BLOCK), _BLOCK_ENTRIES)
 
     def blocks(self, entries: int | None = None) -> Iterator[tuple[Window, Array]]:
         """The tensor in blocks that operators take, of at most `entries` if that is given."""
-        most = self.stored if self._is_usable else self._block_entries()
+        most = self.stored if self.is_usable else self._block_entries()
         entries = min(entries or most, most)
         for window in windows(self.shape, entries):
             yield window, contiguous(self.ops, self.array[window], self.dtype)
@@ -65,7 +72,7 @@ class DenseData(DenseKind):
         entries: int | None = None,
     ) -> Array:
         """Add up each block's `part`, which comes with its place in a result of `shape`."""
-        if self._is_usable and (entries or self.stored) >= self.stored:
+        if self.is_usable and (entries or self.stored) >= self.stored:
             return part((_WHOLE,) * len(self.shape), self.array)[1]
         total = self.ops.xp.zeros(tuple(shape), self.dtype)
         for window, block in self.blocks(entries):
@@ -83,15 +90,22 @@ class DenseData(DenseKind):
         return total
 
     def large_entries(self, floor: float) -> tuple[Array, Array]:
-        xp, coords, values, count = self.ops.xp, [], [], 0
-        for window, block in self.blocks(_BLOCK_ENTRIES):
-            found = xp.nonzero(~(abs(block) <= floor))
-            coords.append(xp.stack([index + rows.start for index, rows in zip(found, window)]))
-            values.append(block[found])
-            count += len(values[-1])
+        """The last answer is kept, as every search of the residual asks the same."""
+        if self._large is None or self._large[0] != floor:
+            self._large = floor, self._find_large_entries(floor)
+        return self._large[1]
+
+    def _find_large_entries(self, floor: float) -> tuple[Array, Array]:
+        xp, places, values, count, passed = self.ops.xp, [], [], 0, 0
+        for _, block in self.blocks(_BLOCK_ENTRIES):
+            flat = block.reshape(-1)
+            found = xp.flatnonzero(~((flat <= floor) & (flat >= -floor)))
+            places.append(found + passed)
+            values.append(flat[found])
+            count, passed = count + len(found), passed + len(flat)
             if count > _BLOCK_ENTRIES:  # more than any caller wants
                 break
-        return xp.concatenate(coords, axis=1), xp.concatenate(values)
+        return coords_of(self.ops, xp.concatenate(places), self.shape), xp.concatenate(values)
 
     def sample_entries(self, count: int, key: int, squared_norm: float) -> tuple[Array, Array]:
         coords = uniform_coords(self.ops, self.shape, count, key)
@@ -101,39 +115,51 @@ class DenseData(DenseKind):
         index = home_of(self.array).asarray(coords)
         return contiguous(self.ops, self.array[tuple(index)], self.dtype)
 
-    def _half_contracted(
-        self, items: Sequence[Array], mode: int, merge: Callable[[Sequence[Array]], Array]
-    ) -> tuple[Array, Sequence[Array], int]:
+    def _sides(self, mode: int) -> tuple[slice, slice]:
         """A dimension tree: the modes on one side of a split share one pass over the tensor.
 
-        Returns the result of that pass, the items on the side of `mode`, and its place there.
+        Returns the side of `mode`, which that pass keeps, and the side that it contracts.
         """
-        sides = slice(0, self._split), slice(self._split, len(self.shape))
-        kept, gone = sides if mode < self._split else sides[::-1]
+        left, right = slice(0, self._split), slice(self._split, len(self.shape))
+        return (left, right) if mode < self._split else (right, left)
+
+    def _contracted(
+        self, mode: int, merge: Callable[[Sequence[Array]], Array], items: Sequence[Array]
+    ) -> Array:
+        """The pass for the side of `mode`, with an item for each mode of the other side."""
+        kept, gone = self._sides(mode)
+        if self.is_usable:
+            return contractions.contract_side(self.ops, self.array, merge(items), kept)
 
         def part(window: Window, block: Array) -> tuple[Window, Array]:
-            rows = merge(restricted(items, window)[gone])
+            rows = merge(restricted(items, window[gone]))
             return (_WHOLE, *window[kept]), contractions.contract_side(self.ops, block, rows, kept)
 
-        def contract() -> Array:
-            if self._is_usable:
-                return contractions.contract_side(self.ops, self.array, merge(items[gone]), kept)
-            width = merge([item[:1] for item in items[gone]]).size
-            return self._sum_over_blocks((width, *self.shape[kept]), part)
+        width = merge([item[:1] for item in items]).size
+        return self._sum_over_blocks((width, *self.shape[kept]), part)
 
-        return (
-            self._partial.get((merge, kept), items[gone], contract),
-            items[kept],
-            mode - kept.start,
-        )
+    def _with_factors(self, mode: int, factors: Sequence[Array]) -> Array:
+        if not self.is_shared or self.stored < _LEAST_TO_SHARE:
+            return self._contracted(mode, khatri_rao, factors)
+        rows = math.prod(self.shape[: self._split])
+        # So that the result, or the Khatri-Rao product, is small beside the tensor.
+        columns = int(np.clip(min(rows, self.stored // rows) // 4, *_SHARED_COLUMNS))
+        product = functools.partial(self._contracted, mode, khatri_rao)
+        return take_part_in(Pass((id(self), mode < self._split), product, factors, columns))
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        return contractions.finish_mttkrp(
-            self.ops, *self._half_contracted(factors, mode, khatri_rao)
+        kept, gone = self._sides(mode)
+        partial = self._partial.get(
+            ("cp", kept), factors[gone], lambda: self._with_factors(mode, factors[gone])
         )
+        return contractions.finish_mttkrp(self.ops, partial, factors[kept], mode - kept.start)
 
     def ring_product(self, cores: Sequence[Array], mode: int) -> Array:
-        return contractions.finish_ring(self.ops, *self._half_contracted(cores, mode, subchain))
+        kept, gone = self._sides(mode)
+        partial = self._partial.get(
+            ("ring", kept), cores[gone], lambda: self._contracted(mode, subchain, cores[gone])
+        )
+        return contractions.finish_ring(self.ops, partial, cores[kept], mode - kept.start)
 
     def all_but(self, factors: Sequence[Array], mode: int) -> Array:
         """Every other mode contracted. All modes but the last share their pass over the tensor."""
@@ -189,7 +215,7 @@ class DenseData(DenseKind):
     def _whole_fibres(self, mode: int, dtype: DType) -> Iterator[Array]:
         """The columns of the unfolding, in groups."""
         ops, length, is_last = self.ops, self.shape[mode], mode == len(self.shape) - 1
-        is_view = self._is_usable and dtype == self.dtype and (mode == 0 or is_last)
+        is_view = self.is_usable and dtype == self.dtype and (mode == 0 or is_last)
         entries = self.stored if is_view else self._block_entries()
         for window in windows(replaced(self.shape, mode, 1), max(entries // length, 1)):
             block = ops.asarray(self.array[replaced(window, mode, _WHOLE)])
@@ -234,3 +260,10 @@ def uniform_coords(ops: Backend, shape: Sequence[int], count: int, key: int) -> 
     """`count` positions in a shape, drawn uniformly, as (order, count)."""
     draws = [ops.hashes(derive(key, mode), 0, count, size) for mode, size in enumerate(shape)]
     return ops.xp.stack([draw.buckets for draw in draws])
+
+
+def coords_of(ops: Backend, places: Array, shape: Sequence[int]) -> Array:
+    """Positions in C order, as (order, count)."""
+    strides = [math.prod(shape[mode + 1 :]) for mode in range(len(shape))]
+    strides_and_sizes = ops.asarray(np.array([strides, shape], np.int64))[:, :, None]
+    return places // strides_and_sizes[0] % strides_and_sizes[1]

@@ -14,6 +14,10 @@ class ReversedData(DenseKind):
         self.ops, self.dtype, self.stored = transpose.ops, transpose.dtype, transpose.stored
         self.shape = transpose.shape[::-1]
 
+    def share(self) -> None:
+        super().share()
+        self.transpose.share()
+
     def _mirror(self, mode: int) -> int:
         return len(self.shape) - 1 - mode
 

@@ -57,6 +57,15 @@ class Source(NamedTuple):
         once: Any = functools.cache
         return self._replace(load=once(self.load), observe=self.observe and once(self.observe))
 
+    def shared(self) -> "Source":
+        """For runs that take turns, and so can share their compression and passes as well."""
+
+        def load(ops: Backend, dtype: DType) -> TensorData:
+            (data := self.load(ops, dtype)).share()
+            return data
+
+        return self._replace(load=load).opened_once()
+
 
 # Higher layers add the kinds of tensor that only they know.
 ADAPTERS: list[Callable[[Any, str], Source | None]] = []

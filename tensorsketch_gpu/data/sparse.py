@@ -12,10 +12,12 @@ from ..backends.keys import derive
 from ..backends.ordering import sort_rows
 from .base import Form, Misfit, SparseKind
 from .cache import LastResult
+from .concurrent import Pass, take_part_in
 
 # About this many nonzeros are enough to tell which mode has the fewest fibres.
 _SURVEY_ENTRIES = 2**16
 _LONG_FIBRES = 0.5  # at most this many for each nonzero
+_SHARED_COLUMNS = 32  # of a pass for several runs: as many as the loops hold in registers
 _LEAST_RATE = 1e-30  # of a Poisson model, where a count was seen
 _SORTING_BYTES = 40  # for each nonzero: keys, positions, and the sort's own workspace
 
@@ -266,6 +268,14 @@ class SparseData(SparseKind):
         return reduced, replaced(factors, index.mode, partial)
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        if not self.is_shared:
+            return self._mttkrp(factors, mode)
+        request = Pass(
+            (id(self), mode), lambda f: self._mttkrp(f, mode).T, factors, _SHARED_COLUMNS
+        )
+        return self.ops.xp.ascontiguousarray(take_part_in(request).T)
+
+    def _mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         if mode == self.leaf_modes[0]:
             return self.ops.sparse_mttkrp(self.index(mode), factors, mode)
         return self.ops.sparse_mttkrp(*self._without_leaves(factors), mode)

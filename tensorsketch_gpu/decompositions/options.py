@@ -13,6 +13,12 @@ from ..tensors.model import Model, aligned_model
 INITS = ("auto", "random", "range-finder")
 
 
+def checked_progress(progress: bool | None) -> bool | None:
+    if progress not in (None, True, False):
+        raise TypeError(f"progress must be True, False or None, not {progress!r}")
+    return progress
+
+
 class Options(NamedTuple):
     """As the user gave them, until `checked`."""
 
@@ -38,9 +44,8 @@ class Options(NamedTuple):
             raise TypeError(
                 f"callback must be a function of the model so far, not {self.callback!r}"
             )
-        if self.progress not in (None, True, False):
-            raise TypeError(f"progress must be True, False or None, not {self.progress!r}")
         return self._replace(
+            progress=checked_progress(self.progress),
             samples=checks.optional_integer("samples", self.samples),
             sketch_size=checks.optional_integer("sketch_size", self.sketch_size),
             max_iter=checks.integer("max_iter", self.max_iter, 0),

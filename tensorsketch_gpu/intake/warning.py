@@ -3,13 +3,31 @@
 import contextlib
 import sys
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 _PASSED = str(Path(__file__).parents[1]), contextlib.__file__
+_held: ContextVar[list[str] | None] = ContextVar("tensorsketch_warnings", default=None)
 
 
 def warn(message: str) -> None:
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PASSED):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+@contextlib.contextmanager
+def held_back() -> Iterator[None]:
+    """Give the warnings from inside at the end, each once. It suits work on another stack."""
+    token = _held.set(messages := list[str]())
+    try:
+        yield
+    finally:
+        _held.reset(token)
+    for message in dict.fromkeys(messages):
+        warn(message)

@@ -1,7 +1,9 @@
 """Help to choose a CP rank."""
 
+import functools
+import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +11,18 @@ import numpy as np
 
 from ...backends import Array
 from ...backends.keys import Seed, derive, key_from
+from ...data.concurrent import run_together
 from ...data.holdout import held_out
 from ...data.masks import take_masked
 from ...data.observed import Observed
+from ...data.source import Source
 from ...intake import checks
 from ...intake.arrays import computing
+from ...solvers.als.progress import Progress
 from ...tensors.cp import CPTensor
 from ...tensors.metrics import factor_match_score
 from ...tensors.model import form_of
+from ..options import checked_progress
 from .driver import cp_als
 
 # Restarts agree if their factor match score is at least this. Above the rank that the data
@@ -87,6 +93,30 @@ def _holdout_error(model: CPTensor, hidden: Observed) -> tuple[float, float]:
     return math.sqrt(total), spread / (2 * math.sqrt(total) or 1)
 
 
+def _all_models(
+    source: Source, ranks: Sequence[int], restarts: int, key: int, options: dict[str, Any]
+) -> dict[tuple[int, int], CPTensor]:
+    """By rank and restart. The highest rank goes first, as its compression serves them all."""
+    wanted = list(itertools.product(sorted(set(ranks), reverse=True), range(restarts)))
+    models: dict[tuple[int, int], CPTensor] = {}
+    bar = Progress(
+        checked_progress(options.get("progress")), "rank_sweep", len(wanted), unit="model"
+    )
+
+    def fit(rank: int, restart: int) -> None:
+        own: dict[str, Any] = {"progress": False, "rng": derive(key, rank, restart)}
+        models[rank, restart] = cp_als(source, rank, **options | own)
+        bar.show(len(models))
+
+    with bar, computing(options["backend"], source.origin) as ops, ops.own_threads():
+        if options.get("callback") is None:
+            run_together([functools.partial(fit, *which) for which in wanted])
+        else:  # which should see the models of one run after another
+            for which in itertools.product(ranks, range(restarts)):
+                fit(*which)
+    return models
+
+
 def rank_sweep(
     X: Any,
     ranks: Iterable[int],
@@ -98,7 +128,10 @@ def rank_sweep(
     backend: str | None = None,
     **options: Any,
 ) -> RankSweep:
-    """Run `cp_als` several times at each rank. The tensor is checked, moved and indexed once.
+    """Run `cp_als` several times at each rank.
+
+    The runs share their set-up, and one pass over the tensor serves several of them. So a model's
+    ``report.seconds`` includes work for others. With a `callback`, they run one after another.
 
     Parameters
     ----------
@@ -130,16 +163,14 @@ def rank_sweep(
     hidden, key = None, key_from(rng)
     if holdout is not None:
         source, hidden = held_out(source, holdout, derive(key, "holdout"))
-    source = source.opened_once()
+    source = source.shared()
     ranks = tuple(checks.integer("each of ranks", rank) for rank in ranks)
     checks.integer("the number of ranks", len(ranks))
     restarts, options = checks.integer("restarts", restarts), {"init": "random", **options}
+    found = _all_models(source, ranks, restarts, key, {**options, "backend": backend})
     fits, agreement, best = [], [], {}
     for rank in ranks:
-        models = [
-            cp_als(source, rank, rng=derive(key, rank, restart), backend=backend, **options)
-            for restart in range(restarts)
-        ]
+        models = [found[rank, restart] for restart in range(restarts)]
         row = np.array([model.report.fit for model in models if model.report])
         losses = [
             getattr(model.report, "deviance", None) or -fit for model, fit in zip(models, row)

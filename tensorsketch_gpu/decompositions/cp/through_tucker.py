@@ -9,10 +9,11 @@ from collections.abc import Sequence
 
 from ...backends import Array
 from ...backends.keys import derive
+from ...data.base import Compression
 from ...data.source import dense_data
 from ...solvers.als.stages import Stage
 from ...solvers.linear.subspace import leading_subspace
-from ...solvers.methods.compressed import Compression, OnCore
+from ...solvers.methods.compressed import OnCore
 from ...solvers.methods.factors import FactorState
 from ...solvers.methods.starts import Starts
 from ..job import AlsRoute, Attempts, Job

@@ -2,7 +2,7 @@
 
 from ...data.base import DenseKind
 from ...solvers.als.stages import Stage, State
-from ...solvers.methods.compressed import OnCore, compress, compressed_shape
+from ...solvers.methods.compressed import OnCore, compressed_shape, shared_compression
 from ..job import AlsRoute, Attempts, Job
 
 
@@ -19,7 +19,7 @@ class Compressed(AlsRoute[State]):
             return None
         if (shape := compressed_shape(data, family.compressed_widths)) is None:
             return None
-        compression = compress(data, shape, job.key("compress"))
+        compression = shared_compression(data, shape, job.key("compress"))
 
         def stages(key: int) -> list[Stage[State]]:
             on_core = OnCore(family, compression, data.squared_norm, is_auto=True)

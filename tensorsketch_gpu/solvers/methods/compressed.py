@@ -1,34 +1,17 @@
 """Shrink a dense tensor by a sequentially truncated HOSVD, and sweep on the core."""
 
 import math
+import operator
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from ...backends import Array
 from ...backends.algebra import replaced
 from ...backends.keys import derive
-from ...data.base import DenseKind
+from ...data.base import Compression, DenseKind
 from ..als.quality import Quality
 from ..als.stages import StandIn, State
 from ..linear.range_finder import leading_directions
 from .family import Family
-
-
-class Compression(NamedTuple):
-    """A tensor as `core` times an orthonormal basis in each mode; None is the identity."""
-
-    core: DenseKind
-    bases: Sequence[Array | None]
-
-    def expand(self, matrix: Array, mode: int) -> Array:
-        """A matrix with a row per index of the core, as one for the tensor."""
-        basis = self.bases[mode]
-        return matrix if basis is None else self.core.ops.matmul(basis, matrix)
-
-    def reduce(self, matrix: Array, mode: int) -> Array:
-        """A matrix with a row per index of the tensor, as one for the core."""
-        basis = self.bases[mode]
-        return matrix if basis is None else self.core.ops.matmul(basis.T, matrix)
 
 
 def compressed_shape(data: DenseKind, wanted: Sequence[int]) -> tuple[int, ...] | None:
@@ -53,6 +36,15 @@ def compress(data: DenseKind, shape: Sequence[int], key: int) -> Compression:
         basis = leading_directions(data, mode, shape[mode], derive(key, mode)).vectors
         data, bases = data.projected(basis, mode), replaced(bases, mode, basis)
     return Compression(data.gathered(), bases)
+
+
+def shared_compression(data: DenseKind, shape: Sequence[int], key: int) -> Compression:
+    """At least of that shape. Runs on a shared tensor use the same one while it is large enough."""
+    if (kept := data.compression) and all(map(operator.ge, kept.core.shape, shape)):
+        return kept
+    compression = compress(data, shape, key)
+    data.compression = compression if data.is_shared else None
+    return compression
 
 
 class OnCore(StandIn[State]):
