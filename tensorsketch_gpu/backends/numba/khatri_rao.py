@@ -10,7 +10,7 @@ from ..numpy import khatri_rao as reference
 from ..protocol import Array
 from .arrays import frozen
 from .lanes import Width, add_to, load, packed, panels
-from .threads import is_small, jit, run, split
+from .threads import is_small, is_small_and_rare, jit, run, split
 
 
 @jit
@@ -66,7 +66,7 @@ def _cp_values(
 
 def cp_values(weights: Array, factors: Sequence[Array], coords: Array) -> Array:
     work = coords.size * len(weights)
-    if is_small(work):
+    if is_small_and_rare(work):
         return reference.cp_values(weights, factors, coords)
     out, matrices = np.zeros(coords.shape[1]), [weights[None].astype(factors[0].dtype), *factors]
     for columns, width in panels(len(weights)):

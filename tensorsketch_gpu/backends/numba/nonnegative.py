@@ -5,7 +5,7 @@ import numpy as np
 from ..numpy import nonnegative as reference
 from ..protocol import Array
 from .arrays import frozen
-from .threads import is_small, jit, run, split
+from .threads import is_small_and_rare, jit, run, split
 
 
 @jit
@@ -37,7 +37,7 @@ def _descend(gram: Array, product: Array, start: Array, sweeps: int, out: Array)
 
 def nonnegative_solve(gram: Array, product: Array, start: Array, sweeps: int) -> Array:
     work = product.size * len(gram) * sweeps
-    if is_small(work / 4):
+    if is_small_and_rare(work / 4):
         return reference.nonnegative_solve(gram, product, start, sweeps)
     gram, product, start = map(frozen, (gram, product, start))
     out = np.empty(product.shape, product.dtype)

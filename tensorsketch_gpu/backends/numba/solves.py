@@ -11,10 +11,11 @@ from .arrays import frozen
 from .nonnegative import nonnegative_solve
 from .threads import is_small_and_rare, jit, run, split
 
-gram_power = on(__package__, solves.gram_power)
+_by_eigenvalues = on(__package__, solves.gram_power)
 _by_parts = on(__package__, solves.cp_update)
 
 _TILE = 256
+_MOST_TO_INVERT = 256  # rows; a larger matrix outgrows the cache, where LAPACK is quicker
 
 
 @jit
@@ -39,6 +40,19 @@ def _invert(design: Array, ridge: float, noise: float, out: Array) -> bool:
     for i in range(size):
         after += out[i, i]
     return 16 * noise * before * after < 1
+
+
+def _inverse(design: Array, noise: float, ridge: float) -> Array:
+    inverse = np.empty(design.shape)
+    if _invert(frozen(design), float(ridge), noise, inverse):
+        return inverse
+    return _by_eigenvalues([design], -1, noise, ridge)
+
+
+def gram_power(grams: Sequence[Array], exponent: float, noise: float, ridge: float = 0.0) -> Array:
+    if exponent != -1 or len(grams[0]) > _MOST_TO_INVERT or is_small_and_rare(len(grams[0]) ** 2):
+        return _by_eigenvalues(grams, exponent, noise, ridge)
+    return _inverse(hadamard(grams), noise, ridge)
 
 
 @jit
@@ -108,14 +122,14 @@ def cp_update(
     (rows, rank), dtype = product.shape, product.dtype
     if is_small_and_rare(product.size * rank):
         return _by_parts(grams, product, previous, weights, step)
-    design, inverse, is_bounded = frozen(hadamard(grams)), np.empty((rank, rank)), step.descents > 0
+    design, is_bounded = frozen(hadamard(grams)), step.descents > 0
     if is_bounded:
         penalised, start = design + step.ridge * np.eye(rank), previous * weights.astype(dtype)
         solution = nonnegative_solve(penalised, product, start, step.descents)
+        inverse = penalised  # which is not read
     else:
-        solution, noise = np.empty((rows, rank), dtype), rounding_noise(rank, dtype)
-        if not _invert(design, float(step.ridge), noise, inverse):
-            inverse = gram_power([design], -1, noise, step.ridge)
+        solution = np.empty((rows, rank), dtype)
+        inverse = _inverse(design, rounding_noise(rank, dtype), step.ridge)
     arrays = frozen(product), inverse, frozen(previous), frozen(weights)
     bounds, beyond = split(rows, product.size * (4 + rank / 4)), float(step.beyond)
     first, *others = run(lambda i, j: _solve(arrays, beyond, is_bounded, solution, i, j), bounds)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...backends.algebra import hadamard, without
-from ...solvers.als.fit import sharp_squared_residual
+from ...solvers.als.fit import is_nearer_than
 from ...solvers.als.quality import Quality
 from ...solvers.methods.factors import FactorState
 from ...solvers.methods.residual import ResidualProbe, Terms
@@ -20,23 +20,29 @@ _PROMISE = 0.5
 _NEARLY_EXACT = 0.7
 
 
+def _designs(grams: Sequence[np.ndarray]) -> np.ndarray:
+    jitter = 1e-10 * np.eye(len(grams[0]))
+    return np.array([hadamard(without(grams, mode)) for mode in range(len(grams))]) + jitter
+
+
+def _costs(weights: np.ndarray, designs: np.ndarray) -> np.ndarray:
+    return weights**2 / abs(np.linalg.inv(designs).diagonal(axis1=1, axis2=2)).max(axis=0)
+
+
 def removal_costs(weights: np.ndarray, grams: Sequence[np.ndarray]) -> np.ndarray:
     """What the squared residual rises by without each component, if one factor is solved again."""
-    jitter = 1e-10 * np.eye(len(weights))
-    designs = [hadamard(without(grams, mode)) + jitter for mode in range(len(grams))]
-    inverse_diagonals = np.linalg.inv(designs).diagonal(axis1=1, axis2=2)
-    return weights**2 / abs(inverse_diagonals).max(axis=0)
+    return _costs(weights, _designs(grams))
 
 
-def _cheapest(weights: np.ndarray, grams: Sequence[np.ndarray], gains: np.ndarray) -> list[int]:
+def _cheapest(weights: np.ndarray, designs: np.ndarray, gains: np.ndarray) -> list[int]:
     """Components to give up for terms of these gains. Of two twins, only the first is cheap."""
     kept, removed = np.arange(len(weights)), []
     for gain in gains[: len(weights)]:
-        costs = removal_costs(weights[kept], [gram[np.ix_(kept, kept)] for gram in grams])
+        costs = _costs(weights[kept], designs[:, kept[:, None], kept])
         if gain < _PROMISE * costs.min():
             break
         removed.append(int(kept[costs.argmin()]))
-        kept = np.delete(kept, costs.argmin())
+        kept = kept[kept != removed[-1]]
     return removed
 
 
@@ -63,18 +69,22 @@ class ComponentSwap:
         if quality.fit < _NEARLY_EXACT or not has_pencil(data.shape, len(form.weights)):
             return None
         state = self._state_of(by_pencil(data, form.factors, probe.next_key()))
-        residual = sharp_squared_residual(data, self._form_of(state))
-        return state if residual < probe.most_to_gain(quality) else None
+        return (
+            state
+            if is_nearer_than(data, self._form_of(state), probe.most_to_gain(quality))
+            else None
+        )
 
     def __call__(self, state: FactorState, quality: Quality) -> FactorState | None:
         ops, form = self._ops, self._form_of(state)
         if shortcut := self._shortcut(form, quality):
             return shortcut
-        weights, grams = ops.to_host(state.weights), [ops.to_host(f.gram) for f in state.factors]
-        if not _cheapest(weights, grams, np.array([self._probe.most_to_gain(quality)])):
+        weights = ops.to_host(state.weights)
+        designs = _designs([ops.to_host(factor.gram) for factor in state.factors])
+        if self._probe.most_to_gain(quality) < _PROMISE * _costs(weights, designs).min():
             return None  # the whole residual is worth less than any component
         if self._probe.is_hopeless(quality):
             return None
         terms = self._probe(form)
-        removed = _cheapest(weights, grams, terms.weights**2)
+        removed = _cheapest(weights, designs, terms.weights**2)
         return self._swapped(form, removed, terms) if removed else None

@@ -9,6 +9,7 @@ import numpy as np
 from ...backends import Array
 from ...backends.algebra import reciprocal
 from ...data.base import Form, Searchable, TensorData
+from ...tensors.cp import CPForm
 from .quality import Quality
 
 FIT_SAMPLES = 2**17  # for a standard error of 0.3%
@@ -31,6 +32,15 @@ def sharp_squared_residual(data: Searchable, form: Form) -> float:
     if is_rounding and data.dtype == np.float32 and not data.is_sparse:
         return data.squared_residual(form.widened())
     return residual
+
+
+def is_nearer_than(data: Searchable, form: CPForm, squared_residual: float) -> bool:
+    """A model that is far off shows by subtraction, which is quicker than a sharp residual."""
+    inner = (data.mttkrp(form.factors, 0) * form.factors[0]).sum(axis=0, dtype=np.float64)
+    own = float(form.squared_norm(data.ops))
+    margin = squared_residual - (data.squared_norm - 2 * float(inner @ form.weights) + own)
+    noise = 4 * _CANCELLATION * float(np.finfo(data.dtype).eps) * (data.squared_norm + own)
+    return margin > -noise and sharp_squared_residual(data, form) < squared_residual
 
 
 class Meter:

@@ -1,5 +1,6 @@
 """One stage of ALS: when it stops, when it searches, and when it searches again."""
 
+import math
 from collections.abc import Callable
 from typing import Generic
 
@@ -34,6 +35,7 @@ class StageRun(Generic[State]):
         self._stage, self._method, self._record = stage, stage.method, record
         self._last_sweep, self._tol = max_iter - stage.reserve, tol
         self._bar, self._after_epoch, self._has_searched = bar, after_epoch, False
+        self._last_gain = math.inf  # of the epoch at which sweeps on the best state last stalled
 
     @property
     def _sweeps_left(self) -> int:
@@ -42,6 +44,11 @@ class StageRun(Generic[State]):
     @property
     def _is_exact(self) -> bool:
         return self._record.best.quality is not None and self._record.best.quality.is_exact
+
+    def _has_stalled_at(self, tol: float) -> bool:
+        """Whether the sweeps that stopped at a coarser tolerance have met this one too."""
+        quality = self._record.best.quality
+        return quality is not None and self._last_gain < quality.least_gain(tol)
 
     def _epoch(self, state: State) -> State:
         """The sweeps between two measurements."""
@@ -69,6 +76,8 @@ class StageRun(Generic[State]):
             idle_epochs = 0 if is_excused or gain > quality.least_gain(tol) else idle_epochs + 1
             has_stalled = tol > 0 and (idle_epochs >= method.patience or quality.is_exact)
             is_hopeless = trial is not None and record.score - quality.score > _HORIZON * abs(gain)
+            if has_stalled and (trial is None or record.best.state is state):
+                self._last_gain = abs(gain)
             if has_stalled or is_hopeless:
                 return
         raise _OutOfSweeps
@@ -106,7 +115,8 @@ class StageRun(Generic[State]):
         coarser = [stall for stall in _STALLS if stall > 2 * tol and stage.search]
         try:
             for level in (*coarser, tol):
-                self._sweep_until_stalled(level)
+                if not self._has_stalled_at(level):
+                    self._sweep_until_stalled(level)
                 if stage.search:
                     is_last = level <= max(_STALLS[-1], stage.least_tol)
                     self._search_until_it_fails(stage.search, level, is_last)

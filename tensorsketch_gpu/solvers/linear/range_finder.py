@@ -14,6 +14,8 @@ from ...backends import Array, Backend, DType, Hashes, SparseMatrix
 from ...backends.algebra import normal_matrix, reciprocal
 from ...backends.keys import derive
 from ...data.base import DenseKind, SparseKind, TensorData
+from ...data.contractions import unfolding
+from ...data.dense import DenseData
 from ...data.matrix import SparseMatrixData
 from ...data.sparse import build_index
 from ...sketches.structured import mode_hashes
@@ -34,6 +36,8 @@ _SINGLE_RESOLUTION = 1e-4
 
 def whole_unfolding(data: TensorData, mode: int) -> Array:
     """Of a tensor of any kind: it is the sketch in which no two fibres collide."""
+    if isinstance(data, DenseData) and data.is_usable:
+        return unfolding(data.ops, data.array, mode)
     xp, tables, stride = data.ops.xp, [], 1
     for other, size in reversed(list(enumerate(data.shape))):
         tables.append(Hashes(xp.arange(size) * (stride * (other != mode)), xp.ones(size, np.int8)))

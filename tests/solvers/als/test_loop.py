@@ -93,3 +93,10 @@ def test_the_bar_shows_only_when_wanted(capsys):
     assert capsys.readouterr() == ("", "")
     tsg.cp_als(X, 2, progress=True)
     assert "cp_als" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("third", "sweeps"), [(0.60001, 3), (0.6005, 4)])
+def test_sweeps_go_on_after_a_search_only_if_they_still_gained_more_than_tol(third, sweeps):
+    stage = Stage(Scripted([0, 0.5, 0.6, third, third, third]), search=lambda *_: None)
+    controls = Controls("test", "none", 99, 1e-4, None, False, 0)
+    assert run_als([Attempt([stage], 0)], controls, lambda _, report: report.iterations) == sweeps
