@@ -98,6 +98,7 @@ __device__ inline void clear(double* sums, int count) {
 __device__ inline double hadamard_entry(
     const Table<double>& matrices, int count, int size, double ridge, int row, int column) {
   double entry = 1;
+#pragma unroll 1
   for (int m = 0; m < count; ++m) entry *= __ldg(matrices.at[m] + row * size + column);
   return entry + (row == column ? ridge : 0);
 }

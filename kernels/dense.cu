@@ -12,3 +12,11 @@ template <class T> __global__ void STREAMS squared_norm(
   total = block_sum(total, shared_memory<double>());
   if (threadIdx.x == 0) atomicAdd(out, total);
 }
+
+// As `squared_norm`. CuPy's own reductions of booleans take seconds to compile.
+__global__ void STREAMS count_true(const bool* __restrict__ flags, i64 count, double* out) {
+  i64 found = 0;
+  for (i64 i = thread_number(); i < count; i += thread_total()) found += flags[i];
+  const double total = block_sum(found, shared_memory<double>());
+  if (threadIdx.x == 0) atomicAdd(out, total);
+}

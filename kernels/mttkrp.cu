@@ -5,11 +5,11 @@
 // and a factor row whenever an index changes; one row of atomics for each row that a chunk meets.
 template <class T> __global__ void STREAMS mttkrp(
     const int* __restrict__ coords, const T* __restrict__ values, i64 count, int width,
-    Table<T> factors, int rank, int team, T* out) {
-  const i64 padded = groups_of(rank, team) * team, items = groups_of(count, CHUNK) * padded;
-  const int span = smaller(count, CHUNK), member = lane_number() % team;
+    Table<T> factors, int rank, int team, int chunk, T* out) {
+  const i64 padded = groups_of(rank, team) * team, items = groups_of(count, chunk) * padded;
+  const int span = smaller(count, chunk), member = lane_number() % team;
   for (i64 item = thread_number(); item < groups_of(items, WARP) * WARP; item += thread_total()) {
-    const i64 first = item / padded * CHUNK, last = smaller(first + CHUNK, count);
+    const i64 first = item / padded * chunk, last = smaller(first + chunk, count);
     const int column = smaller(item % padded, rank - 1);
     const bool adds = item < items && item % padded < rank;
     int row = -1, held[HELD] = {-1, -1, -1, -1};

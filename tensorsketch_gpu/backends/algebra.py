@@ -46,6 +46,11 @@ def gram(ops: Backend, matrix: Array) -> Array:
     return ops.matmul(matrix.T, matrix)
 
 
+def column_sums(ops: Backend, matrix: Array) -> Array:
+    """In float64, and by a product: CuPy would sum a tall matrix's columns in one block."""
+    return ops.xp.ones(len(matrix)) @ matrix.astype(np.float64, copy=False)
+
+
 def upper_triangle(ops: Backend, width: int) -> tuple[Array, Array]:
     """The rows and columns of its entries, row by row, made where they are used."""
     xp = ops.xp

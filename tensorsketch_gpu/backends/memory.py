@@ -1,11 +1,21 @@
 """Refuse work that cannot fit, before the operating system kills the process for it."""
 
+import functools
 import sys
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import ParamSpec, TypeVar
 
 from .protocol import Backend
 
 # Asking how much is free costs more than a small call does.
 _ALWAYS_FITS = 2**26
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+_releases: ContextVar[list[Callable[[], None]] | None] = ContextVar(
+    "tensorsketch_releases", default=None
+)
 
 
 def format_bytes(count: float) -> str:
@@ -41,3 +51,27 @@ def require_memory(ops: Backend, count: float, what: str, advice: str) -> None:
             f"is free on the {ops.name} backend; {advice}"
             + (advice_on_torch() if ops.name == "cuda" else "")
         )
+
+
+def when_the_call_ends(release: Callable[[], None]) -> None:
+    """Release memory once the temporaries of the public call under way are gone."""
+    if (releases := _releases.get()) is None:
+        release()
+    else:
+        releases.append(release)
+
+
+def releasing_memory(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a public function whose variables outlive its use of a backend."""
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        token = _releases.set(releases := list[Callable[[], None]]())
+        try:
+            return function(*arguments, **keywords)
+        finally:
+            _releases.reset(token)
+            for release in releases:
+                when_the_call_ends(release)
+
+    return call

@@ -97,7 +97,7 @@ def _rises(ops: Backend, columns: Columns) -> bool:
     for column in columns[-2::-1]:
         rising &= column[1:] == column[:-1]
         rising |= column[1:] > column[:-1]
-    return bool(ops.xp.all(rising))
+    return ops.count_true(rising) == rising.size
 
 
 def is_strictly_sorted(ops: Backend, columns: Columns) -> bool:

@@ -28,6 +28,7 @@ class FibreIndex(NamedTuple):
     leaves: Array  # (nnz,) int32: the coordinate along the mode
     values: Array  # (nnz,)
     derived: dict[Any, Any] | None = None  # where a backend may keep other orders of it
+    is_revalued: bool = False  # `derived` is shared with indexes that have other values
 
 
 class SparseMatrix(NamedTuple):
@@ -119,6 +120,7 @@ class Costs(NamedTuple):
 
     launch: float  # of one operator or array operation, however small
     wait: float  # for a result on the host
+    factorisation: float  # of a call to LAPACK or cuSOLVER, beside its arithmetic
     scattered: float  # a row of a factor, read or added to at random
     multiply_add: Mapping[int, float]  # in a matrix product, by the dtype's size
 
@@ -140,6 +142,9 @@ class Backend(Protocol):
     def to_host(self, array: Array) -> Array:
         """One of this backend's arrays as a NumPy array."""
 
+    def all_to_host(self, arrays: Sequence[Array]) -> Sequence[Array]:
+        """`to_host` of several small arrays, with one wait for all."""
+
     def free_bytes(self) -> float:
         """How much more this backend can allocate."""
 
@@ -159,6 +164,18 @@ class Backend(Protocol):
 
     def squared_norm(self, array: Array) -> float:
         """The sum of squares of a C-ordered array, accumulated in float64."""
+
+    def count_true(self, flags: Array) -> int:
+        """In an array of booleans."""
+
+    # factorisations
+
+    def leading_eigenpairs(self, gram: Array, count: int) -> tuple[Array, Array]:
+        """Of a float64 Gram matrix: the values in descending order, and orthonormal columns."""
+
+    def thin_qr(self, matrix: Array) -> tuple[Array, Array]:
+        """Q of the matrix's own shape, padded with zeros if that is wide, and a square R whose
+        diagonal is not negative."""
 
     # generator
 
@@ -191,6 +208,9 @@ class Backend(Protocol):
         `mode` is left unsketched, its hashes giving only its length: the result is
         (length, size), or (1, size) if `mode` is None.
         """
+
+    def sums_by_index(self, indices: Array, values: Array, size: int) -> Array:
+        """For each index below `size`, the float64 sum of the values that have it."""
 
     # khatri_rao
 

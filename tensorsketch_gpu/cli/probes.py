@@ -94,7 +94,7 @@ def _power(ops: Backend, x: Inputs) -> list[Array]:
 
 def _pivoted_qr(ops: Backend, x: Inputs) -> list[Array]:
     small = x.random(70, 40) * 0.9 ** ops.xp.arange(40, dtype=x.dtype)
-    results = [*ops.pivoted_qr(small, 9), *ops.pivoted_qr(x.random(4000, 100), 1)]
+    results = [*ops.pivoted_qr(small, 9), *ops.pivoted_qr(x.random(400, 100), 1)]
     return [abs(result) for result in results]  # the signs of the rows are arbitrary
 
 
@@ -109,6 +109,13 @@ Probe = Callable[[Backend, Inputs], Iterable[Any]]
 OPERATORS: dict[str, Probe] = {
     "matmul": lambda ops, x: [ops.matmul(x.random(9, 40), x.random(3, 40, 5))],
     "squared_norm": lambda ops, x: [ops.xp.full(1, ops.squared_norm(x.random(9999)))],
+    "all_to_host": lambda ops, x: ops.all_to_host([x.random(7), x.indices(9, 9), x.random(3, 5).T]),
+    "count_true": lambda ops, x: [ops.xp.full(1, ops.count_true(x.random(9999) > 0))],
+    "sums_by_index": lambda ops, x: [ops.sums_by_index(x.coords[1], x.values, 400)],
+    "leading_eigenpairs": lambda ops, x: map(
+        abs, ops.leading_eigenpairs(gram(ops, x.random(40, 12)), 5)
+    ),
+    "thin_qr": lambda ops, x: ops.thin_qr(x.random(99, 11)),
     "uniform": lambda ops, x: [ops.uniform(_KEY, 2**32 - 9, 999)],
     "normal": lambda ops, x: [ops.normal(_KEY, 3, 999)],
     "hashes": lambda ops, x: ops.hashes(_KEY, 5, 999, _SIZE),

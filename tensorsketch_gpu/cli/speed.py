@@ -2,14 +2,18 @@
 
 import functools
 import math
+import os
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from ..backends import Array, Backend, Hashes, ModeHashes, SparseMatrix, resolve
-from ..backends.algebra import normal_matrix
+from ..backends import Array, Backend, DType, Hashes, ModeHashes, SparseMatrix, resolve
+from ..backends.algebra import gram, normal_matrix
 from ..backends.dispatch import why_unavailable
 from ..backends.ordering import sort_rows
 from ..data.sparse import build_index
@@ -24,6 +28,15 @@ from .info import version_lines
 # The side of the dense cube for kernels, which must outgrow every cache, and for decompositions.
 _SIDES = {"cuda": (384, 192), "numba": (256, 128), "emulator": (12, 12)}
 _RANK, _REPEATS = 16, 3
+
+_FIRST_CALL = """
+import sys, time, numpy, tensorsketch_gpu as tsg
+X = numpy.random.default_rng(0).random((60, 50, 40), "float32")
+for _ in range(2):
+    started = time.perf_counter()
+    tsg.cp_als(X, 4, max_iter=20, rng=0, backend=sys.argv[1])
+    print(time.perf_counter() - started)
+"""
 
 Call = Callable[[], Any]
 
@@ -134,6 +147,60 @@ def _decomposition_lines(ops: Backend, side: int, repeats: int) -> Iterator[str]
         yield f"| {name} | {times} | {model.report.fit:.3f}, {reference.report.fit:.3f} |"
 
 
+def _cost_lines(ops: Backend, side: int, repeats: int) -> Iterator[str]:
+    """Each of `Costs`, as the bytes that a norm reads in the same time."""
+    xp, assumed = ops.xp, ops.costs()
+
+    def seconds(call: Call, count: float = 1) -> float:
+        return _timed(ops, call, repeats)[0] / count
+
+    def each_of_many(call: Call) -> float:
+        return seconds(lambda: [call() for _ in range(side)], side)
+
+    def multiply_add(dtype: DType) -> float:
+        square = xp.ones((8 * side, 8 * side), dtype)
+        return seconds(lambda: ops.matmul(square, square), len(square) ** 3)
+
+    cube, one, small = (
+        xp.ones(side**3),
+        xp.ones(1),
+        gram(ops, normal_matrix(ops, 0, (99, 64), np.float64)),
+    )
+    coords, values, shape = _nonzeros(ops, side)
+    index, factors = (
+        build_index(ops, coords, values, shape, 2),
+        [xp.ones((n, 32), np.float32) for n in shape],
+    )
+    rows = {
+        "launch": (assumed.launch, launch := each_of_many(lambda: one + one)),
+        "wait": (assumed.wait, max(each_of_many(lambda: float((one + one)[0])) - launch, 0)),
+        "factorisation": (assumed.factorisation, seconds(lambda: xp.linalg.eigh(small))),
+        # At a width of 32, the cost model counts each nonzero twice.
+        "scattered": (
+            assumed.scattered,
+            seconds(lambda: ops.sparse_mttkrp(index, factors, 0), 2 * len(values)),
+        ),
+        "multiply-add, float32": (assumed.multiply_add[4], multiply_add(np.float32)),
+        "multiply-add, float64": (assumed.multiply_add[8], multiply_add(np.float64)),
+    }
+    bandwidth = cube.nbytes / seconds(lambda: ops.squared_norm(cube))
+    yield "| Cost, in bytes streamed meanwhile | Assumed | Measured |\n|---|---|---|"
+    for name, (figure, measured) in rows.items():
+        yield f"| {name} | {figure:.3g} | {f'{measured * bandwidth:.3g}' if repeats else 'ran'} |"
+
+
+def _first_call_line(backend: str) -> str:
+    """In a new process, whose compilers find no cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        empty = {"CUPY_CACHE_DIR": folder, "NUMBA_CACHE_DIR": folder, "CUDA_CACHE_DISABLE": "1"}
+        command = [sys.executable, "-c", _FIRST_CALL, backend]
+        done = subprocess.run(command, env=os.environ | empty, capture_output=True, text=True)
+    if done.returncode:
+        return f"The first call failed: {done.stderr.strip().rpartition(chr(10))[2]}"
+    first, second = map(float, done.stdout.split())
+    return f"From an empty cache, a first dense CP takes {first:.3g} s and the next {second:.3g} s."
+
+
 def report(ops: Backend) -> Iterator[str]:
     is_emulated = getattr(ops, "is_emulated", bool)()
     sides, repeats = (_SIDES["emulator"], 0) if is_emulated else (_SIDES[ops.name], _REPEATS)
@@ -143,5 +210,9 @@ def report(ops: Backend) -> Iterator[str]:
         yield "The device is emulated, so nothing is timed.\n"
     with ops.running(), ops.own_threads():
         yield from _kernel_lines(ops, sides[0], repeats)
+        yield ""
+        yield from _cost_lines(ops, sides[0], repeats)
     yield ""
     yield from _decomposition_lines(ops, sides[1], repeats)
+    if not is_emulated:
+        yield f"\n{_first_call_line(ops.name)}"

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from ..backends import Array, Backend, DType, Hashes
-from ..backends.algebra import gram, solve_normal
+from ..backends.algebra import column_sums, gram, solve_normal
 from ..backends.memory import fits
 from ..intake.arrays import not_finite, require_usable_norm
 
@@ -170,7 +170,7 @@ class TensorData(Searchable):
 
     def cp_inner(self, weights: Array, factors: Sequence[Array]) -> Array:
         """The inner product with a CP model."""
-        return (self.mttkrp(factors, 0) * factors[0]).sum(axis=0, dtype=np.float64) @ weights
+        return column_sums(self.ops, self.mttkrp(factors, 0) * factors[0]) @ weights
 
     def check(self, name: str = "X") -> None:
         """Refuse values that no decomposition could use. The norm finds them at no extra cost."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..backends import Array, Backend, DType
+from ..backends.algebra import without
 from ..backends.memory import fits
 from ..intake.arrays import contiguous
 from . import computed
@@ -70,11 +71,12 @@ class Masked(Observed):
         self.is_weighted = weights is not None
         self._block_entries = _block_entries(ops, array.size)
         self._is_known: Array | None = None
+        self._pattern: DenseKind | None = None
         is_at_hand = hasattr(array, "strides") and is_in_memory(array)
         self.is_held = is_at_hand and fits(ops, 28 * array.size)
         if self.is_held:
             self._hold()
-        self.count = sum(int(self._known(window).sum()) for window in self._windows())
+        self.count = sum(ops.count_true(self._known(window)) for window in self._windows())
         self.values = self._tensor(lambda window: self._weighed(self._read(window).copy(), window))
 
     @classmethod
@@ -158,16 +160,18 @@ class Masked(Observed):
     def squared_residual(self, form: Form) -> float:
         return self.misfit(form, "root").squared_norm
 
-    def _pattern_block(self, window: Window) -> Array:
-        block = self._known(window).astype(np.float64)
-        return block * _part(self._ops, self._weights, window) if self.is_weighted else block
-
-    @functools.cached_property
-    def _pattern(self) -> DenseKind:
-        return self._tensor(self._pattern_block, np.dtype(np.float64))
+    def _pattern_block(self, window: Window, dtype: DType = np.float64) -> Array:
+        block = self._known(window).astype(dtype)
+        if self.is_weighted:
+            block *= _part(self._ops, self._weights, window).astype(dtype, copy=False)
+        return block
 
     def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        return self._pattern.mttkrp(factors, mode)
+        """The product is in the factors' own precision."""
+        if self._pattern is None or self._pattern.dtype != factors[0].dtype:
+            dtype = factors[0].dtype
+            self._pattern = self._tensor(functools.partial(self._pattern_block, dtype=dtype), dtype)
+        return self._pattern.mttkrp(factors, mode).astype(np.float64, copy=False)
 
     def is_missing_at_random(self) -> bool:
         """Whether the fibres' counts of known entries vary about as little as chance would have."""
@@ -175,7 +179,11 @@ class Masked(Observed):
             return False
 
         def varies_little(mode: int, length: int) -> bool:
-            counts = is_known.sum(axis=mode) - length * self.share
+            counts = self._ops.xp.full(without(self._shape, mode), -length * self.share)
+            for window in self._windows():
+                counts[tuple(without(window, mode))] += (
+                    is_known[window].astype(np.float32).sum(axis=mode)
+                )
             return float((counts * counts).sum()) <= 1.5 * self.count * (1 - self.share)
 
         return all(varies_little(*pair) for pair in enumerate(self._shape))

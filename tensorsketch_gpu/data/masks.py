@@ -5,10 +5,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..backends import Backend, DType
+from ..backends import Backend, DType, is_on_device
 from ..intake import checks
 from ..intake.alignment import Alignment
-from ..intake.arrays import LazyArray, contiguous, is_instance, on_host, unwrap
+from ..intake.arrays import LazyArray, contiguous, is_instance, on_host, unwrap, where_it_lies
 from ..intake.foreign import is_sparse_matrix, take_nonzeros
 from ..intake.labelled import split_labels
 from ..intake.labels import Labelling
@@ -43,8 +43,11 @@ def _checked_mask(mask: Any) -> Any:
     if mask.dtype.kind == "b":
         return mask
     values = mask[()] if isinstance(mask, LazyArray) else mask
-    top = 1 if mask.dtype.kind == "f" else values.max()  # an image's mask has 0 and 255
-    if bool(((values != 0) & (values != top)).max()):
+    with where_it_lies(values) as ops:
+        top = 1 if mask.dtype.kind == "f" else values.max()  # an image's mask has 0 and 255
+        others = (values != 0) & (values != top)
+        has_others = ops.count_true(others) if is_on_device(others) else bool(others.any())
+    if has_others:
         if mask.dtype.kind == "f":
             raise ValueError("mask must hold only 0 and 1; pass weights as entry_weights")
         warn("mask holds several whole numbers, and all but 0 count as 1; see entry_weights")
@@ -53,7 +56,8 @@ def _checked_mask(mask: Any) -> Any:
 
 def _checked_weights(weights: Any) -> Any:
     values = weights[()] if isinstance(weights, LazyArray) else weights
-    low, high = (float(values.min()), float(values.max())) if values.size else (0, 0)
+    with where_it_lies(values):
+        low, high = (float(values.min()), float(values.max())) if values.size else (0, 0)
     if not 0 <= low <= high < np.inf:
         raise ValueError(
             f"entry_weights must be finite and not negative, but it holds "
@@ -98,7 +102,7 @@ def _of_sparse(source: Source, value: Any, mask: object, weights: Any, name: str
     if weights is None:
 
         def observe(ops: Backend, dtype: DType) -> Observed:
-            return Stored(cast(SparseKind, source.load(ops, dtype)))
+            return Stored(cast(SparseKind, source.to_revalue().load(ops, dtype)))
 
         return source._replace(observe=observe) if is_stored else source
     if not is_stored:
@@ -172,7 +176,7 @@ def take_aligned(
 
 def open_counts(source: Source, ops: Backend) -> tuple[SparseKind, Observed | None]:
     """For the Poisson loss: the nonzeros as a sparse tensor, and what is observed."""
-    data, observed = source.open_observed(ops)
+    data, observed = source.to_revalue().open_observed(ops)
     if not isinstance(data, SparseKind):
         dense = cast(Masked, observed or Masked(ops, source.array, source.dtype))
         data = dense.as_stored(with_zeros=False).values

@@ -158,6 +158,11 @@ class SparseMatrixData(LocalMatrix):
         )
 
     def transposed(self) -> "SparseMatrixData":
+        return self._transpose
+
+    @functools.cached_property
+    def _transpose(self) -> "SparseMatrixData":
+        """Kept, so that its index is built once."""
         layout, shape, major, minor, values = self._matrix
         if layout == "coo":
             major, minor = minor, major
@@ -222,7 +227,9 @@ class SparseMatrixData(LocalMatrix):
         is_rising[index.starts] = True
         if first_false(is_rising) is not None:
             order, starts = sort_rows(ops, self._coordinates(), self.shape)
-            values = ops.xp.bincount(run_numbers(ops, starts, len(order)), values[order])
+            values = ops.sums_by_index(
+                run_numbers(ops, starts, len(order)), values[order], len(starts)
+            )
         return ops.squared_norm(values)
 
     def find_not_finite(self) -> tuple[float, tuple[int, int]] | None:

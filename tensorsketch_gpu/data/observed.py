@@ -58,7 +58,7 @@ class Observed(ABC):
         """The weighted sum of squares about the mean."""
         ops, shape, dtype = self.values.ops, self.values.shape, self.values.dtype
         sums = self.values.mttkrp([ops.xp.ones((size, 1), dtype) for size in shape], 0)
-        total = float(sums.sum(dtype=np.float64))
+        total = float(sums.astype(np.float64, copy=False).sum())
         rest = self.squared_norm - total * (total / float(self.slice_weights[0].sum()))
         return rest if rest > 100 * float(np.finfo(dtype).eps) * self.squared_norm else 0.0
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..backends import Array, Backend, DType, home_of
 from ..backends.memory import fits
+from ..backends.moving import uploaded_indices
 from ..intake import checks
 from ..intake.arrays import LazyArray, Origin, contiguous, on_host, unwrap, working_dtype
 from ..intake.foreign import take_nonzeros
@@ -34,6 +35,11 @@ class Source(NamedTuple):
     load: Callable[[Backend, DType], TensorData]
     array: Any = None  # if it is dense: NumPy's, CuPy's or Dask's
     observe: Callable[[Backend, DType], Observed] | None = None  # if entries may be missing
+    # In place of `load`, if it matters that masks and the Poisson loss need more memory.
+    load_to_revalue: Callable[[Backend, DType], TensorData] | None = None
+
+    def to_revalue(self) -> "Source":
+        return self._replace(load=self.load_to_revalue or self.load)
 
     def open(self, ops: Backend, dtype: DType = None) -> TensorData:
         data = self.load(ops, dtype or self.dtype)
@@ -55,7 +61,11 @@ class Source(NamedTuple):
     def opened_once(self) -> "Source":
         """For several runs, which then share the tensor's transfer, checks and indexes."""
         once: Any = functools.cache
-        return self._replace(load=once(self.load), observe=self.observe and once(self.observe))
+        return self._replace(
+            load=once(self.load),
+            observe=self.observe and once(self.observe),
+            load_to_revalue=self.load_to_revalue and once(self.load_to_revalue),
+        )
 
     def shared(self) -> "Source":
         """For runs that take turns, and so can share their compression and passes as well."""
@@ -74,14 +84,16 @@ ADAPTERS: list[Callable[[Any, str], Source | None]] = []
 def _sparse_source(tensor: Nonzeros) -> Source:
     coords, values, origin = stored_arrays(tensor)
 
-    def load(ops: Backend, dtype: DType) -> TensorData:
-        bytes_each = bytes_per_nonzero(tensor.ndim, dtype)
+    def load(ops: Backend, dtype: DType, is_revalued: bool = False) -> TensorData:
+        bytes_each = bytes_per_nonzero(tensor.ndim, dtype, is_revalued)
         if home_of(values).xp is not ops.xp and not fits(ops, tensor.nnz * bytes_each):
             step = max(int(ops.free_bytes() / 2 / bytes_each), 256)
             return StreamedSparse(ops, on_host(coords), on_host(values), tensor.shape, dtype, step)
-        return SparseData(ops, ops.asarray(coords), contiguous(ops, values, dtype), tensor.shape)
+        indices = uploaded_indices(ops, coords, max(tensor.shape))
+        return SparseData(ops, indices, contiguous(ops, values, dtype), tensor.shape)
 
-    return Source(tensor.shape, tensor.dtype, origin, labelling_of(tensor), load)
+    source = Source(tensor.shape, tensor.dtype, origin, labelling_of(tensor), load)
+    return source._replace(load_to_revalue=functools.partial(load, is_revalued=True))
 
 
 def _lazy_source(array: LazyArray, name: str) -> Source:

@@ -22,13 +22,14 @@ _LEAST_RATE = 1e-30  # of a Poisson model, where a count was seen
 _SORTING_BYTES = 40  # for each nonzero: keys, positions, and the sort's own workspace
 
 
-def bytes_per_nonzero(order: int, dtype: DType) -> int:
+def bytes_per_nonzero(order: int, dtype: DType, is_revalued: bool = False) -> int:
     """The most that a tensor takes on a GPU, while the last of its indexes is sorted.
 
-    Each mode may get a fibre index, and a list of the nonzeros in its order.
+    Each mode may get a fibre index, and a list of the nonzeros in its order. If `is_revalued`, as
+    under a mask or the Poisson loss, it gets a second list, with each nonzero's position.
     """
     entries, index = 8 * order + dtype.itemsize, 8 * order + 8 + 2 * dtype.itemsize
-    return entries + order * index + _SORTING_BYTES
+    return entries + order * (index + is_revalued * (4 * order + 24)) + _SORTING_BYTES
 
 
 def _marked(ops: Backend, count: int, test: Callable[[slice], Array]) -> Array:
@@ -154,7 +155,7 @@ class SparseData(SparseKind):
 
     def slice_squares(self, mode: int) -> Array:
         squares = self.values.astype(np.float64, copy=False) ** 2
-        return self.ops.xp.bincount(self.coords[mode], squares, self.shape[mode]).astype(np.float64)
+        return self.ops.sums_by_index(self.coords[mode], squares, self.shape[mode])
 
     def _entries(self, is_chosen: Array) -> tuple[Array, Array]:
         chosen = self.ops.xp.flatnonzero(is_chosen)
@@ -329,7 +330,7 @@ class SparseData(SparseKind):
 
 
 class _Revalued(SparseData):
-    """Another tensor's stored entries with new values, for one product. It borrows the indexes."""
+    """Another tensor's stored entries with new values. It borrows the indexes."""
 
     def __init__(self, parent: SparseData, values: Array) -> None:
         super().__init__(parent.ops, parent.coords, values, parent.shape)
@@ -337,9 +338,9 @@ class _Revalued(SparseData):
 
     def index(self, mode: int) -> FibreIndex:
         if mode == self._last:  # which has the entries in their own order
-            return self._parent.index(mode)._replace(values=self.values, derived=None)
+            return self._parent.index(mode)._replace(values=self.values, is_revalued=True)
         index = self._parent.numbering.index(mode)
-        return index._replace(values=self.values[index.values], derived=None)
+        return index._replace(values=self.values[index.values], is_revalued=True)
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         return self.ops.sparse_mttkrp(self.index(self._last), factors, mode)

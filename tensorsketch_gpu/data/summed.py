@@ -1,30 +1,20 @@
 """A tensor held as pieces that share no entry. Every request is linear, so their answers add up."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..backends import Array, Backend, DType, FibreIndex, Hashes, home_of
-from ..backends.algebra import without
+from ..backends.algebra import hadamard, without
+from ..backends.moving import map_arrays
 from ..backends.protocol import Columns
 from .base import DenseKind, Form, Misfit, SparseKind, TensorData, Window
 from .contractions import restricted, restricted_hashes
 from .dense import DenseData, uniform_coords
 from .reversed import ReversedData
 from .sparse import SparseData, build_index
-
-
-def map_arrays(function: Callable[[Array], Array], value: Any) -> Any:
-    """`value` with every array in it, however nested, replaced."""
-    if isinstance(value, Form):
-        return type(value)(map_arrays(function, list(value.arrays)))
-    if isinstance(value, tuple | list):
-        items = [map_arrays(function, item) for item in value]
-        return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
-    is_array = hasattr(value, "astype") and not np.isscalar(value)
-    return function(value) if is_array else value
 
 
 def combine(answers: Iterable[Any]) -> Any:
@@ -137,7 +127,7 @@ class DensePiece:
         tests = [
             (column >= span.start) & (column < span.stop) for column, span in zip(columns, window)
         ]
-        chosen = self._xp.flatnonzero(self._xp.all(self._xp.stack(tests), axis=0))
+        chosen = self._xp.flatnonzero(hadamard(tests))
         return chosen, self._xp.stack([c[chosen] - span.start for c, span in zip(columns, window)])
 
     def sum_of_squares(self) -> float:

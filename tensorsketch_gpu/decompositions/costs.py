@@ -5,6 +5,8 @@ gives the prices of a few basic steps, and everything here is counted in those.
 """
 
 import math
+import operator
+from collections.abc import Sequence
 
 from ..backends import Backend, DType
 from ..data.base import TensorData
@@ -19,6 +21,10 @@ _EIGEN_ENTRY = 1000
 _SWEEPS, _SWEEP_LAUNCHES = 14, 24
 # Compressing a mode takes this many launches, and an eigenproblem of this many multiply-adds.
 _MODE_LAUNCHES, _MODE_EIGENPROBLEM = 60, 10 * 256**3
+# A compression reads the tensor about twice, and the exact sweeps that end its run six times.
+_COMPRESSED_PASSES = 8
+# The host works on one entry in its cache while a GPU streams about this many bytes.
+_HOST_ENTRY = 60
 # A subset has at least so many nonzeros, and this share of them. With half the share, the noise in
 # one heavy fibre can outweigh a weak component.
 LEAST_SUBSET, _SUBSET_SHARE = 2**20, 1 / 16
@@ -71,11 +77,12 @@ class CostModel:
         passes = len(data.shape) if data.is_sparse else 2
         return _SWEEPS * passes * self.product(data.stored, width, data.is_sparse)
 
-    def compressed_run(self, order: int) -> float:
-        a_mode = (
-            self.launches(_MODE_LAUNCHES, 4) + _MODE_EIGENPROBLEM * self._prices.multiply_add[8]
-        )
-        return order * a_mode + self.launches(_SWEEPS * _SWEEP_LAUNCHES)
+    def compressed_run(self, data: TensorData, width: int) -> float:
+        eigenproblems = 2 * self._prices.factorisation
+        eigenproblems += _MODE_EIGENPROBLEM * self._prices.multiply_add[8]
+        set_up = len(data.shape) * (self.launches(_MODE_LAUNCHES, 4) + eigenproblems)
+        passes = _COMPRESSED_PASSES * self.product(data.stored, width, False)
+        return set_up + passes + self.launches(_SWEEPS * _SWEEP_LAUNCHES)
 
     def subset_size(self, data: TensorData) -> int:
         """It is never so small that launches would take most of a sweep's time."""
@@ -92,6 +99,11 @@ class CostModel:
         if data.is_sparse:  # a sampled row costs as much as several nonzeros
             return data.stored > 8 * rows * len(data.shape)
         return data.stored > 32 * rows * sum(data.shape)  # BLAS against scattered reads
+
+    def prefers_the_host(self, shape: Sequence[int], widths: Sequence[int]) -> bool:
+        """Whether work on a model's factors alone takes the host less time than launching it."""
+        entries = sum(map(operator.mul, shape, widths))
+        return self._prices.wait > 0 and entries * _HOST_ENTRY < self._prices.launch
 
     def prefers_stored(self, share: float) -> bool:
         return share < _STORED_SHARE

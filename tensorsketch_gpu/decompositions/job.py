@@ -2,14 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Generic, TypeAlias, TypeVar
+from typing import Generic, Self, TypeAlias, TypeVar
 
 import numpy as np
 
-from ..backends import Backend
+from ..backends import Backend, resolve
 from ..backends.algebra import suits_float32
 from ..backends.keys import derive
+from ..backends.moving import moved
 from ..data.base import TensorData
+from ..data.from_host import from_host, observed_from_host
 from ..data.masks import open_counts
 from ..data.observed import Observed
 from ..data.source import Source
@@ -36,6 +38,8 @@ class Job(Generic[State]):
     family: Family[State]
     options: Options
     given: State | None  # the user's start
+    # Set if the model is so small that the host should make its starts, search, and tidy it.
+    host_family: Family[State] | None = None
 
     @property
     def costs(self) -> CostModel:
@@ -61,7 +65,27 @@ class Job(Generic[State]):
     def search_on(self, data: TensorData, key: int) -> Search[State] | None:
         if not self.options.is_auto:
             return None
-        return self.family.search(data, self.data.squared_norm, derive(key, "search"))
+        whole, key = self.data.squared_norm, derive(key, "search")
+        if self.host_family is None:
+            return self.family.search(data, whole, key)
+        if (search := self.host_family.search(from_host(data), whole, key)) is None:
+            return None
+        host, device = self.host_family.ops, self.family.ops
+        return lambda state, quality: moved(device, search(moved(host, state), quality))
+
+    def start(self, starts: Starts, restart: int) -> State:
+        if self.host_family is None:
+            return self.family.start(starts, restart)
+        return moved(self.family.ops, self.host_family.start(starts.on_host, restart))
+
+    def with_model_on_host(self, observed: Observed | None, starts: Starts) -> tuple[Self, Starts]:
+        """For sweeps that are mostly small operations, and that work on `observed`. The model
+        stays with the tensor unless it is small."""
+        if (family := self.host_family) is None:
+            return dataclasses.replace(self, observed=observed), starts
+        observed, given = observed and observed_from_host(observed), moved(family.ops, self.given)
+        job = type(self)(from_host(self.data), observed, family, self.options, given)
+        return job, starts.on_host
 
     def attempts(
         self, stages: Callable[[int], Sequence[Stage[State]]], starts: Starts
@@ -69,7 +93,7 @@ class Job(Generic[State]):
         """`stages` takes the key of one restart."""
 
         def attempt(restart: int) -> Attempt[State]:
-            start = self.family.start(starts, restart) if self.given is None else self.given
+            start = self.start(starts, restart) if self.given is None else self.given
             return Attempt(stages(self.key(restart)), start, self.given is not None)
 
         return attempt
@@ -90,7 +114,10 @@ def _attempts(routes: Sequence[AlsRoute[State]], job: Job[State]) -> Iterator[At
         yield from map(take_cheapest(routes, job), restarts)
 
 
-def _opened(source: Source, options: Options, family: Family[State], ops: Backend) -> Job[State]:
+def _opened(
+    source: Source, options: Options, family_on: Callable[[Backend], Family[State]], ops: Backend
+) -> Job[State]:
+    family = family_on(ops)
     is_poisson, init = options.loss == "poisson", options.init
     data, observed = open_counts(source, ops) if is_poisson else source.open_observed(ops)
     if observed and observed.share == 1 and not observed.is_weighted:  # nothing is missing
@@ -100,7 +127,9 @@ def _opened(source: Source, options: Options, family: Family[State], ops: Backen
     if observed:
         observed.warn_of_empty_slices(source.labelling)
     given = None if isinstance(init, str) else family.state_of(form_of(init, ops, data.dtype))
-    return Job(data, observed, family, options, given)
+    is_small = CostModel(ops, data.dtype).prefers_the_host(data.shape, family.widths)
+    host_family = family_on(resolve("numpy")) if is_small else None
+    return Job(data, observed, family, options, given, host_family)
 
 
 def decompose(
@@ -113,10 +142,12 @@ def decompose(
     """Open the tensor, take the cheapest of `routes` from each start, and give the best model."""
 
     def run(ops: Backend) -> Result:
-        job = _opened(source, options, family_on(ops), ops)
+        job = _opened(source, options, family_on, ops)
 
         def export(state: State, report: Report) -> Result:
-            form = job.family.result_of(state, report.stop_reason in ("converged", "max_iter"))
+            family = job.host_family or job.family
+            is_final = report.stop_reason in ("converged", "max_iter")
+            form = family.result_of(moved(family.ops, state), is_final)
             form = type(form)([array.astype(source.dtype, copy=False) for array in form.arrays])
             return kind._from_form(form, source.origin, source.labelling, report)
 

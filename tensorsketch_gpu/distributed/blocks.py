@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends import Array, Backend, DType, resolve
+from ..backends.moving import map_arrays
 from ..data.base import Window
 from ..data.contractions import mode_product
 from ..data.source import dense_data
 from ..data.sparse import SparseData
-from ..data.summed import DensePiece, map_arrays
+from ..data.summed import DensePiece
 from ..intake.arrays import contiguous, unwrap
 
 

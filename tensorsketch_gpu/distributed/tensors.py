@@ -10,9 +10,10 @@ import numpy as np
 
 from ..backends import Array, Backend, DType
 from ..backends.algebra import replaced
+from ..backends.moving import map_arrays
 from ..data.base import DenseKind, TensorData, Window
 from ..data.source import Source, dense_data
-from ..data.summed import SummedData, SummedDense, SummedSparse, map_arrays
+from ..data.summed import SummedData, SummedDense, SummedSparse
 from ..intake.arrays import Origin, is_instance, on_host, working_dtype
 from ..intake.labels import Labelling, labelling_of
 from .blocks import DenseBlock, Request, projected_chunk

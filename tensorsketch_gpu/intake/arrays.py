@@ -96,6 +96,13 @@ def computing(backend: str | None, origin: Origin) -> Iterator[Backend]:
         yield ops
 
 
+@contextmanager
+def where_it_lies(array: Any) -> Iterator[Backend]:
+    """The backend that holds a user's array, with its device made current."""
+    with (ops := home_of(array)).running(array.device.id if is_on_device(array) else None):
+        yield ops
+
+
 def _from_torch(tensor: Any) -> tuple[Array, Origin]:
     tensor = tensor.detach().resolve_conj().resolve_neg()
     if tensor.is_floating_point() and tensor.element_size() < 4:
@@ -158,8 +165,8 @@ def not_finite(name: str, value: float, position: Iterable[SupportsInt]) -> Valu
 
 def first_false(flags: Array) -> int | None:
     """The first flat position at which `flags` is False."""
-    xp = home_of(flags).xp
-    return None if bool(xp.all(flags)) else int(xp.argmin(flags.reshape(-1)))
+    ops = home_of(flags)
+    return None if ops.count_true(flags) == flags.size else int(ops.xp.flatnonzero(~flags)[0])
 
 
 def require_finite(array: Array, name: str) -> None:

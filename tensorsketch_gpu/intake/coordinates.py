@@ -66,7 +66,7 @@ def checked_shape(
 def _sum_runs(ops: Backend, values: Array, starts: Array) -> Array:
     # CuPy's reduceat subtracts running sums, which loses small values after large ones.
     runs = run_numbers(ops, starts, len(values))
-    return ops.xp.bincount(runs, weights=values).astype(values.dtype, copy=False)
+    return ops.sums_by_index(runs, values, len(starts)).astype(values.dtype, copy=False)
 
 
 def canonical(

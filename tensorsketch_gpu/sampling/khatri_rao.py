@@ -6,6 +6,7 @@ from typing import Any
 
 from ..backends import Array
 from ..backends.keys import Seed, key_from
+from ..backends.memory import releasing_memory
 from ..intake import checks
 from ..intake.arrays import computing
 from ..tensors.cp import CPTensor
@@ -36,6 +37,7 @@ class KhatriRaoSample:
     rows: Array
 
 
+@releasing_memory
 def sample_khatri_rao(
     factors: Sequence[Any],
     samples: int,

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..backends import Array, Backend
 from ..backends.algebra import reciprocal, whitener
+from ..backends.memory import releasing_memory
 from ..backends.protocol import Distribution
 from ..data.matrix import LocalMatrix
 from ..data.matrix_source import require_finite_result, take_matrix
@@ -41,6 +42,7 @@ def _orthogonaliser(matrix: LocalMatrix) -> Array:
     return directions.T * reciprocal(ops, values, noise * values[0])
 
 
+@releasing_memory
 def leverage_scores(A: Any, *, backend: str | None = None) -> Array:
     """The squared row norms of an orthonormal basis for the columns of `A`.
 

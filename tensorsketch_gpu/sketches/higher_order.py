@@ -82,7 +82,7 @@ class HigherOrderCountSketch:
             if int(order.min()) >= 0 and int(order.max()) < count:
                 is_taken = ops.xp.zeros(count, bool)
                 is_taken[order] = True
-                if bool(ops.xp.all(is_taken)):
+                if ops.count_true(is_taken) == is_taken.size:
                     return order
         raise ValueError(f"order must be a permutation of range({count}), as reshuffle gives")
 

@@ -103,7 +103,7 @@ class CPForm(Form):
             signs = xp.where((leaning < 0) & (turn or is_first), -1.0, 1.0)
             factors.append(unit * signs)
             weights = weights * norms * signs
-        if bool(xp.any(weights == 0)):
+        if ops.count_true(weights == 0):
             factors = [_with_unit_columns(ops, factor) for factor in factors]
         order = xp.argsort(-weights, kind="stable")
         arrays = [abs(weights[order]), *(factor.take(order, axis=1) for factor in factors[::-1])]

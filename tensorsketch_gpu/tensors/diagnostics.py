@@ -6,7 +6,7 @@ import numpy as np
 
 from ..backends import Array
 from ..backends.algebra import gram, solve_normal, whitener
-from ..backends.memory import require_memory
+from ..backends.memory import releasing_memory, require_memory
 from ..data.base import Misfit
 from ..data.contractions import mode_products
 from ..data.masks import take_aligned
@@ -54,6 +54,7 @@ def _masked_core(observed: Observed, factors: list[Array], start: Array) -> Arra
     return start + mode_products(ops, change.reshape(start.shape), roots)
 
 
+@releasing_memory
 def core_consistency(model: Any, X: Any, *, mask: Any = None, backend: str | None = None) -> float:
     """Bro and Kiers's diagnostic, in percent: how diagonal the factors' best core is.
 
@@ -93,6 +94,7 @@ def core_consistency(model: Any, X: Any, *, mask: Any = None, backend: str | Non
         return float(100 * (1 - ((ops.to_host(core) - ideal) ** 2).sum() / rank))
 
 
+@releasing_memory
 def slice_errors(
     model: Any, X: Any, mode: int | str, *, mask: Any = None, backend: str | None = None
 ) -> Array:

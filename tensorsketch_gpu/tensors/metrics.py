@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from ..backends.algebra import hadamard
+from ..backends.memory import releasing_memory
 from ..data.masks import take_aligned
 from ..intake.arrays import common_origin, computing
 from ..intake.labels import labelling_of
@@ -22,6 +23,7 @@ def error_ratio(squared_residual: float, squared_norm: float) -> float:
     return math.sqrt(squared_residual / squared_norm) if squared_norm else math.inf
 
 
+@releasing_memory
 def relative_error(
     model: Any, X: Any, *, mask: Any = None, entry_weights: Any = None, backend: str | None = None
 ) -> float:

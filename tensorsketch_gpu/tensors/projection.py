@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..backends import Array, Backend, DType
-from ..backends.algebra import hadamard, reciprocal, without
+from ..backends import Array, Backend, DType, home_of
+from ..backends.algebra import column_sums, hadamard, reciprocal, without
 from ..data.base import Form, SparseKind
 from ..data.observed import Observed
 
@@ -62,7 +62,7 @@ def exposure(factors: Sequence[Array], observed: Observed | None, mode: int) -> 
     wide = [factor.astype(np.float64, copy=False) for factor in factors]
     if observed:
         return observed.pattern_mttkrp(wide, mode)
-    return hadamard(factor.sum(axis=0) for factor in without(wide, mode))
+    return hadamard(column_sums(home_of(factor), factor) for factor in without(wide, mode))
 
 
 def poisson_features(form: Form, data: SparseKind, observed: Observed | None, mode: int) -> Array:

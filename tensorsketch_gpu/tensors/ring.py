@@ -57,7 +57,11 @@ class RingForm(Form):
         if len(self.slices) == 1:
             return data.cp_inner(data.ops.xp.ones(1, data.dtype), [self.dense(data.ops)[:, None]])
         product = data.ring_product(self.slices, 0)
-        return (product * _flat(self.slices[0].transpose(0, 2, 1))).sum(dtype=np.float64)
+        return (
+            (product * _flat(self.slices[0].transpose(0, 2, 1)))
+            .astype(np.float64, copy=False)
+            .sum()
+        )
 
     def values(self, ops: Backend, coords: Array) -> Array:
         out, rank = ops.xp.empty(coords.shape[1]), self.slices[0].shape[1]
@@ -65,7 +69,7 @@ class RingForm(Form):
         def fill(piece: slice) -> None:
             indices = coords[:, piece].T
             products = ops.subchain_rows(self.slices, indices, ops.xp.ones(len(indices)))
-            out[piece] = products[:, :: rank + 1].sum(axis=1, dtype=np.float64)
+            out[piece] = products[:, :: rank + 1].astype(np.float64).sum(axis=1)
 
         ops.for_each(fill, len(out), max(core.size // len(core) for core in self.slices))
         return out

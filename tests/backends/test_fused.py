@@ -141,3 +141,64 @@ def test_more_modes_than_travel_in_registers(ops):
     ]:
         expected = dense.reshape(-1, 4).T @ functools.reduce(merge, factors[:-1])
         assert_close(operator(index, given, 6), expected)
+
+
+@pytest.mark.parametrize(
+    ("size", "rank", "count"), [(1, 1, 1), (5, 0, 3), (9, 4, 6), (54, 54, 54), (55, 9, 3)]
+)
+def test_leading_eigenpairs(ops, size, rank, count):
+    basis = np.linalg.qr(np.random.default_rng(0).standard_normal((size, size)))[0]
+    expected = 1e200 * np.logspace(0, -6, size) * (np.arange(size) < rank)
+    values, vectors = map(
+        host, ops.leading_eigenpairs(*put(ops, [basis * expected @ basis.T]), count)
+    )
+    assert values == pytest.approx(expected[:count], abs=1e187)
+    assert vectors.T @ vectors == pytest.approx(np.eye(count), abs=1e-12)
+    assert abs((vectors * basis[:, :count]).sum(axis=0))[:rank] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("shape", "rank"),
+    [((1, 1), 1), ((40, 3), 0), ((300, 11), 11), ((12, 12), 5), ((3, 5), 3), ((900, 10), 10)],
+)
+def test_thin_qr(ops, dtype, shape, rank):
+    rng, (rows, columns) = np.random.default_rng(0), shape
+    matrix = (rng.standard_normal((rows, rank)) @ rng.standard_normal((rank, columns))).astype(
+        dtype
+    )
+    basis, triangle = map(host, ops.thin_qr(*put(ops, [matrix])))
+    assert_close(basis @ triangle, matrix, dtype, slack=20)
+    assert basis.T @ basis == pytest.approx(np.diag(1.0 * (np.arange(columns) < rows)), abs=1e-5)
+    assert np.array_equal(triangle, np.triu(triangle))
+    assert (np.diag(triangle) >= 0).all()
+
+
+@pytest.mark.parametrize("shape", [(0,), (), (70, 333)])
+def test_count_true(ops, shape):
+    flags = np.asarray(np.random.default_rng(0).random(shape) < 0.7)
+    assert ops.count_true(ops.asarray(flags)) == ops.count_true(ops.asarray(flags).T) == flags.sum()
+
+
+@pytest.mark.parametrize(("count", "size"), [(0, 3), (500, 7), (500, 2000)])
+def test_sums_by_index(ops, dtype, count, size):
+    rng = np.random.default_rng(0)
+    indices, values = (
+        rng.integers(size - 1, size=count, dtype=np.int32),
+        rng.random(count).astype(dtype),
+    )
+    sums = ops.sums_by_index(*put(ops, [indices, values]), size)
+    assert_close(sums, values.astype(float) @ (indices[:, None] == np.arange(size)))
+
+
+def test_all_to_host(ops):
+    arrays = [np.arange(3, dtype="f4"), np.array(2.5), np.empty(0), np.arange(6).reshape(2, 3).T]
+    for given in (arrays, [*arrays, np.array([True])], arrays * 9, arrays[2:3] * 2):
+        for found, array in zip(ops.all_to_host([*map(ops.asarray, given)]), given, strict=True):
+            np.testing.assert_array_equal(found, array, strict=True)
+
+
+def test_rfft_of_a_view_that_starts_at_an_odd_element(ops, dtype):
+    signal = np.arange(9, dtype=dtype) ** 2
+    assert host(ops.rfft(ops.asarray(signal)[1:])) == pytest.approx(
+        np.fft.rfft(signal[1:]), rel=1e-5
+    )

@@ -23,6 +23,9 @@ def test_shares_and_ratios_follow_from_the_times(monkeypatch, capsys):
     assert "writes 64 GB/s" in text  # 20³ entries of 4 bytes, twice
     assert table["squared_norm"] == ["16", "25.0%"]
     assert table["CP, sparse"][:3] == ["2e-06", "6e-06", "3.00×"]
+    # Twenty launches take as long as reading 20³ entries of 8 bytes.
+    assert table["launch"] == ["2e+04", "3.2e+03"]
+    assert re.search(r"a first dense CP takes [\d.]+ s", text)
 
 
 def test_the_first_call_is_not_timed(monkeypatch):

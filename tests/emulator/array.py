@@ -127,7 +127,7 @@ class ndarray:
         return self
 
     def get(self):
-        device.counts.update(waits=1, downloads=1)
+        device.counts.update({"waits": 1, "downloads": 1, "downloaded bytes": self.nbytes})
         return self.host.copy()
 
     def astype(self, dtype, copy=True):
@@ -163,19 +163,27 @@ class ndarray:
         unwrap(self).sort()
 
     def sum(self, axis=None, dtype=None):
-        return wrap(unwrap(self).sum(axis, dtype))
+        return wrap(_quick_to_reduce(self, axis, dtype).sum(axis, dtype))
 
     def max(self, axis=None):
-        return wrap(unwrap(self).max(axis))
+        return wrap(_quick_to_reduce(self, axis).max(axis))
 
     def min(self, axis=None):
-        return wrap(unwrap(self).min(axis))
+        return wrap(_quick_to_reduce(self, axis).min(axis))
 
     def argmax(self, axis=None):
         return wrap(unwrap(self).argmax(axis))
 
     def argmin(self, axis=None):
         return wrap(unwrap(self).argmin(axis))
+
+
+def _quick_to_reduce(array, axis, dtype=None):
+    """CuPy has no ready kernel for these, and builds one from CUB, which takes seconds."""
+    is_contiguous = axis is None or array.ndim - 1 in np.mod(axis, array.ndim).flat
+    if is_contiguous and (array.dtype == bool or dtype is not None):
+        raise EmulationError("this reduction is slow to compile; use count_true, or cast first")
+    return unwrap(array)
 
 
 def _plain(part):

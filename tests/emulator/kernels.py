@@ -40,19 +40,19 @@ def _marshal(argument, expected, arrays):
 
 class RawKernel:
     def __init__(self, code, name):
-        self._code, self._name = code, name
+        self.code, self.name = code, name
 
     def __call__(self, grid, block, args, shared_mem=0):
         (blocks,), (threads,) = grid, block
-        entry, parameters = compiler.kernel(self._code, self._name)
+        entry, parameters = compiler.kernel(self.code, self.name)
         if len(args) != len(parameters):
-            raise EmulationError(f"{self._name} reads {len(parameters)} arguments, not {len(args)}")
+            raise EmulationError(f"{self.name} reads {len(parameters)} arguments, not {len(args)}")
         arrays = []
         values = [_marshal(*pair, arrays) for pair in zip(args, parameters)]
         pointers = np.array([value.ctypes.data for value in values], np.uintp)
         extents = np.array([(a.ctypes.data, a.nbytes, a.itemsize) for a in arrays], np.uintp)
         device.seed += 1
-        name = self._name.split("<")[0]
+        name = self.name.split("<")[0]
         device.launched[name] += 1
         device.counts["launches"] += 1
         totals = compiler.runtime().emu_count_traffic(device.traffic is not None)
@@ -67,7 +67,7 @@ class RawKernel:
             device.seed,
         )
         if failure:
-            raise EmulationError(f"{self._name}: {failure.decode()}")
+            raise EmulationError(f"{self.name}: {failure.decode()}")
         if device.traffic is not None:
             device.traffic[name].update(dict(zip(TRAFFIC, totals)))
 

@@ -116,14 +116,5 @@ def planted_differences():
     return differences(offered)
 
 
-def struct_is_passed_by_value():
-    """CuPy's own argument packing, which needs no device, takes the launcher's Table."""
-    from cupy.cuda.function import CNumpyArray
-
-    from tensorsketch_gpu.backends.cuda.arguments import by_value
-
-    return CNumpyArray(by_value([1, 2])).ptr != 0
-
-
 def main():
     print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

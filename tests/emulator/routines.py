@@ -80,16 +80,16 @@ def argsort(a, axis=-1, kind=None):
     return wrap(np.argsort(_array(a), axis, kind))
 
 
-def _bincount(x, weights=None, minlength=0):
-    if weights is None:
-        raise EmulationError("without weights, CuPy 14.1 takes a histogram that can overflow")
-    return wrap(np.bincount(_array(x), operand(weights), minlength))
+def _rfftn(a, axes=None):
+    if a.flags.c_contiguous and a.host.ctypes.data % (2 * a.itemsize):
+        raise EmulationError("cuFFT needs real input to be aligned as complex numbers are")
+    return wrap(np.fft.rfftn(_array(a), axes=axes))
 
 
-def _waiting(function, waits=1):
+def _waiting(function):
     @functools.wraps(function)
     def routine(*args, **kwargs):
-        device.counts["waits"] += waits
+        device.counts["waits"] += 1
         return function(*args, **kwargs)
 
     return routine
@@ -168,8 +168,6 @@ ROUTINES |= {
     "stack": lambda tup, axis=0: wrap(np.stack(list(map(_array, tup)), axis)),
     "moveaxis": lambda a, source, destination: wrap(np.moveaxis(a.host, source, destination), a),
     "diag": lambda v: wrap(np.diag(_array(v)), v),
-    "all": lambda a, axis=None: wrap(np.all(_array(a), axis)),
-    "any": lambda a, axis=None: wrap(np.any(_array(a), axis)),
     "argmin": lambda a: wrap(np.argmin(_array(a))),
     "argmax": lambda a: wrap(np.argmax(_array(a))),
     "where": lambda condition, x, y: elementwise(np.where, condition, x, y),
@@ -177,8 +175,7 @@ ROUTINES |= {
     "searchsorted": lambda a, v, side="left": wrap(np.searchsorted(_array(a), operand(v), side)),
     "nonzero": _waiting(lambda a: wrap(np.nonzero(_array(a)))),
     "flatnonzero": _waiting(lambda a: wrap(np.flatnonzero(_array(a)))),
-    "bincount": _waiting(_bincount, 2),
-    "fft.rfftn": lambda a, axes=None: wrap(np.fft.rfftn(_array(a), axes=axes)),
+    "fft.rfftn": _rfftn,
     "fft.irfftn": lambda a, s=None, axes=None: wrap(np.fft.irfftn(_array(a), s, axes)),
     "linalg.eigh": lambda a: _silent(_eigh, lambda a: [len(a), a.shape])(a),
     "linalg.svd": lambda a, full_matrices=True: _silent(_svd, _thin)(

@@ -27,7 +27,7 @@ class _Machine:
         self.pooled = 0  # freed, but kept from other libraries until the pool lets go
         self.pinned = 0  # host memory that uploads have locked, which CuPy keeps
         self.seed = 0  # of the order in which blocks and threads run; advances with each launch
-        # launches (ours and CuPy's), solver calls, waits, uploads, uploaded bytes, downloads
+        # launches (ours and CuPy's), solver calls, waits, uploads, downloads, and their bytes
         self.counts = collections.Counter()
         self.traffic = None  # to count each kernel's, make this a defaultdict(Counter)
         self.launched = collections.Counter()

@@ -35,6 +35,19 @@ def test_matrix_routes_on_a_gpu(trial):
     assert faults(trial, 0, "cuda") == []
 
 
+def _one_for_each_route(trials):
+    """As the emulator is slow: the first family of each route and variant."""
+    return list({trial[:3]: trial for trial in reversed(trials)}.values())
+
+
+IN_FLOAT32 = [t for t in TRIALS if t.dtype == "float32" and t not in KNOWN_LIMITS]
+
+
+@pytest.mark.parametrize("trial", _one_for_each_route(IN_FLOAT32), ids="/".join)
+def test_float32_on_a_gpu(trial):
+    assert faults(trial, 1, "cuda") == []
+
+
 def test_every_route_is_reached():
     routes = {(model, type(route).__name__) for model in ROUTES for route in ROUTES[model]}
     assert routes <= {(trial.model, trial.route) for trial in TRIALS}

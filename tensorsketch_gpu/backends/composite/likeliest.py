@@ -48,5 +48,5 @@ def likeliest_rows(
         best = _descending(ops, products, count)
         parents, products = parents[best], products[best]
         columns = [*(column[parents] for column in columns), candidates[places[best]]]
-    kept = int((products > threshold).sum())
+    kept = ops.count_true(products > threshold)
     return [column[:kept] for column in columns], products[:kept]

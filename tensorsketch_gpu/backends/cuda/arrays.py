@@ -1,14 +1,18 @@
 """Device memory."""
 
-from collections.abc import Iterable, Iterator
+import functools
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 import cupy
 import numpy as np
 
-from ..memory import advice_on_torch, torch_shares_the_gpu
+from ..memory import advice_on_torch, torch_shares_the_gpu, when_the_call_ends
 from ..protocol import Array, Costs
+from .arguments import MAX_ORDER
+from .launcher import launch
 
 # `cupy.asarray` stages an array in pinned host memory, rounded up to a power of two, and keeps it.
 _STAGED_BYTES = 2**22
@@ -20,10 +24,10 @@ _FULL = ("OUT_OF_MEMORY", "cudaErrorMemoryAllocation", "ALLOC_FAILED")
 _is_running = ContextVar("tensorsketch_cuda_running", default=False)
 
 
-def _release_for_torch() -> None:
-    pool = cupy.get_default_memory_pool()
-    if torch_shares_the_gpu() and pool.free_bytes() > _KEPT_BYTES:
-        pool.free_all_blocks()
+def _release_for_torch(device: int) -> None:
+    with cupy.cuda.Device(device):
+        if (pool := cupy.get_default_memory_pool()).free_bytes() > _KEPT_BYTES:
+            pool.free_all_blocks()
 
 
 @contextmanager
@@ -41,8 +45,8 @@ def running(device: int | None = None) -> Iterator[None]:
             ) from None
         finally:
             _is_running.reset(token)
-            if not _is_running.get():
-                _release_for_torch()
+            if not _is_running.get() and torch_shares_the_gpu():
+                when_the_call_ends(functools.partial(_release_for_torch, current.id))
 
 
 def _fill(target: cupy.ndarray, array: Array) -> None:
@@ -75,6 +79,18 @@ def to_host(array: cupy.ndarray) -> Array:
     return array.get()
 
 
+def all_to_host(arrays: Sequence[Array]) -> Sequence[Array]:
+    if not 1 < len(arrays) <= MAX_ORDER or any(array.itemsize < 4 for array in arrays):
+        return [to_host(array) for array in arrays]
+    filled = [array.reshape(-1).view(np.int32) for array in in_c_order(arrays) if array.size]
+    ends = list(itertools.accumulate(map(len, filled)))
+    words = cupy.empty(sum(map(len, filled)), np.int32)
+    if filled:
+        launch("pack", max(map(len, filled)), filled, ends, len(filled), words)
+    parts = np.split(to_host(words), np.cumsum([array.nbytes // 4 for array in arrays[:-1]]))
+    return [part.copy().view(a.dtype).reshape(a.shape) for part, a in zip(parts, arrays)]
+
+
 def free_bytes() -> float:
     """The driver's figure leaves out blocks that CuPy's pool holds but is not using."""
     pool = cupy.get_default_memory_pool()
@@ -83,9 +99,10 @@ def free_bytes() -> float:
 
 
 def costs() -> Costs:
-    """From the ratios in cards' data sheets. None of them has been measured."""
+    """From cards' data sheets, and a guess at cuSOLVER's. `tensorsketch check` measures them."""
     single, ratio = 1 / 12, cupy.cuda.Device().attributes["SingleToDoublePrecisionPerfRatio"]
-    return Costs(launch=4e6, wait=8e6, scattered=128, multiply_add={4: single, 8: single * ratio})
+    multiply_add = {4: single, 8: single * ratio}
+    return Costs(launch=4e6, wait=8e6, factorisation=1e9, scattered=128, multiply_add=multiply_add)
 
 
 def in_c_order(arrays: Iterable[Array]) -> list[Array]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import cupy
+import numpy as np
 
 from ..protocol import Array, Hashes, SparseMatrix
 from .arrays import in_c_order
@@ -45,3 +46,10 @@ def countsketch_coords(
     arguments = *in_c_order([coords, values]), len(values), len(coords), *tables, kept, length, size
     out = cupy.zeros((length, size), values.dtype)
     return launch_summing("countsketch_coords", len(values) / _PER_THREAD, *arguments, out=out)
+
+
+def sums_by_index(indices: Array, values: Array, size: int) -> Array:
+    """A sketch of order 1 whose mode is kept, so that its hashes are not read."""
+    unread = Hashes(cupy.empty(size, np.int64), cupy.empty(size, np.int8))
+    coords, wide = indices.astype(np.int64, copy=False)[None], values.astype(np.float64, copy=False)
+    return countsketch_coords(coords, wide, [unread], 1, 0)[:, 0]

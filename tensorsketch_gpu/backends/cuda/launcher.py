@@ -2,10 +2,12 @@
 
 import functools
 import math
+import time
 from typing import Any
 
 import cupy
 
+from ..compiling import on_compiling
 from ..protocol import Array
 from .arguments import planned, template_types
 from .sources import signatures, source
@@ -16,6 +18,11 @@ BLOCK, WARP, CHUNK = 256, 32, 128
 _BLOCKS_PER_MULTIPROCESSOR = 8
 # What every card offers without opting in.
 SHARED_BYTES = 48 * 1024
+# One block gets through a matrix this small sooner than a launch for each step would.
+ONE_BLOCK_BYTES = 2**16
+# Only an output this small is fought over so hard that summing in shared memory first pays.
+_MOST_STAGED_ENTRIES = 2**10
+_LOADING_SECONDS = 0.03  # a kernel from CuPy's cache takes less
 
 # By kernel, device and template dtypes: the converter, the compiled function, and the most blocks.
 _ready: dict[tuple[Any, ...], tuple[Any, Any, int]] = {}
@@ -38,7 +45,10 @@ def _prepared(name: str, arguments: tuple[Any, ...], device: int) -> tuple[Any, 
     with cupy.cuda.Device(device) as current:
         module = cupy.RawModule(code=source(signature.file), name_expressions=(expression,))
         most = _BLOCKS_PER_MULTIPROCESSOR * current.attributes["MultiProcessorCount"]
-        return planned(signature, types), module.get_function(expression), most
+        started, function = time.perf_counter(), module.get_function(expression)
+    if time.perf_counter() - started > _LOADING_SECONDS:
+        on_compiling.get()()
+    return planned(signature, types), function, most
 
 
 def launch(name: str, threads: float, *arguments: Any, shared_bytes: int = 0) -> None:
@@ -71,10 +81,10 @@ def launch(name: str, threads: float, *arguments: Any, shared_bytes: int = 0) ->
 def launch_summing(name: str, threads: float, *arguments: Any, out: Array, tile: int = 0) -> Array:
     """Launch a kernel that ends in ``(staged, out)`` and adds into `out` through an Accumulator.
 
-    `tile` is the number of entries that one Accumulator covers, if not all of them.
+    `tile` is the number of entries that one block's Accumulator covers, if not all of them.
     """
     tile_bytes = (tile or out.size) * out.itemsize
-    staged = tile_bytes <= SHARED_BYTES
+    staged = tile_bytes <= SHARED_BYTES if tile else out.size <= _MOST_STAGED_ENTRIES
     launch(name, threads, *arguments, staged, out, shared_bytes=tile_bytes if staged else 0)
     return out
 

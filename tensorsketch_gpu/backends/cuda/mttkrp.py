@@ -11,10 +11,11 @@ from ..protocol import Array, FibreIndex
 from .arrays import in_c_order
 from .by_row import FIBRE, by_row, gathered_modes, kept
 from .khatri_rao import khatri_rao_rows
-from .launcher import CHUNK, launch, team_for
+from .launcher import CHUNK, WARP, launch, team_for
 
 # Fibres this long, on average, have their factors' rows multiplied beforehand.
 _LONG_FIBRE = 32
+_FEW_NONZEROS = 2**19  # in whole chunks, these would leave most of a card idle
 _SMALLEST_TEAM = 8  # whose loads fill a sector
 
 
@@ -25,6 +26,16 @@ def sparse_mttkrp(index: FibreIndex, factors: Sequence[Array], mode: int) -> Arr
         fibres = kept(index, "fibres", lambda: (index.fibres.astype(np.int64), cupy.ones(count)))
         modes, gathered = [FIBRE], [khatri_rao_rows(without(factors, mode), *fibres)]
     out, team = cupy.zeros((length, rank), index.values.dtype), max(team_for(rank), _SMALLEST_TEAM)
-    threads = math.ceil(len(index.values) / CHUNK) * math.ceil(rank / team) * team
-    launch("mttkrp", threads, *by_row(index, [mode, *modes]), in_c_order(gathered), rank, team, out)
+    chunk = CHUNK if len(index.values) > _FEW_NONZEROS else WARP
+    threads = math.ceil(len(index.values) / chunk) * math.ceil(rank / team) * team
+    launch(
+        "mttkrp",
+        threads,
+        *by_row(index, [mode, *modes]),
+        in_c_order(gathered),
+        rank,
+        team,
+        chunk,
+        out,
+    )
     return out

@@ -5,10 +5,7 @@ import numpy as np
 
 from ..protocol import Array
 from .dense import BLOCK_SUM_BYTES
-from .launcher import BLOCK, WARP, launch
-
-# One block gets through a matrix that stays in cache sooner than two launches a step would.
-_ONE_BLOCK_BYTES = 3 * 2**19
+from .launcher import BLOCK, ONE_BLOCK_BYTES, WARP, launch
 
 
 def pivoted_qr(matrix: Array, rank: int) -> tuple[Array, Array]:
@@ -18,7 +15,7 @@ def pivoted_qr(matrix: Array, rank: int) -> tuple[Array, Array]:
     pivots, reflector = cupy.empty(rank, np.int64), cupy.empty(len(matrix), matrix.dtype)
     guard = float(np.finfo(matrix.dtype).eps) ** 0.5
     launch("qr_start", threads, columns, *shape, norms, checked)
-    is_small = matrix.nbytes <= _ONE_BLOCK_BYTES
+    is_small = matrix.nbytes <= ONE_BLOCK_BYTES
     state = reflector, guard, norms, checked
     for step in range(0, rank, steps := max(rank, 1) if is_small else 1):
         arguments = columns, *shape, step, steps, is_small, *state, pivots

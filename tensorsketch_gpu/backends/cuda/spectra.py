@@ -12,7 +12,9 @@ from .arrays import in_c_order
 from .launcher import launch
 
 
-def rfft(array: Array, axes: int = 1) -> Array:
+def rfft(array: cupy.ndarray, axes: int = 1) -> Array:
+    if array.data.ptr % (2 * array.itemsize):  # cuFFT needs the alignment of a complex number
+        array = array.copy()
     return cupy.fft.rfftn(array, axes=tuple(range(-axes, 0)))
 
 

@@ -4,10 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..numpy.arrays import asarray, costs, free_bytes, running, to_host
+from ..numpy.arrays import all_to_host, asarray, costs, free_bytes, running, to_host
 from ..protocol import Array
 
-__all__ = ["asarray", "costs", "free_bytes", "frozen", "running", "stacked", "to_host"]
+__all__ = [
+    "all_to_host",
+    "asarray",
+    "costs",
+    "free_bytes",
+    "frozen",
+    "running",
+    "stacked",
+    "to_host",
+]
 
 
 def frozen(array: Array) -> Array:

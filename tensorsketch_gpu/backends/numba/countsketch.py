@@ -149,3 +149,6 @@ def countsketch_coords(
         return part
 
     return run_and_sum(task, split(len(values), work, length * size))
+
+
+sums_by_index = reference.sums_by_index

@@ -21,6 +21,8 @@ from ..protocol import Array
 from .arrays import frozen
 from .threads import is_small, jit, part_of_large_job, run, run_and_sum, split
 
+count_true = reference.count_true
+
 # BLAS does a multiply-add this many times faster than a loop that waits on memory.
 _BLAS_SPEED = 8
 _SMALL_PRODUCT = 2**19  # multiply-adds

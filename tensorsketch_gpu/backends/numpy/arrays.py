@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 
@@ -32,6 +32,10 @@ def to_host(array: Array) -> Array:
     return array
 
 
+def all_to_host(arrays: Sequence[Array]) -> Sequence[Array]:
+    return arrays
+
+
 def _system_free_bytes() -> float:
     with suppress(OSError):
         for line in Path("/proc/meminfo").read_text().splitlines():
@@ -55,4 +59,4 @@ def free_bytes() -> float:
 
 def costs() -> Costs:
     """Measured on two cores of a Xeon."""
-    return Costs(launch=2e4, wait=0, scattered=60, multiply_add={4: 0.1, 8: 0.2})
+    return Costs(launch=2e4, wait=0, factorisation=0, scattered=60, multiply_add={4: 0.1, 8: 0.2})

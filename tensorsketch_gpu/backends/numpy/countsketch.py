@@ -70,3 +70,7 @@ def countsketch_coords(
         places %= size
         np.add.at(out, places if mode is None else places + size * coords[mode, piece], terms)
     return out.reshape(length, size)
+
+
+def sums_by_index(indices: Array, values: Array, size: int) -> Array:
+    return np.bincount(indices, values, size).astype(np.float64, copy=False)

@@ -28,3 +28,7 @@ def squared_norm(array: Array) -> float:
 def for_each(task: Callable[[slice], None], count: int, width: int) -> None:
     for piece in pieces(count, 4 * width, at_least=4):
         task(piece)
+
+
+def count_true(flags: Array) -> int:
+    return int(np.count_nonzero(flags))

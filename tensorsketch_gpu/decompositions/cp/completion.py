@@ -2,6 +2,9 @@
 
 from typing import cast
 
+import numpy as np
+
+from ...backends import DType
 from ...backends.algebra import packed_squares, replaced, upper_triangle
 from ...backends.memory import require_memory
 from ...backends.protocol import Step
@@ -14,6 +17,18 @@ from ...solvers.methods.filling import observed_quality
 from ..job import AlsRoute, Attempts, Job
 from ..routes.masked import can_fill, is_masked, observed_and_starts, searched, shrinks
 from .family import CPFamily
+
+# With so many observations for each unknown, a row's Gram matrix is far from singular.
+_AMPLE = 8
+
+
+def _precision_of_grams(observed: Observed, rank: int) -> DType:
+    """A dense tensor's own is quicker. But only float64 can tell which directions of a row's Gram
+    matrix no observation decides."""
+    if observed.values.is_sparse or observed.is_weighted:
+        return np.float64
+    fewest = min(float(weights.min()) for weights in observed.slice_weights)
+    return observed.values.dtype if fewest >= _AMPLE * rank else np.float64
 
 
 class RowALS(ExactALS):
@@ -29,7 +44,10 @@ class RowALS(ExactALS):
             ops.xp.eye(rank),
             upper_triangle(ops, rank),
         )
-        self._squares = PerFactor(lambda factor: packed_squares(ops, factor.matrix, places))
+        dtype = _precision_of_grams(observed, rank)
+        self._squares = PerFactor(
+            lambda factor: packed_squares(ops, factor.matrix, places).astype(dtype, copy=False)
+        )
 
     def update(self, state: FactorState, mode: int, sweep: int) -> FactorState:
         ops, previous, step = self.ops, state.factors[mode].matrix, self.family.step(mode)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ...backends import Array
-from ...backends.algebra import reciprocal, replaced
+from ...backends.algebra import column_sums, reciprocal, replaced
 from ...data.base import SparseKind
 from ...data.observed import Observed
 from ...sampling.rows import unit_columns
@@ -51,13 +51,13 @@ class PoissonAPR(Method[FactorState]):
             rows = factors[mode] * state.weights
             ratios += self._pseudocount * reciprocal(ops, rows, 1e-30)
             exposures = exposures + self._pseudocount * len(rows) * reciprocal(
-                ops, rows.sum(axis=0)
+                ops, column_sums(ops, rows)
             )
         ratios *= reciprocal(ops, exposures)
         if self._extrapolation.step:
             ratios *= ops.xp.minimum(ratios, 2) ** self._extrapolation.step
         solution = factors[mode] * form.weights * ratios
-        floor = solution.sum(axis=0) * (_FLOOR / len(solution))
+        floor = (column_sums(ops, solution) * (_FLOOR / len(solution))).astype(data.dtype)
         factor, weights = unit_columns(ops, ops.xp.maximum(solution, floor * (ratios > 0)))
         return FactorState(replaced(state.factors, mode, factor), weights)
 
@@ -65,14 +65,17 @@ class PoissonAPR(Method[FactorState]):
         """Twice the log-likelihood that the prior takes from entries unlike their column's mean."""
         ops, total = self.data.ops, 0.0
         for factor in (factors[mode] for mode in self.modes):
-            relative = factor * (len(factor) * reciprocal(ops, factor.sum(axis=0)))
+            relative = factor * (len(factor) * reciprocal(ops, column_sums(ops, factor)))
             total -= float(ops.xp.log(ops.xp.maximum(relative, _FLOOR)).sum())
         return 2 * self._pseudocount * total
 
     def measure(self, state: FactorState) -> Quality:
         data, observed, form = self.data, self._observed, self._family.form_of(state)
         shortfall, inner = data.poisson_sums(form)
-        mass = (exposure(form.factors, observed, 0) * form.factors[0]).sum(axis=0) @ state.weights
+        mass = (
+            column_sums(data.ops, exposure(form.factors, observed, 0) * form.factors[0])
+            @ state.weights
+        )
         deviance = max(2 * float(shortfall + mass), 0.0)
         if observed:
             residual = observed.squared_residual(form)
@@ -104,12 +107,8 @@ class Poisson(AlsRoute[FactorState]):
         return job.options.loss == "poisson"
 
     def follow(self, job: Job[FactorState]) -> Attempts[FactorState]:
-        data, family, is_auto, starts = (
-            job.data,
-            job.family,
-            job.options.is_auto,
-            job.starts_on(job.data),
-        )
+        job, starts = job.with_model_on_host(job.observed, job.starts_on(job.data))
+        data, family, is_auto = job.data, job.family, job.options.is_auto
         assert isinstance(data, SparseKind)
         assert isinstance(family, CPFamily)
         can_split = is_auto and len(family.modes) == len(data.shape) and family.widths[0] > 1

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...backends import Array
 from ...backends.keys import Seed, derive, key_from
+from ...backends.memory import releasing_memory
 from ...data.concurrent import run_together
 from ...data.holdout import held_out
 from ...data.masks import take_masked
@@ -117,6 +118,7 @@ def _all_models(
     return models
 
 
+@releasing_memory
 def rank_sweep(
     X: Any,
     ranks: Iterable[int],

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from ...backends import Array, Backend
-from ...backends.algebra import gram, hadamard, normal_matrix, reciprocal
+from ...backends.algebra import column_sums, gram, hadamard, normal_matrix, reciprocal
 from ...backends.keys import derive
 from ...sampling.rows import unit_columns
 from ...solvers.als.quality import Quality
@@ -66,7 +66,7 @@ class SplitMerge:
     def _split(self, state: FactorState) -> FactorState:
         ops, xp, key, halves = self._ops, self._ops.xp, next(self._keys), []
         for mode, (matrix, _) in enumerate(state.factors):
-            lifted = matrix + _LIFT * matrix.sum(axis=0) / len(matrix)
+            lifted = matrix + (_LIFT / len(matrix) * column_sums(ops, matrix)).astype(matrix.dtype)
             tilts = _SPREAD * normal_matrix(ops, derive(key, mode), matrix.shape, matrix.dtype)
             share = 1 / (1 + xp.exp(2 * tilts))
             halves.append(2 * xp.concatenate([lifted * share, lifted * (1 - share)], axis=1))
@@ -74,7 +74,7 @@ class SplitMerge:
 
     def _merged(self, state: FactorState, rank: int) -> FactorState:
         ops, dtype = self._ops, state.factors[0].matrix.dtype
-        sums = [factor.matrix.sum(axis=0, dtype=np.float64) for factor in state.factors]
+        sums = [column_sums(ops, factor.matrix) for factor in state.factors]
         shares = [f.matrix * reciprocal(ops, total) for f, total in zip(state.factors, sums)]
         masses = ops.to_host(state.weights * hadamard(sums))
         overlaps = ops.to_host(ops.xp.stack([gram(ops, ops.xp.sqrt(share)) for share in shares]))

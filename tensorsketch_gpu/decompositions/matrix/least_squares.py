@@ -10,6 +10,7 @@ import numpy as np
 from ...backends import Array, Backend
 from ...backends.algebra import reciprocal
 from ...backends.keys import Seed, key_from
+from ...backends.memory import releasing_memory
 from ...intake import checks
 from ...intake.alignment import places_among
 from ...intake.arrays import common_origin, computing, contiguous, take_array
@@ -48,7 +49,7 @@ def _targets(ops: Backend, b: Array, places: Array | None) -> tuple[Array, Array
     """As float64 columns whose largest entry is 1, so that no square overflows; their scales."""
     b = contiguous(ops, b, np.float64).reshape(len(b), -1)
     b = b if places is None else b.take(ops.asarray(places), axis=0)
-    scales = abs(b).max(axis=0)
+    scales = ops.xp.ascontiguousarray(abs(b).T).max(axis=1)  # for which CuPy has a kernel ready
     return b * reciprocal(ops, scales, 1e-300), scales
 
 
@@ -69,6 +70,7 @@ def _warn_of_dependence(columns: Sequence[int], labelling: Labelling) -> None:
     )
 
 
+@releasing_memory
 def lstsq(
     A: Any,
     b: Any,

@@ -164,7 +164,7 @@ class GramLstsq(Route[LstsqJob, Solution]):
     def with_gram(self, job: LstsqJob, gram: Array) -> Solution | None:
         xp = job.A.ops.xp
         squares = xp.diag(gram) + job.ridge
-        if not bool(xp.all((squares > 1e-280) & (squares < 1e280))):
+        if job.A.ops.count_true((squares > 1e-280) & (squares < 1e280)) < len(squares):
             return None
         scales = squares**-0.5
         values, vectors = xp.linalg.eigh(
@@ -228,7 +228,7 @@ class IterativeLstsq(Route[LstsqJob, Solution]):
         # Columns in far smaller units than the rest can be lost in that.
         change = found.x - free.times(x)
         is_same = lengths(ops, A.times(change)) <= job.cutoff**0.5 * lengths(ops, job.b)
-        if found.is_converged and bool(ops.xp.all(is_same)):
+        if found.is_converged and ops.count_true(is_same) == is_same.size:
             return found._replace(x=x + change)
         return Iterated(x, found.steps, False)
 

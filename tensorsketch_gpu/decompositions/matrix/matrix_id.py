@@ -10,6 +10,7 @@ import numpy as np
 from ...backends import Array, Backend
 from ...backends.algebra import normal_matrix
 from ...backends.keys import Seed, derive, key_from
+from ...backends.memory import releasing_memory
 from ...data.matrix import DenseMatrix, MatrixData
 from ...data.matrix_source import MatrixSource, require_finite_result, take_matrix
 from ...intake import checks
@@ -149,6 +150,7 @@ def take_proper_matrix(A: object) -> MatrixSource:
     return source
 
 
+@releasing_memory
 def matrix_id(
     A: Any,
     rank: int | None = None,
@@ -227,6 +229,7 @@ def _checked_selection(
     return Selection(indices, contiguous(ops, coefficients, source.dtype))
 
 
+@releasing_memory
 def estimate_spectral_norm(
     A: Any,
     approximation: Any = None,
@@ -267,7 +270,7 @@ def estimate_spectral_norm(
         indices, coefficients = _checked_selection(ops, approximation, source)
 
         def apply(x: Array) -> Array:
-            taken = ops.xp.bincount(indices, (coefficients @ x)[:, 0], len(x))
+            taken = ops.sums_by_index(indices, (coefficients @ x)[:, 0], len(x))
             return matrix.product(x - taken.astype(x.dtype)[:, None])
 
         def adjoint(y: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...backends import Backend
 from ...backends.keys import Seed, key_from
+from ...backends.memory import releasing_memory
 from ...data.matrix_source import MatrixSource
 from ...intake import checks
 from ...intake.arrays import computing
@@ -64,6 +65,7 @@ def _result(ops: Backend, source: MatrixSource, found: Triplets, count: int, sta
     return SVD(left, values, right, report)
 
 
+@releasing_memory
 def svd_with_effort(
     A: object,
     rank: int | None,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backends import Array
-from ...backends.algebra import gram, normal_matrix
+from ...backends.algebra import column_sums, gram, normal_matrix
 from ...backends.keys import derive
 from ...solvers.linear.lanczos import Effort, Lanczos, Ritz
 from ...solvers.linear.skeleton import ErrorEstimate
@@ -92,7 +92,7 @@ def _probed(job: SVDJob, basis: Array) -> ErrorEstimate:
     A, ops = job.A, job.A.ops
     probes = normal_matrix(ops, derive(job.key, "probes"), (len(basis), _PROBES), np.float64)
     probes -= ops.matmul(basis, ops.matmul(basis.T, probes))
-    squares = ops.to_host((A.times(probes).astype(np.float64) ** 2).sum(axis=0))
+    squares = ops.to_host(column_sums(ops, A.times(probes).astype(np.float64) ** 2))
     mean, spread = squares.mean(), 3 * (squares / (squares.max() or 1)).std() * squares.max()
     return ErrorEstimate(math.sqrt(mean), math.sqrt(mean + spread / math.sqrt(_PROBES)), True)
 

@@ -13,7 +13,7 @@ import scipy
 from ...backends import Array, Backend
 from ...backends.algebra import hadamard
 from ...backends.keys import Seed, derive, key_from
-from ...backends.memory import require_memory
+from ...backends.memory import releasing_memory, require_memory
 from ...data.matrix import LocalMatrix, total
 from ...data.matrix_source import take_matrix
 from ...intake import checks
@@ -133,6 +133,7 @@ def _reduced(model: CPTensor, kept: Array, weights: Array) -> tuple[Sequence[Any
     ], kept[order]
 
 
+@releasing_memory
 def tensor_id(
     cp_tensor: Any,
     rank: int | None = None,

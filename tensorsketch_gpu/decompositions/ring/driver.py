@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from ...backends.keys import Seed
+from ...backends.memory import releasing_memory
 from ...data.masks import take_masked
 from ...data.source import Source
 from ...intake import checks
@@ -70,6 +71,7 @@ def _within(source: Source, max_error: float, options: Options) -> TensorRing:
     return model
 
 
+@releasing_memory
 def tensor_ring_als(
     X: Any,
     rank: int | Sequence[int],
@@ -131,6 +133,7 @@ def tensor_ring_als(
     return _decompose(source, _ranks(rank, len(source.shape), is_train=False), ridge, init, options)
 
 
+@releasing_memory
 def tensor_train_als(
     X: Any,
     rank: int | Sequence[int] | None = None,

@@ -11,7 +11,7 @@ class Compressed(AlsRoute[State]):
         return job.may_take_a_shortcut and not job.family.is_constrained
 
     def cost(self, job: Job[State]) -> float:
-        return job.costs.compressed_run(len(job.data.shape))
+        return job.costs.compressed_run(job.data, max(job.family.compressed_widths))
 
     def follow(self, job: Job[State]) -> Attempts[State] | None:
         data, family = job.data, job.family

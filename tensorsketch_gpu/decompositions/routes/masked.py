@@ -94,7 +94,8 @@ class Completed(AlsRoute[State]):
         return family.state_of(rescaled(observed, family.form_of(state), first))
 
     def follow(self, job: Job[State]) -> Attempts[State] | None:
-        observed, starts = observed_and_starts(job)
+        job, starts = job.with_model_on_host(*observed_and_starts(job))
+        observed = cast(Observed, job.observed)
         least = _START_SHARE * observed.variation() if job.given is None else 0.0
 
         def attempt(restart: int) -> Attempt[State]:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from ...backends.keys import Seed, derive
+from ...backends.memory import releasing_memory
 from ...data.masks import take_masked
 from ...data.source import Source
 from ...intake import checks
@@ -60,6 +61,7 @@ def _within(source: Source, max_error: float, options: Options) -> TuckerTensor:
     return model
 
 
+@releasing_memory
 def tucker_als(
     X: Any,
     rank: int | Sequence[int] | None = None,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backends import Array
-from ...backends.algebra import reciprocal
+from ...backends.algebra import column_sums, reciprocal
 from ...data.base import Form, Searchable, TensorData
 from ...tensors.cp import CPForm
 from .quality import Quality
@@ -36,7 +36,7 @@ def sharp_squared_residual(data: Searchable, form: Form) -> float:
 
 def is_nearer_than(data: Searchable, form: CPForm, squared_residual: float) -> bool:
     """A model that is far off shows by subtraction, which is quicker than a sharp residual."""
-    inner = (data.mttkrp(form.factors, 0) * form.factors[0]).sum(axis=0, dtype=np.float64)
+    inner = column_sums(data.ops, data.mttkrp(form.factors, 0) * form.factors[0])
     own = float(form.squared_norm(data.ops))
     margin = squared_residual - (data.squared_norm - 2 * float(inner @ form.weights) + own)
     noise = 4 * _CANCELLATION * float(np.finfo(data.dtype).eps) * (data.squared_norm + own)

@@ -64,15 +64,15 @@ def run_als(
             raise _Stopped from None
 
     try:
-        for attempt in attempts:
-            records.append(record := _record_of_start(attempt, max_iter, tol))
-            stages = attempt.stages
-            del attempt  # or its start would stay in memory
-            with Progress(controls.progress, controls.title, max_iter, unit="sweep") as bar:
+        with Progress(controls.progress, controls.title, max_iter, unit="sweep") as bar:
+            for attempt in attempts:
+                records.append(record := _record_of_start(attempt, max_iter, tol))
+                stages = attempt.stages
+                del attempt  # or its start would stay in memory
                 for stage in stages:
                     run = StageRun(stage, record, max_iter, tol, bar, call_back)
                     record.has_converged = run.converge()
-            records[:] = [best_record()]
+                records[:] = [best_record()]
         return model("converged" if records[0].has_converged else "max_iter")
     except _Stopped:
         return model("callback")

@@ -5,6 +5,8 @@ import sys
 import time
 from typing import TYPE_CHECKING, Self
 
+from ...backends.compiling import on_compiling
+
 if TYPE_CHECKING:
     from tqdm import tqdm
 
@@ -43,8 +45,20 @@ class Progress:
             self._bar.update(done - self._bar.n)
 
     def __enter__(self) -> Self:
+        # Inside a shown bar, one that is not shown leaves the telling to that.
+        self._token = on_compiling.set(
+            self._tell_of_compiling if self._is_shown else on_compiling.get()
+        )
         return self
 
+    def _tell_of_compiling(self) -> None:
+        self.show(
+            int(self._bar.n) if self._bar else 0, "compiling GPU kernels, for the first call only"
+        )
+        if self._bar is not None:
+            self._bar.refresh()
+
     def __exit__(self, *exception: object) -> None:
+        on_compiling.reset(self._token)
         if self._bar is not None:
             self._bar.close()

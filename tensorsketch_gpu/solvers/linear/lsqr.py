@@ -42,7 +42,7 @@ def lsqr(ops: Backend, B: Operator, targets: Array, negligible: Array, most_step
     norm_of_b, is_open = xp.maximum(alpha, 1), residual > negligible
     for step in range(most_steps):
         is_open &= (abs(diagonal) > _TOLERANCE * norm_of_b) & (residual > negligible)
-        if not bool(xp.any(is_open)):
+        if not ops.count_true(is_open):
             return Iterated(x, step, True)
         u, beta = _normalised(ops, B.times(v) - alpha * u)
         v, alpha = _normalised(ops, B.transpose_times(u) - beta * v)

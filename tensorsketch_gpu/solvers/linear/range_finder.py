@@ -13,6 +13,7 @@ import numpy as np
 from ...backends import Array, Backend, DType, Hashes, SparseMatrix
 from ...backends.algebra import normal_matrix, reciprocal
 from ...backends.keys import derive
+from ...backends.moving import moved
 from ...data.base import DenseKind, SparseKind, TensorData
 from ...data.contractions import unfolding
 from ...data.dense import DenseData
@@ -23,6 +24,7 @@ from .subspace import Directions, directions_of, eigendirections, krylov_directi
 
 # The most entries of a sketch, and of a sparse tensor's unfolding that is written out in full.
 _MOST_SKETCH_ENTRIES, _MOST_UNFOLDED_ENTRIES = 2**22, 2**24
+_MOST_TO_MOVE = 2**17  # entries, which the host factorises in about a millisecond
 # The Gram matrix of a mode this long costs no more than a few passes over the tensor.
 _SHORT_MODE = 256
 _CHEAP_GRAM = 2**29  # multiply-adds, which take less time than a sketch and its check
@@ -38,15 +40,21 @@ def whole_unfolding(data: TensorData, mode: int) -> Array:
     """Of a tensor of any kind: it is the sketch in which no two fibres collide."""
     if isinstance(data, DenseData) and data.is_usable:
         return unfolding(data.ops, data.array, mode)
-    xp, tables, stride = data.ops.xp, [], 1
+    tables, stride = [], 1
     for other, size in reversed(list(enumerate(data.shape))):
-        tables.append(Hashes(xp.arange(size) * (stride * (other != mode)), xp.ones(size, np.int8)))
+        table = Hashes(np.arange(size) * (stride * (other != mode)), np.ones(size, np.int8))
+        tables.append(moved(data.ops, table))
         stride *= size if other != mode else 1
     return data.sketch_unfolding(tables[::-1], stride, mode)
 
 
+def _where_to_factorise(ops: Backend, matrix: Array, to: Backend) -> tuple[Backend, Array]:
+    """A small matrix is moved at once to the backend that wants its directions."""
+    return (to, moved(to, matrix)) if matrix.size <= _MOST_TO_MOVE else (ops, matrix)
+
+
 def _sketched(
-    data: TensorData, mode: int, count: int, width: int, key: int
+    data: TensorData, mode: int, count: int, width: int, key: int, to: Backend
 ) -> tuple[Directions, bool]:
     """`width` directions from a CountSketch, and whether the first `count` stand clear.
 
@@ -57,6 +65,7 @@ def _sketched(
     room = (room if data.can_hold(4 * room) else room // 16) // length
     size = max(min(max(24 * width, 16 * length), room), width)
     sketch = data.sketch_unfolding(mode_hashes(ops, data.shape, size, key), size, mode)
+    ops, sketch = _where_to_factorise(ops, sketch, to)
     found = directions_of(ops, sketch, width, key)
     if size < 4 * width or length == count:
         return found, length == count
@@ -88,7 +97,7 @@ def hollow_directions(data: SparseKind, mode: int, count: int, key: int) -> Dire
     ops, length = data.ops, data.shape[mode]
     matrix = _thinned_fibres(data, mode, _COMPLETING_NONZEROS, key)
     fibres = SparseMatrixData(ops, matrix)
-    diagonal = ops.xp.bincount(matrix.minor, matrix.values**2, length)[:, None]
+    diagonal = ops.sums_by_index(matrix.minor, matrix.values**2, length)[:, None]
     # A multiple of the identity, which turns no direction, keeps the matrix positive.
     diagonal, width = diagonal - diagonal.max(), min(count + 6, length)
     vectors = normal_matrix(ops, key, (length, width), np.float64)
@@ -137,39 +146,53 @@ def _is_cheap_to_unfold(data: TensorData, mode: int, width: int) -> bool:
     return entries <= max(most, 2**16) and data.can_hold(2 * entries)
 
 
-def _exact(data: DenseKind, mode: int, count: int) -> Directions:
-    return _in_enough_precision(
-        data, lambda dtype: eigendirections(data.ops, data.unfolding_gram(mode, None, dtype), count)
-    )
+def _exact(data: DenseKind, mode: int, count: int, to: Backend) -> Directions:
+    def find(dtype: DType) -> Directions:
+        gram = data.unfolding_gram(mode, None, dtype)
+        return eigendirections(*_where_to_factorise(data.ops, gram, to), count)
+
+    return _in_enough_precision(data, find)
 
 
-def _directions(data: TensorData, mode: int, count: int, key: int) -> Directions:
+def _directions(data: TensorData, mode: int, count: int, key: int, to: Backend) -> Directions:
     length = data.shape[mode]
     width = min(count + max(count // 4, 6), length)
     if _is_cheap_to_unfold(data, mode, width):
-        return directions_of(data.ops, whole_unfolding(data, mode), count, key)
+        return directions_of(
+            *_where_to_factorise(data.ops, whole_unfolding(data, mode), to), count, key
+        )
     if isinstance(data, SparseKind):
-        found, is_clear = _sketched(data, mode, count, width, key)
+        found, is_clear = _sketched(data, mode, count, width, key, to)
         key = derive(key, "refine")
         return (
             found.first(count)
             if is_clear
-            else _refined_on_a_sample(data, mode, found.vectors, count, key)
+            else _refined_on_a_sample(data, mode, data.ops.asarray(found.vectors), count, key)
         )
     assert isinstance(data, DenseKind)
     is_short = length <= max(_SHORT_MODE, 8 * width)
     if is_short and data.stored * length <= _CHEAP_GRAM:
-        return _exact(data, mode, count)
-    found, is_clear = _sketched(data, mode, count, width, key)
+        return _exact(data, mode, count, to)
+    found, is_clear = _sketched(data, mode, count, width, key, to)
     if is_clear:
         return found.first(count)
-    return _exact(data, mode, count) if is_short else _refined(data, mode, found.vectors, count)
+    return (
+        _exact(data, mode, count, to)
+        if is_short
+        else _refined(data, mode, data.ops.asarray(found.vectors), count)
+    )
 
 
-def leading_directions(data: TensorData, mode: int, count: int, key: int) -> Directions:
-    """About the first `count` left singular vectors of the unfolding, or as many as it has rows."""
-    vectors, energies = _directions(data, mode, min(count, data.shape[mode]), key)
-    return Directions(data.ops.xp.ascontiguousarray(vectors, dtype=data.dtype), energies)
+def leading_directions(
+    data: TensorData, mode: int, count: int, key: int, to: Backend | None = None
+) -> Directions:
+    """About the first `count` left singular vectors of the unfolding, or as many as it has rows.
+
+    They are arrays of the backend `to`, which by default is the tensor's.
+    """
+    to = to or data.ops
+    vectors, energies = moved(to, _directions(data, mode, min(count, data.shape[mode]), key, to))
+    return Directions(to.xp.ascontiguousarray(vectors, dtype=data.dtype), energies)
 
 
 def mixtures(ops: Backend, directions: Directions, count: int, key: int) -> Array:

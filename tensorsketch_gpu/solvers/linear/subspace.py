@@ -27,11 +27,6 @@ class Directions(NamedTuple):
         return Directions(self.vectors[:, :count], self.energies[:count])
 
 
-def _top_eigenvectors(ops: Backend, gram_matrix: Array, count: int) -> tuple[Array, Array]:
-    values, vectors = ops.xp.linalg.eigh(gram_matrix)
-    return values[::-1][:count], ops.xp.ascontiguousarray(vectors[:, ::-1][:, :count])
-
-
 def orthonormal(ops: Backend, matrix: Array) -> Array:
     """Orthonormal columns, the first k of which span the first k of `matrix`, in float64.
 
@@ -61,7 +56,7 @@ def leading_subspace(ops: Backend, matrix: Array, count: int) -> Array:
     if columns < count:
         matrix = xp.concatenate([matrix, xp.zeros((rows, count - columns), matrix.dtype)], axis=1)
     is_wide = rows <= matrix.shape[1]
-    values, vectors = _top_eigenvectors(ops, gram(ops, matrix.T if is_wide else matrix), count)
+    values, vectors = ops.leading_eigenpairs(gram(ops, matrix.T if is_wide else matrix), count)
     if bool(values[-1] < _GRAM_RESOLUTION * values[0]):
         wide = matrix.astype(np.float64, copy=False)
         vectors = xp.linalg.svd(wide, full_matrices=False)[0][:, :count]
@@ -78,9 +73,9 @@ def rough_subspace(ops: Backend, matrix: Array, count: int) -> Array:
     if not ops.costs().wait or matrix.shape[1] < count:
         return leading_subspace(ops, matrix, count)
     is_wide = len(matrix) <= matrix.shape[1]
-    _, vectors = _top_eigenvectors(ops, gram(ops, matrix.T if is_wide else matrix), count)
+    _, vectors = ops.leading_eigenpairs(gram(ops, matrix.T if is_wide else matrix), count)
     if not is_wide:
-        vectors = ops.xp.linalg.qr(ops.matmul(matrix.astype(np.float64, copy=False), vectors))[0]
+        vectors, _ = ops.thin_qr(ops.matmul(matrix.astype(np.float64, copy=False), vectors))
     return ops.xp.ascontiguousarray(vectors, dtype=matrix.dtype)
 
 
@@ -100,7 +95,7 @@ def approximate_subspace(ops: Backend, matrix: Array, count: int, key: int) -> A
 
 def eigendirections(ops: Backend, gram_matrix: Array, count: int) -> Directions:
     """The leading directions of a matrix, from the Gram matrix of its rows."""
-    values, vectors = _top_eigenvectors(ops, gram_matrix.astype(np.float64, copy=False), count)
+    values, vectors = ops.leading_eigenpairs(gram_matrix.astype(np.float64, copy=False), count)
     return Directions(with_fixed_signs(ops, vectors), ops.xp.maximum(values, 0))
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...backends import Array, Backend
+from ...backends import Array, Backend, home_of
 from ...backends.algebra import reciprocal
 from .systems import RowSystem, scaled_whitener
 
@@ -34,7 +34,7 @@ class Slices(NamedTuple):
 
     @classmethod
     def of(cls, weights: Array) -> Self:
-        seen = int((weights > 0).sum())
+        seen = home_of(weights).count_true(weights > 0)
         return cls(weights, weights / weights.sum(), (weights > 0) / seen, seen)
 
     def centre(self, ops: Backend, rows: Array) -> Array:

@@ -77,7 +77,7 @@ class Completion(Method[State]):
         mean_weight = self.total_weight / observed.count
         enough = (min(width, FEW_OBSERVATIONS) * mean_weight for width in family.widths)
         scarce = ((w > 0) & (w < least) for w, least in zip(observed.slice_weights, enough))
-        self._scarce = [rows if bool(rows.max()) else None for rows in scarce]
+        self._scarce = [rows if self.ops.count_true(rows) else None for rows in scarce]
         self._extrapolation = Extrapolation(is_auto)
         self._latest: _Known[State] | None = None
         self._best: _Known[State] | None = None

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from typing import Generic
 
-from ...backends import Array
+from ...backends import Array, Backend
 from ...data.base import Form, Searchable, TensorData
 from ..als.stages import Method, Search, State
 from .starts import Starts
@@ -20,6 +20,7 @@ class ExactMethod(Method[State]):
 class Family(ABC, Generic[State]):
     """A kind of model at given ranks, with its constraints."""
 
+    ops: Backend
     widths: Sequence[int]  # the unknowns in each row of each factor
     modes: Sequence[int]  # those that are solved for, in order
     nonnegative: Collection[int] = ()  # modes

@@ -1,11 +1,16 @@
 """The directions that runs start from: found once for each mode, and varied for each restart."""
 
+import copy
+import functools
+
 import numpy as np
 
 from ...backends import Array
 from ...backends.algebra import normal_matrix
 from ...backends.keys import derive
+from ...backends.moving import moved
 from ...data.base import SparseKind, TensorData
+from ...data.from_host import from_host
 from ..linear.range_finder import hollow_directions, leading_directions
 from ..linear.subspace import Directions, leading_subspace
 
@@ -17,9 +22,17 @@ class Starts:
         """`mixing_key` is for a family that makes its factors of random mixtures of directions."""
         self.data, self.key, self.is_random, self.mixing_key = data, key, is_random, mixing_key
         self._found: dict[tuple[int, int], Directions] = {}
+        self._searched = data
+
+    @functools.cached_property
+    def on_host(self) -> "Starts":
+        """The same starts, as NumPy arrays. The tensor's own backend still finds its directions."""
+        twin = copy.copy(self)
+        twin.data, twin._found = from_host(self.data), {}
+        return twin
 
     def _find(self, mode: int, count: int, key: int) -> Directions:
-        return leading_directions(self.data, mode, count, key)
+        return leading_directions(self._searched, mode, count, key, self.data.ops)
 
     def _leading(self, mode: int, count: int) -> Directions:
         if (mode, count) not in self._found:
@@ -46,7 +59,7 @@ class Starts:
 class CompletionStarts(Starts):
     """For a sparse tensor whose other entries are unknown, and not zero."""
 
-    data: SparseKind
+    _searched: SparseKind
 
     def _find(self, mode: int, count: int, key: int) -> Directions:
-        return hollow_directions(self.data, mode, count, key)
+        return moved(self.data.ops, hollow_directions(self._searched, mode, count, key))

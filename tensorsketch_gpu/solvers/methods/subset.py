@@ -39,9 +39,9 @@ class Subset(NamedTuple):
 
 def _slice_shares(data: SparseKind, sample: EntrySample) -> list[Array]:
     """For each index, about its slice's squared norm over the mean."""
-    xp, shares = data.ops.xp, sample.weights * sample.values**2 / data.squared_norm
+    shares = sample.weights * sample.values**2 / data.squared_norm
     columns = zip(sample.coords, data.shape)
-    return [xp.bincount(column, shares, size) * size + 0.25 for column, size in columns]
+    return [data.ops.sums_by_index(column, shares, size) * size + 0.25 for column, size in columns]
 
 
 def _scale_for(data: SparseKind, sample: EntrySample, merits: Array, count: int) -> Array:
@@ -79,7 +79,7 @@ def _of_slices(
     coords, values = data.slices(mode, is_kept)
     values = (values / xp.sqrt(chances)[coords[mode]]).astype(data.dtype)
     coords[mode] = (xp.cumsum(is_kept) - 1)[coords[mode]]
-    shape = (*data.shape[:mode], max(int(is_kept.sum()), 1), *data.shape[mode + 1 :])
+    shape = (*data.shape[:mode], max(ops.count_true(is_kept), 1), *data.shape[mode + 1 :])
     return SparseData.unordered(ops, coords, values, shape)
 
 
@@ -92,7 +92,7 @@ def _is_even(data: SparseKind, sample: EntrySample) -> bool:
     shares = sample.weights * sample.values**2 / data.squared_norm
     by_chance = (shares * shares) @ (sample.weights > 1)
     totals = (
-        data.ops.xp.bincount(row, shares, size) for row, size in zip(sample.coords, data.shape)
+        data.ops.sums_by_index(row, shares, size) for row, size in zip(sample.coords, data.shape)
     )
     variances = sorted(float(len(t) * (t @ t - by_chance)) - 1 for t in totals)
     return variances[-2] < _EVEN

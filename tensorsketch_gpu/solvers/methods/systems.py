@@ -106,7 +106,7 @@ class RowSystem(System):
         """
         xp, least_shares = self.ops.xp, (self.inverses * self.of_prior).min(axis=1)
         is_anew = (is_scarce & (least_shares < _LEAST_PRIOR))[:, None]
-        if not bool(is_anew.max()):
+        if not self.ops.count_true(is_anew):
             return rows
         self.steps = min(len(self._gram), FEW_OBSERVATIONS)
         self._scales = xp.where(is_anew, reciprocal(self.ops, self.of_prior), self.inverses)

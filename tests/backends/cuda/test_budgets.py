@@ -13,9 +13,11 @@ import scipy.sparse
 import tensorsketch_gpu as tsg
 from tensorsketch_gpu.backends import ModeHashes, resolve
 from tensorsketch_gpu.backends.algebra import gram
+from tensorsketch_gpu.backends.cuda import mttkrp
 from tensorsketch_gpu.data.source import take_tensor
 from tensorsketch_gpu.decompositions.costs import CostModel
 from tensorsketch_gpu.solvers.als.record import Record
+from tests.emulator.default_calls import default_calls
 from tests.oracles import as_sparse, budgets, low_rank, random_factors
 
 RNG = np.random.default_rng(0)
@@ -59,6 +61,7 @@ def test_a_sweep(emulated, monkeypatch, name):
         offer(*arguments, **more)
 
     monkeypatch.setattr(Record, "offer", marking)
+    monkeypatch.setattr(CostModel, "prefers_the_host", lambda *_: False)  # as for a large model
     usual = {"method": "full", "init": "random", "tol": 0, "rng": 0, "backend": "cuda"}
     driver(X, rank, max_iter=2 * sweeps, **usual | options)
     extra = marks[1] - marks[0]
@@ -78,6 +81,48 @@ def test_a_whole_call(emulated, name):
     emulated.counts.clear()
     calls[name]()
     assert_within(name, [emulated.counts[counted] for counted in COUNTED])
+
+
+@pytest.mark.parametrize("name", default_calls())
+def test_a_default_call(emulated, name):
+    resolve("cuda")
+    call = default_calls()[name]
+    emulated.counts.clear()
+    call()
+    assert_within(name, [emulated.counts[counted] for counted in (*COUNTED, "uploads")])
+
+
+WIDE = abs(low_rank((40, 50, 60), 3, noise=0.1)).astype(np.float32)
+TALL = np.random.default_rng(0).standard_normal((60_000, 40), np.float32) / np.arange(
+    1, 41, dtype="f4"
+)
+SEEN = np.random.default_rng(0).random(WIDE.shape) < 0.7
+IN_FLOAT32 = {
+    "CP": lambda: tsg.cp_als(WIDE, 3, max_iter=6, rng=0),
+    "Tucker": lambda: tsg.tucker_als(WIDE, 3, max_iter=6, rng=0),
+    "Ring": lambda: tsg.tensor_ring_als(WIDE, 2, max_iter=6, rng=0),
+    "CP, masked": lambda: tsg.cp_als(WIDE, 3, mask=SEEN, max_iter=6, rng=0),
+    "CP, masked, `full`": lambda: tsg.cp_als(WIDE, 3, mask=SEEN, method="full", max_iter=6, rng=0),
+    "`truncated_svd`": lambda: tsg.truncated_svd(TALL, 3, rng=0),
+}
+
+
+@pytest.mark.parametrize("name", IN_FLOAT32)
+def test_float32_input_is_multiplied_in_float32(emulated, monkeypatch, name):
+    work, multiply = collections.Counter(), cupy.ndarray.__matmul__
+
+    def counting(left, right):
+        result = multiply(left, right)
+        work[result.itemsize] += result.size * left.shape[-1]
+        return result
+
+    monkeypatch.setattr(cupy.ndarray, "__matmul__", counting)
+    with tsg.use_backend("cuda"):
+        IN_FLOAT32[name]()
+    (budget,) = budgets()[name]
+    assert budget - 2 <= 100 * work[8] / work.total() <= budget, (
+        f"| {name} | {100 * work[8] / work.total():.1f}"
+    )
 
 
 def product(tensor, request, mode, rank):
@@ -129,6 +174,7 @@ KERNELS = {
 def test_a_kernel(emulated, monkeypatch, name):
     kernel, (call, units) = KERNELS[name][0], KERNELS[name][1]()
     monkeypatch.setattr(emulated, "traffic", collections.defaultdict(collections.Counter))
+    monkeypatch.setattr(mttkrp, "_FEW_NONZEROS", 0)  # as for a large tensor
     call()
     counted = ("requests", "sectors", "atomics", "shared atomics", "shuffles")
     assert_within(name, [emulated.traffic[kernel][what] / units for what in counted])
@@ -140,7 +186,7 @@ def test_auto_leaves_a_gpu_more_to_do_before_it_compresses():
             resolve("numpy"), np.dtype("f4")
         )
         costs = CostModel(resolve(backend), data.dtype)
-        return costs.compressed_run(3) < costs.exact_run(data, 31)
+        return costs.compressed_run(data, 31) < costs.exact_run(data, 31)
 
     assert [compresses("numba", side) for side in (50, 150, 600)] == [False, True, True]
     assert [compresses("cuda", side) for side in (50, 150, 600)] == [False, False, True]

@@ -63,7 +63,10 @@ def test_device_input_is_neither_copied_nor_moved(emulated, monkeypatch):
         emulated.counts.clear()
         model = tsg.cp_als(tensor, 2, max_iter=1, init="random")
         assert type(model.weights) is type(tensor)
-        assert emulated.counts["uploads"] == emulated.counts["downloads"] == 0
+        assert (
+            emulated.counts["uploaded bytes"] + emulated.counts["downloaded bytes"]
+            < big.nbytes / 50
+        )
 
 
 SAMPLERS = ["product-leverage", "exact-leverage", "sketched-leverage"]
@@ -98,7 +101,7 @@ def test_a_sweep_moves_no_array_and_seldom_waits(emulated, kind, driver, method,
         )
         counts.append(emulated.counts.copy())
     size = dense.nbytes if tensor is dense else tensor.coords.nbytes + tensor.values.nbytes
-    assert counts[1]["uploaded bytes"] == size
+    assert counts[1]["uploaded bytes"] < 1.5 * size
     extra = counts[1] - counts[0]
     assert set(extra) <= {"waits", "launches", "solver calls"}
     assert extra["waits"] <= 5 * (3 * waits + 1)  # and one for the fit

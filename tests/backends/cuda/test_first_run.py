@@ -10,10 +10,11 @@ import pytest
 
 import tensorsketch_gpu as tsg
 from tensorsketch_gpu.backends import dispatch, memory, resolve
-from tensorsketch_gpu.backends.cuda import arrays, device
+from tensorsketch_gpu.backends.cuda import arrays, device, launcher
 from tensorsketch_gpu.data.source import take_tensor
 from tensorsketch_gpu.data.sparse import bytes_per_nonzero
 from tensorsketch_gpu.intake import arrays as intake
+from tensorsketch_gpu.tensors.cp import CPForm
 from tests.backends.cuda import fake_torch
 from tests.data.layouts import LAYOUTS
 from tests.oracles import as_sparse, assert_close, host, low_rank
@@ -109,8 +110,8 @@ def test_the_driver_is_asked_without_cupy(monkeypatch):
 def test_a_dask_array_of_device_chunks_is_compressed(emulated, driver):
     import dask.array
 
-    big = low_rank((64, 96, 96), 2, noise=0.1)
-    chunks = dask.array.from_array(big, (32, 96, 48))
+    big = low_rank((96, 96, 96), 2, noise=0.1)
+    chunks = dask.array.from_array(big, (48, 96, 48))
     chunks = chunks.map_blocks(cupy.asarray, dtype=float, meta=np.empty((0, 0, 0)))
     report = driver(chunks, 2, rng=0).report
     assert report.method.endswith("+full")
@@ -129,6 +130,97 @@ def test_the_budget_covers_an_index_for_every_mode(emulated, monkeypatch, order,
         data.index(mode)
     budget = tensor.nnz * bytes_per_nonzero(order, tensor.dtype)
     assert 0.6 * budget < emulated.peak - before <= budget
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"mask": "stored"},
+        {"loss": "poisson"},
+        {"mask": "stored", "loss": "poisson"},
+        {"mask": "stored", "method": "full"},
+    ],
+)
+@pytest.mark.parametrize("order", [3, 4])
+def test_the_budget_covers_a_whole_call_on_stored_entries(emulated, monkeypatch, order, options):
+    coords = np.random.default_rng(0).integers(round(1e6 ** (1 / order)), size=(order, 6000))
+    tensor = tsg.SparseTensor(coords, np.ones(coords.shape[1]))
+    gc.collect()
+    monkeypatch.setattr(emulated, "peak", before := emulated.used)
+    tsg.cp_als(tensor, 2, max_iter=2, init="random", rng=0, backend="cuda", **options)
+    budget = tensor.nnz * bytes_per_nonzero(order, tensor.dtype, is_revalued=True)
+    assert 0.5 * budget < emulated.peak - before <= budget
+
+
+def test_small_terms_are_not_lost_in_a_long_float32_sum():
+    """Added one by one to the first, as they would be in C order, they would change nothing."""
+    count, ops = 2000, resolve("cuda")
+    values = np.ones((count, 2), np.float32)
+    values[0] = 2**25
+    data = take_tensor(as_sparse(values)).open(ops)
+    ones = [cupy.ones((size, 1), np.float32) for size in data.shape]
+    ratios = data.misfit(CPForm([cupy.ones(1, np.float32), *ones]), "ratio")
+    streamed = data.index(1)._replace(derived=None)
+    for sums in (ratios.mttkrp(ones, 1), ops.sparse_mttkrp(streamed, ones, 1)):
+        assert host(sums)[:, 0] - 2**25 == pytest.approx([count, count], abs=100)
+
+
+@pytest.mark.parametrize("name", ["mask", "entry_weights"])
+def test_a_mask_is_checked_on_its_own_gpu(second_gpu, name):
+    with second_gpu:
+        tensor, mask = cupy.asarray(X), cupy.asarray((X.min() < X).astype(float))
+    assert tsg.cp_als(tensor, 2, max_iter=1, **{name: mask}).weights.device.id == 1
+
+
+def test_the_bar_says_that_kernels_are_being_compiled(emulated, monkeypatch, capsys):
+    monkeypatch.setattr(launcher, "_ready", {})
+    monkeypatch.setattr(launcher, "_LOADING_SECONDS", -1)
+    for is_first in (True, False):
+        tsg.cp_als(X, 2, max_iter=2, rng=0, progress=True, backend="cuda")
+        assert ("compiling GPU kernels" in capsys.readouterr().err) == is_first
+
+
+def test_indices_are_sent_as_32_bits(emulated):
+    tensor, ops = as_sparse(X), resolve("cuda")
+    emulated.counts.clear()
+    assert np.array_equal(host(take_tensor(tensor).open(ops).coords), tensor.coords)
+    assert emulated.counts["uploaded bytes"] == tensor.nnz * (3 * 4 + 8)
+
+
+LARGE = abs(low_rank((16, 18, 20), 2, noise=0.1))
+MATRIX, FEW = LARGE.reshape(-1, 20), {"max_iter": 2}
+MODEL = tsg.cp_als(LARGE, 2, rng=0, backend="numpy")
+PUBLIC_CALLS = {
+    "Poisson CP": lambda: tsg.cp_als(as_sparse(LARGE), 2, loss="poisson", **FEW),
+    "masked CP": lambda: tsg.cp_als(LARGE, 2, mask=LARGE > 0.01, **FEW),
+    "Tucker": lambda: tsg.tucker_als(LARGE, 2, **FEW),
+    "Tucker within an error": lambda: tsg.tucker_als(LARGE, max_error=0.9, **FEW),
+    "ring": lambda: tsg.tensor_ring_als(LARGE, 2, **FEW),
+    "train within an error": lambda: tsg.tensor_train_als(LARGE, max_error=0.9, **FEW),
+    "rank_sweep": lambda: tsg.rank_sweep(LARGE, [1], restarts=1, holdout=0.1, **FEW),
+    "truncated_svd": lambda: tsg.truncated_svd(MATRIX, 2),
+    "lstsq": lambda: tsg.lstsq(MATRIX, MATRIX[:, 0] ** 2),
+    "matrix_id": lambda: tsg.matrix_id(MATRIX, 2),
+    "leverage_scores": lambda: tsg.leverage_scores(MATRIX),
+    "relative_error": lambda: tsg.relative_error(MODEL, LARGE),
+    "core_consistency": lambda: tsg.core_consistency(MODEL, LARGE),
+    "slice_errors": lambda: tsg.slice_errors(MODEL, LARGE, 0),
+    "project": lambda: MODEL.project(LARGE, 0),
+    "to_dense": lambda: MODEL.to_dense(),
+    "CountSketch": lambda: tsg.CountSketch(len(MATRIX), 99) @ MATRIX,
+    "TensorSketch": lambda: tsg.TensorSketch(LARGE.shape[:2], 99) @ MATRIX,
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC_CALLS)
+def test_every_call_gives_its_memory_back_to_torch(torch, emulated, monkeypatch, name):
+    monkeypatch.setattr(arrays, "_KEPT_BYTES", 0)
+    gc.collect()
+    monkeypatch.setattr(emulated, "pooled", 0)
+    before = emulated.used
+    with tsg.use_backend("cuda"):
+        PUBLIC_CALLS[name]()
+    assert emulated.pooled + emulated.used - before < LARGE.nbytes / 10
 
 
 def test_torch_tensors_of_the_second_gpu_stay_there(torch):

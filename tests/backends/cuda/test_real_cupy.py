@@ -3,16 +3,19 @@
 import importlib.metadata
 import json
 import os
+import pickle
 import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from tensorsketch_gpu.backends.cuda import arguments, kronecker, launcher, tree
 from tensorsketch_gpu.backends.cuda.sources import signatures, source
 from tensorsketch_gpu.intake.checks import MAX_ORDER
-from tests.oracles import ROOT, run_python
+from tests.emulator.trace import Layout, Step
+from tests.oracles import ROOT, budgets, run_python
 
 if not any("cupy" in names for names in importlib.metadata.packages_distributions()):
     pytest.skip("CuPy has no wheels for this platform", allow_module_level=True)
@@ -44,8 +47,45 @@ def test_the_stand_in_offers_nothing_that_cupy_lacks():
     ]
 
 
-def test_cupy_takes_our_structs():
-    assert with_real_cupy("struct_is_passed_by_value")
+def replayed(file):
+    return json.loads(run_python("from tests.emulator.replay import main; main()", file, "--ptx"))
+
+
+def test_the_real_cupy_takes_every_default_call_and_compiles_few_kernels(tmp_path):
+    file = str(tmp_path / "trace")
+    run_python("from tests.emulator.trace import main; main()", file)
+    calls = replayed(file)
+    assert [fault for call in calls.values() for fault in call["faults"]] == []
+    kernels = [kernel for call in calls.values() for kernel in call["kernels"]]
+    assert [kernel for kernel in kernels if "cub_" in kernel["name"]] == []
+    for name, count in (
+        ("Dense CP alone", len(calls["CP, dense"]["kernels"])),
+        ("All twelve", len(kernels)),
+    ):
+        assert 0.9 * budgets()[name][0] <= count <= budgets()[name][0], f"| {name} | {count}"
+
+
+def test_the_replay_finds_planted_faults(tmp_path):
+    vector, kernel = (
+        Layout((5,), (8,), "<f8", True),
+        'extern "C" __global__ void k(double* a, float b) {}',
+    )
+
+    def launch(*arguments):
+        return Step("launch", (kernel, "k", (1,), (32,), arguments), {}, None, "here")
+
+    steps = {
+        "right": launch(vector, np.float32(1)),
+        "a double for a float": launch(vector, np.float64(1)),
+        "too few": launch(vector),
+        "unknown keyword": Step("cupy.ndarray.take", (vector, 0), {"mode": "clip"}, None, "here"),
+        "another dtype": Step(
+            "cupy.ndarray.copy", (vector,), {}, vector._replace(dtype="<f4"), "here"
+        ),
+    }
+    (tmp_path / "trace").write_bytes(pickle.dumps({name: [step] for name, step in steps.items()}))
+    calls = replayed(str(tmp_path / "trace"))
+    assert [name for name in steps if not calls[name]["faults"]] == ["right"]
 
 
 ASK_FOR_CUDA = """

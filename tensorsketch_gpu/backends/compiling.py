@@ -1,0 +1,9 @@
+"""Tell whoever shows progress that a backend is busy compiling."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+
+# Called after each kernel that was compiled, and not found in a cache.
+on_compiling: ContextVar[Callable[[], None]] = ContextVar(
+    "tensorsketch_on_compiling", default=lambda: None
+)

@@ -1,0 +1,49 @@
+"""Move the arrays inside a value, such as a model's state, between a device and the host."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .dispatch import home_of
+from .protocol import Array, Backend
+
+Value = TypeVar("Value")
+
+
+def map_arrays(change: Callable[[Array], Array], value: Any) -> Any:
+    """`value` with every array replaced: in tuples, in lists, and in a model's `arrays`."""
+    if isinstance(value, tuple | list):
+        return getattr(value, "_make", type(value))([map_arrays(change, item) for item in value])
+    if hasattr(value, "arrays"):
+        return type(value)(map_arrays(change, list(value.arrays)))
+    return change(value) if hasattr(value, "astype") and not np.isscalar(value) else value
+
+
+def moved(ops: Backend, value: Value) -> Value:
+    """`value` with its arrays in the memory of `ops`. Downloads share one wait."""
+    away: list[Array] = []
+
+    def note(array: Array) -> Array:
+        away.extend([array] if home_of(array).xp is not ops.xp else [])
+        return array
+
+    map_arrays(note, value)
+    if not away:
+        return value
+    arrived = home_of(away[0]).all_to_host(away) if ops.xp is np else map(ops.asarray, away)
+    by_identity = dict(zip(map(id, away), arrived))
+    return map_arrays(lambda array: by_identity.get(id(array), array), value)
+
+
+def uploaded_indices(ops: Backend, indices: Array, bound: int) -> Array:
+    """int64 columns below `bound` on `ops`. Where 32 bits suffice, only those are sent."""
+    if ops.xp is np or home_of(indices).xp is ops.xp or bound > 2**31:
+        return ops.asarray(indices)
+    out = ops.xp.empty(indices.shape, np.int64)
+
+    def send(piece: slice) -> None:
+        out[:, piece] = ops.asarray(indices[:, piece].astype(np.int32))
+
+    ops.for_each(send, indices.shape[1], 16 * len(indices))
+    return out
