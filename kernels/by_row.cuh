@@ -1,7 +1,7 @@
 // Nonzeros in the order of the row of the result that they add to, so that sums stay in registers
 // (after GenTen). `coords` is (1 + width, count): that row, then the indices to gather by.
 // They are cut into equal chunks, however long the rows.
-constexpr int CHUNK = 128;
+[[maybe_unused]] constexpr int CHUNK = 128;  // `mttkrp` is told its own
 // Indices that travel in registers; any more are read where they are used.
 constexpr int HELD = 4;
 

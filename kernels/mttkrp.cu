@@ -7,14 +7,14 @@ template <class T> __global__ void STREAMS mttkrp(
     const int* __restrict__ coords, const T* __restrict__ values, i64 count, int width,
     Table<T> factors, int rank, int team, int chunk, T* out) {
   const i64 padded = groups_of(rank, team) * team, items = groups_of(count, chunk) * padded;
-  const int span = smaller(count, chunk), member = lane_number() % team;
+  const int member = lane_number() % team;
   for (i64 item = thread_number(); item < groups_of(items, WARP) * WARP; item += thread_total()) {
     const i64 first = item / padded * chunk, last = smaller(first + chunk, count);
     const int column = smaller(item % padded, rank - 1);
     const bool adds = item < items && item % padded < rank;
     int row = -1, held[HELD] = {-1, -1, -1, -1};
     T sum = 0, entries[HELD] = {1, 1, 1, 1};
-    for (int done = 0; done < span; done += team) {
+    for (int done = 0; done < chunk; done += team) {
       const auto own = Nonzero<T>::load(coords, values, count, width, first + done + member, last);
       for (int k = 0; k < team; ++k) {
         const Nonzero<T> now = own.of_lane(lane_number() - member + k, width);

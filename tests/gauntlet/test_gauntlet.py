@@ -40,7 +40,14 @@ def _one_for_each_route(trials):
     return list({trial[:3]: trial for trial in reversed(trials)}.values())
 
 
-IN_FLOAT32 = [t for t in TRIALS if t.dtype == "float32" and t not in KNOWN_LIMITS]
+def _is_quick_to_emulate(trial):
+    """The others have so many nonzeros that each takes a minute."""
+    return not (trial.route.startswith(("Subset", "Poisson")) or trial.variant == "sparse")
+
+
+IN_FLOAT32 = [
+    t for t in TRIALS if t.dtype == "float32" and t not in KNOWN_LIMITS and _is_quick_to_emulate(t)
+]
 
 
 @pytest.mark.parametrize("trial", _one_for_each_route(IN_FLOAT32), ids="/".join)

@@ -85,7 +85,7 @@ def _factorised(job: LstsqJob, matrix: Array, targets: Array) -> tuple[Array, Ar
     scales = unit_scales(ops, matrix)
     triangle = xp.linalg.qr(xp.concatenate([matrix * scales, targets], axis=1), mode="r")[:count]
     left, values, right = xp.linalg.svd(triangle[:, :count], full_matrices=False)
-    rank = int((values > job.cutoff * values[0]).sum())
+    rank = ops.count_true(values > job.cutoff * values[0])
     inverse, dependent = right[:rank].T / values[:rank], list[int]()
     if rank == count:
         inverse *= scales[:, None]

@@ -82,7 +82,8 @@ class SVDJob:
 
     def resolved(self, energies: Array) -> int:
         """How many of these eigenvalues of a Gram matrix stand clear of its rounding."""
-        count = int((energies >= _RESOLUTION[self.A.dtype.itemsize] * energies[0]).sum())
+        floor = _RESOLUTION[self.A.dtype.itemsize] * energies[0]
+        count = self.A.ops.count_true(energies >= floor)
         if count < len(energies) and self.A.dtype == np.float32:
             raise NeedsFloat64
         return count

@@ -93,9 +93,7 @@ def test_a_default_call(emulated, name):
 
 
 WIDE = abs(low_rank((40, 50, 60), 3, noise=0.1)).astype(np.float32)
-TALL = np.random.default_rng(0).standard_normal((60_000, 40), np.float32) / np.arange(
-    1, 41, dtype="f4"
-)
+TALL = (np.random.default_rng(0).standard_normal((20_000, 600)) / np.arange(1, 601)).astype("f4")
 SEEN = np.random.default_rng(0).random(WIDE.shape) < 0.7
 IN_FLOAT32 = {
     "CP": lambda: tsg.cp_als(WIDE, 3, max_iter=6, rng=0),
