@@ -16,7 +16,7 @@ from ..tensors.model import Model
 
 # Saving may take this share of the run's time.
 _SHARE = 0.05
-_SETTINGS = "checkpoint_settings"
+_SETTINGS, _ENDED = "checkpoint_settings", "checkpoint_ended"
 _ARRAYS = ("mask", "entry_weights")  # options that are checked through the model's error
 
 
@@ -32,19 +32,23 @@ class Checkpoint:
                 f"{path} is not a checkpoint of this decomposition of this tensor; remove it, or "
                 "give another name"
             )
-        if self.earlier is not None and self._stored_settings() != self.settings:
+        if self.earlier is not None and not self._can_resume():
             # It is still a good start, but neither its report nor its verdict holds any longer.
             self.start, self.earlier = self.earlier, None
 
-    @property
-    def settings(self) -> str:
+    def _settings(self, *ignored: str) -> str:
         """The options that decide where a run ends."""
-        names = sorted(set(self._options) - {"max_iter", "backend", "init", "rng", "restarts"})
-        return repr([(name, self._options[name]) for name in names if name not in _ARRAYS])
+        names = sorted(set(self._options) - {"max_iter", "backend", "init", *_ARRAYS, *ignored})
+        return repr([(name, self._options[name]) for name in names])
 
-    def _stored_settings(self) -> str | None:
+    def _can_resume(self) -> bool:
+        """One model cannot say which restarts remain, so unless all have ended they run again."""
         with np.load(self._path) as arrays:
-            return str(arrays[_SETTINGS]) if _SETTINGS in arrays else None
+            stored, has_ended = str(arrays.get(_SETTINGS)), bool(arrays.get(_ENDED, False))
+        if self._options["restarts"] > 1:
+            return stored == self._settings() and has_ended
+        # Earlier releases stored neither the seed nor the restarts.
+        return stored in (self._settings(), self._settings("rng", "restarts"))
 
     def _belongs(self, kind: type[Model], tensor: Any) -> bool:
         model = self.earlier
@@ -72,11 +76,12 @@ class Checkpoint:
             )
         return model
 
-    def write(self, model: Any) -> None:
+    def write(self, model: Any, has_ended: bool = False) -> None:
         started = time.monotonic()
         try:
             with replacing(self._path) as stream:
-                (parts := saved_form(model))[_SETTINGS] = self.settings
+                parts = saved_form(model)
+                parts.update({_SETTINGS: self._settings(), _ENDED: has_ended})
                 np.savez(stream, **parts)
         except OSError as error:  # the run itself is worth more than its checkpoint
             warn(f"{error}; going on without this checkpoint")

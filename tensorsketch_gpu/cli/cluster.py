@@ -1,8 +1,10 @@
 """Start or join a Dask cluster for a command, and spread its input over the workers."""
 
 import argparse
+import functools
 import itertools
 import logging
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,14 +14,18 @@ from typing import Any
 import numpy as np
 import scipy
 
+from ..data.matrix_source import require_matrix
 from ..distributed import PartitionedTensor
 from ..distributed.cluster import import_dask
+from ..distributed.partitioned import collected
+from ..distributed.parts import Noted
 from ..intake import checks
-from ..io import load
+from ..intake.labelled import LabelledArray, split_labels
+from ..intake.labels import labelling_of
+from ..intake.warning import gathered, warn
+from ..io.load import LoadOptions, load_part
 from ..tensors.sparse import as_sparse_tensor
-from .files import damped, load_options, read_input
-
-_READ_BY_WORKERS = {".tns", ".parquet", ".csv"}
+from .inputs import damped, load_options, read_input
 
 
 def add_cluster_options(parser: argparse.ArgumentParser) -> None:
@@ -47,59 +53,75 @@ def _connected(arguments: argparse.Namespace) -> Iterator[Any]:
         yield client
 
 
-def _read_rows(path: str, start: int, stop: int) -> Any:
-    return np.array(load(path)[start:stop])
+def _read_rows(path: Path, options: LoadOptions, start: int, stop: int) -> Any:
+    with gathered():  # the client has given the file's warnings
+        return np.array(split_labels(load_part(path, options))[0][start:stop])
 
 
-def _chunked_file(path: Path, mapped: Any, workers: int) -> Any:
-    """Each worker reads its own rows of a .npy file."""
+def _chunked_file(arguments: argparse.Namespace, stored: Any, workers: int) -> Any:
+    """Each worker reads its own rows."""
     import dask.array
 
-    count = min(max(workers, mapped.nbytes // 2**27), len(mapped))
-    read, bounds = (
-        import_dask().delayed(_read_rows),
-        np.linspace(0, len(mapped), count + 1).astype(int),
-    )
+    path, options = arguments.files[0].absolute(), LoadOptions(**load_options(arguments))
+    count = min(max(workers, stored.size // 2**24), stored.shape[0])
+    bounds = np.linspace(0, stored.shape[0], count + 1).astype(int).tolist()
+    read = import_dask().delayed(functools.partial(_read_rows, path, options))
     return dask.array.concatenate(
         [
-            dask.array.from_delayed(
-                read(str(path.absolute()), i, j), (j - i, *mapped.shape[1:]), mapped.dtype
-            )
-            for i, j in itertools.pairwise(bounds.tolist())
+            dask.array.from_delayed(read(i, j), (j - i, *stored.shape[1:]), stored.dtype)
+            for i, j in itertools.pairwise(bounds)
         ]
     )
 
 
-def _spread(arguments: argparse.Namespace, workers: int, as_matrix: bool) -> Any:
+def _chunked(array: Any, workers: int) -> Any:
     import dask.array
 
-    (path, *more), options = arguments.files, load_options(arguments)
-    if more or (not as_matrix and (_READ_BY_WORKERS & set(path.suffixes) or arguments.modes)):
-        return PartitionedTensor.from_files(arguments.files, **options)
-    tensor = read_input(arguments, log1p=False)
-    if isinstance(tensor, np.memmap):
-        return _chunked_file(path, tensor, workers)
-    if (sparse := as_sparse_tensor(tensor)) is not None:
-        if not as_matrix:
-            return PartitionedTensor._shuffled(
-                [import_dask().delayed(sparse, traverse=False)], None, 0
-            )
-        tensor = scipy.sparse.csr_matrix((sparse.values, tuple(sparse.coords)), sparse.shape)
-    rows = -(-tensor.shape[0] // workers)
-    return dask.array.from_array(tensor, (rows, *tensor.shape[1:]), asarray=False)
+    rows = min(-(-array.shape[0] // workers), max(2**24 // math.prod(array.shape[1:]), 1))
+    return dask.array.from_array(array, (rows, *array.shape[1:]), asarray=False, name=False)
+
+
+def _on_workers(tensor: Any, arguments: argparse.Namespace, workers: int) -> Any:
+    """A dense array. One that is on disk is read by the workers."""
+    array, labelling = split_labels(tensor)
+    if isinstance(array, np.ndarray) and not isinstance(array, np.memmap):
+        return LabelledArray(_chunked(array, workers), labelling)
+    return LabelledArray(_chunked_file(arguments, array, workers), labelling)
+
+
+def _read_by_workers(arguments: argparse.Namespace) -> bool:
+    (path, *more) = arguments.files
+    return bool(more or arguments.modes or ".tns" in path.suffixes)
+
+
+def _spread(arguments: argparse.Namespace, workers: int, as_matrix: bool) -> Any:
+    options = load_options(arguments)
+    if _read_by_workers(arguments) and not as_matrix:
+        return _damped_if_asked(PartitionedTensor.from_files(arguments.files, **options), arguments)
+    tensor = read_input(arguments)
+    if (sparse := as_sparse_tensor(tensor)) is None:
+        return _damped_if_asked(_on_workers(tensor, arguments, workers), arguments)
+    sparse = _damped_if_asked(sparse, arguments)
+    if not as_matrix:
+        return PartitionedTensor._shuffled([import_dask().delayed(Noted(sparse))], None)
+    require_matrix(sparse.shape, "A")
+    matrix = scipy.sparse.csr_matrix((sparse.values, tuple(sparse.coords)), sparse.shape)
+    return LabelledArray(_chunked(matrix, workers), labelling_of(sparse))
+
+
+def _damped_if_asked(tensor: Any, arguments: argparse.Namespace) -> Any:
+    return damped(tensor) if arguments.log1p else tensor
 
 
 @contextmanager
 def opened_input(arguments: argparse.Namespace, as_matrix: bool = False) -> Iterator[Any]:
     """The command's tensor, on a cluster that lasts as long as the block if one is asked for."""
-    if len(arguments.files) > 1 and as_matrix:
-        raise ValueError("id takes one file")
-    if arguments.workers is not None or arguments.scheduler:
-        with _connected(arguments) as client:
-            tensor = _spread(arguments, max(len(client.nthreads()), 1), as_matrix)
-            yield damped(tensor) if arguments.log1p else tensor
-    elif len(arguments.files) > 1:
-        tensor = PartitionedTensor.from_files(arguments.files, **load_options(arguments))
-        yield damped(tensor) if arguments.log1p else tensor
-    else:
-        yield read_input(arguments, arguments.log1p)
+    if arguments.workers is None and not arguments.scheduler:
+        yield _damped_if_asked(read_input(arguments), arguments)
+        return
+    with _connected(arguments) as client:
+        tensor = _spread(arguments, max(len(client.nthreads()), 1), as_matrix)
+        if isinstance(tensor, PartitionedTensor) and arguments.entry_weights:
+            warn("a sparse tensor with --entry-weights is fitted in this process, where they are")
+            tensor = collected(tensor)
+        yield tensor

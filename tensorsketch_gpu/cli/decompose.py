@@ -16,7 +16,8 @@ from ..tensors.ring import TensorRing
 from ..tensors.tucker import TuckerTensor
 from .checkpoint import Checkpoint
 from .cluster import add_cluster_options, opened_input
-from .files import add_file_options, add_mask_option, add_run_options, check_outputs, mask_options
+from .files import add_file_options, add_mask_option, add_run_options, check_outputs
+from .inputs import mask_options
 from .output import describe_model, describe_run
 from .results import deliver
 
@@ -126,7 +127,7 @@ def _resumed(arguments: argparse.Namespace, options: dict[str, Any], earlier: An
         f"resuming from {arguments.checkpoint} after {earlier.report.iterations} sweeps",
         file=sys.stderr,
     )
-    options.update(init=earlier, max_iter=left)
+    options.update(init=earlier, max_iter=left, restarts=1)
     return earlier.rank if options.pop("max_error", None) else arguments.rank
 
 
@@ -135,9 +136,8 @@ def _finish(
 ) -> None:
     if checkpoint:
         is_unchanged = checkpoint.earlier is not None and model.report.iterations == 0
-        checkpoint.write(
-            model := checkpoint.earlier if is_unchanged else checkpoint.continued(model)
-        )
+        model = checkpoint.earlier if is_unchanged else checkpoint.continued(model)
+        checkpoint.write(model, has_ended=model.report.stop_reason != "interrupted")
     deliver(
         model,
         tensor,
@@ -163,7 +163,8 @@ def _decompose(tensor: Any, command: _Command, arguments: argparse.Namespace) ->
     if checkpoint and checkpoint.earlier is not None:
         rank = _resumed(arguments, options, checkpoint.earlier)
     elif checkpoint and checkpoint.start is not None and not options.get("max_error"):
-        print(f"going on from {arguments.checkpoint} under these options", file=sys.stderr)
+        more = ", as the first of the restarts" * (arguments.restarts > 1)
+        print(f"going on from {arguments.checkpoint} under these options{more}", file=sys.stderr)
         options["init"] = checkpoint.start
     try:
         model = command.driver(tensor, rank, callback=checkpoint, **options)

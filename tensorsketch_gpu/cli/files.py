@@ -1,24 +1,21 @@
-"""The options that all commands share, and their input and output files."""
+"""The options that all commands share, and the checks on their output files."""
 
 import argparse
-import dataclasses
 import importlib.util
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from ..backends.dispatch import NAMES
 from ..intake import checks
-from ..intake.arrays import require_log_domain, working_dtype
-from ..io import load
 from ..io.atomic import require_writable
-from ..io.options import LoadOptions
 from ..io.save import format_of
-from ..tensors.sparse import as_sparse_tensor
+from .inputs import NAMED_MASKS
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg")
+_MARGINS = {
+    "header": "whether a table's first row names its columns (default: told from the cells)",
+    "index": "whether a matrix's first column names its rows (default: told from the cells)",
+}
 
 
 def _names(text: str) -> list[str]:
@@ -47,6 +44,8 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
         metavar="A,B,C",
         help="columns of values that make a mode",
     )
+    for name, meaning in _MARGINS.items():
+        group.add_argument(f"--{name}", action=argparse.BooleanOptionalAction, help=meaning)
     group.add_argument("--log1p", action="store_true", help="damp counts: use log(1 + x)")
     group.add_argument("--key", help="the array to take from a file that holds several")
     group.add_argument("--index-base", type=int, choices=(0, 1), help="default: 1 unless 0 occurs")
@@ -85,12 +84,19 @@ def add_mask_option(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def mask_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    mask, weights = arguments.mask, arguments.entry_weights
-    return {
-        "mask": mask if mask in (None, "finite", "stored") else load(mask),
-        "entry_weights": weights and load(weights),
-    }
+def _inputs(arguments: argparse.Namespace) -> list[Path]:
+    extras = (getattr(arguments, name, None) for name in ("mask", "entry_weights"))
+    paths = [*arguments.files, *(Path(x) for x in extras if x not in (None, *NAMED_MASKS))]
+    return [path.expanduser() for path in paths if path.expanduser().exists()]
+
+
+def _require_no_input(output: Path, inputs: Sequence[Path]) -> None:
+    """Nor may it lie in a folder that is an input, where it could replace or become a part."""
+    output = output.expanduser().resolve()
+    for place in filter(Path.exists, (output, *output.parents)):
+        if any(map(place.samefile, inputs)):
+            what = "is the input file" if place == output else f"is inside the input {place}"
+            raise ValueError(f"{output} {what}, which must not change; choose another name")
 
 
 def check_outputs(arguments: argparse.Namespace, formats: Collection[str] = ("npz",)) -> None:
@@ -99,8 +105,7 @@ def check_outputs(arguments: argparse.Namespace, formats: Collection[str] = ("np
         None, (arguments.output, arguments.plot, getattr(arguments, "checkpoint", None))
     ):
         require_writable(path)
-        if path.exists() and any(file.exists() and path.samefile(file) for file in arguments.files):
-            raise ValueError(f"{path} is the input file, and would be lost; choose another name")
+        _require_no_input(path, _inputs(arguments))
     if (path := arguments.output) and (
         format_of(path) not in formats or path.name.endswith(".npz.gz")
     ):
@@ -111,28 +116,3 @@ def check_outputs(arguments: argparse.Namespace, formats: Collection[str] = ("np
         checks.choice("the ending of --plot", arguments.plot.suffix.lower(), _PICTURES)
         if importlib.util.find_spec("matplotlib") is None:
             raise ImportError("--plot needs Matplotlib: pip install matplotlib (extra 'plot')")
-
-
-def load_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    return {
-        field.name: getattr(arguments, field.name, None)
-        for field in dataclasses.fields(LoadOptions)
-    }
-
-
-def damped(tensor: Any) -> Any:
-    if hasattr(tensor, "map_blocks"):  # a Dask array
-        return tensor.map_blocks(damped, dtype=working_dtype(tensor.dtype, "the tensor"))
-    if hasattr(tensor, "__array__") and as_sparse_tensor(tensor) is None:
-        tensor = tensor if hasattr(tensor, "to_numpy") else np.asarray(tensor)
-        require_log_domain(array := np.asarray(tensor))
-        return np.log1p(tensor, dtype=working_dtype(array.dtype, "the tensor"))
-    return (as_sparse_tensor(tensor) or tensor).log1p()
-
-
-def read_input(arguments: argparse.Namespace, log1p: bool) -> Any:
-    (path,) = arguments.files
-    tensor = load(path, **load_options(arguments))
-    if not hasattr(tensor, "ndim"):
-        raise ValueError(f"{path} holds {tensor}, and not a tensor to decompose")
-    return damped(tensor) if log1p else tensor

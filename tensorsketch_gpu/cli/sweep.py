@@ -11,7 +11,8 @@ from ..decompositions import cp
 from ..decompositions.cp.rank_sweep import RankSweep, rank_sweep
 from .cluster import add_cluster_options, opened_input
 from .decompose import integers, modes
-from .files import add_file_options, add_mask_option, check_outputs, mask_options
+from .files import add_file_options, add_mask_option, check_outputs
+from .inputs import mask_options
 from .output import describe_tensor
 from .results import write_files
 

@@ -10,39 +10,20 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..backends import Array, resolve
+from ..backends import resolve
 from ..intake import checks
 from ..intake.arrays import require_log_domain
-from ..intake.frames import value_columns
-from ..intake.labels import Labelled
+from ..intake.events import value_columns
+from ..intake.labels import Labelled, Labelling
+from ..intake.warning import as_one_warning
 from ..tensors.sparse import SparseTensor
 from .blocks import SparseBlock
 from .cluster import Blocks, current_client, import_dask
-from .shuffle import Layout, Summary, merge, split
+from .parts import from_file, from_partition, read_parts
+from .shuffle import Summary, joined, merge, split
 
 # A block of this many nonzeros takes about half a gigabyte with its indexes.
 _NONZEROS_PER_BLOCK = 2**23
-
-
-def _from_partition(
-    frame: Any, modes: Sequence[Any], values: Any, shape: Any
-) -> SparseTensor | None:
-    if len(frame) == 0:
-        return None
-    frame = frame.to_pandas() if hasattr(frame, "to_pandas") else frame  # a partition on a GPU
-    if shape is None:
-        return SparseTensor.from_frame(frame, modes, values)
-    amounts = np.ones(len(frame)) if values is None else frame[values].to_numpy()
-    return SparseTensor([frame[name].to_numpy() for name in modes], amounts, shape)
-
-
-def _from_file(path: str, options: dict[str, Any]) -> SparseTensor:
-    from ..io import load  # only where files are read; see the package's __getattr__
-
-    part = load(path, **options)
-    if not isinstance(part, SparseTensor):
-        raise ValueError(f"{path} holds a {type(part).__name__}, and not part of a sparse tensor")
-    return part
 
 
 def _damped(block: SparseBlock) -> SparseBlock:
@@ -84,26 +65,23 @@ class PartitionedTensor(Labelled):
         raise TypeError("use PartitionedTensor.from_frame or PartitionedTensor.from_files")
 
     @classmethod
-    def _shuffled(
-        cls, recipes: Sequence[Any], blocks: int | None, base: int | None, orders: Any = None
-    ) -> Self:
-        """`base` is the first index in the partitions; None finds it out."""
-        delayed, client, parts = import_dask().delayed, current_client(), Blocks(recipes)
-        found = [(part, s) for part, s in zip(parts.recipes(), parts.each(Summary.of)) if s]
-        if not found:
-            raise ValueError("the table has no rows")
-        summaries = [summary for _, summary in found]
-        lowest = min(summary.lowest for summary in summaries)
-        if base and lowest < base:
-            raise ValueError("the files hold the index 0, so their indices need index_base=0")
-        layout = Layout.joining(summaries, lowest if base is None else base, orders)
+    def _shuffled(cls, recipes: Sequence[Any], blocks: int | None, base: int | None = None) -> Self:
+        """Recipes give a `Noted` part. `base` is FROSTT's first index; None finds it out."""
+        delayed, client = import_dask().delayed, current_client()
+        with as_one_warning():
+            parts = read_parts(recipes)
+            summaries = parts.each(Summary.of)
+            layout, places = joined(summaries, base)
         workers = max(len(client.nthreads()), 1) if client else 1
         needed = max(
-            sum(summary.nnz for summary in summaries) / _NONZEROS_PER_BLOCK, len(found) ** 0.5
+            sum(summary.nnz for summary in summaries) / _NONZEROS_PER_BLOCK, len(summaries) ** 0.5
         )
         count = checks.optional_integer("blocks", blocks) or workers * math.ceil(needed / workers)
-        shared = delayed(layout, traverse=False)
-        shares = [delayed(split, nout=count)(part, shared, count) for part, _ in found]
+        shared = delayed(layout._replace(labelling=Labelling()), traverse=False)
+        shares = [
+            delayed(split, nout=count)(part, delayed(own, traverse=False), shared, count)
+            for part, own in zip(parts.recipes(), places)
+        ]
         tensor = cls.__new__(cls)
         tensor.shape, tensor.dtype, tensor._labelling = layout.shape, layout.dtype, layout.labelling
         tensor._hold(
@@ -146,13 +124,13 @@ class PartitionedTensor(Labelled):
             raise ValueError(
                 f"the table has no column {missing[0]!r}; its columns are {list(frame.columns)}"
             )
-        build = import_dask().delayed(_from_partition)
+        build = import_dask().delayed(from_partition)
         recipes = [build(part, list(modes), values, shape) for part in frame[wanted].to_delayed()]
-        return cls._shuffled(recipes, blocks, 0, [_category_order(frame[name]) for name in modes])
+        return cls._shuffled(recipes, blocks)
 
     @classmethod
     def from_files(cls, paths: Any, *, blocks: int | None = None, **options: Any) -> Self:
-        """From files that the workers can read: FROSTT text, or Parquet or CSV tables.
+        """From files that the workers can read: sparse tensors, or tables of events.
 
         Parameters
         ----------
@@ -166,19 +144,11 @@ class PartitionedTensor(Labelled):
         """
         if isinstance(paths, str | os.PathLike):
             paths = sorted(glob.glob(os.fspath(paths))) or [paths]
-        files, base = (
-            [str(Path(path).expanduser().absolute()) for path in paths],
-            options.get("index_base"),
-        )
+        files = [str(Path(path).expanduser().absolute()) for path in paths]
         checks.integer("the number of paths", len(files))
-        if options.get("modes") or all(file.endswith(".npz") for file in files):
-            base = 0
-        options |= {"index_base": 0, "progress": False}  # no file alone can tell
-        read, sealed = (
-            import_dask().delayed(_from_file),
-            import_dask().delayed(options, traverse=False),
-        )
-        return cls._shuffled([read(file, sealed) for file in files], blocks, base)
+        delayed = import_dask().delayed
+        recipes = [delayed(from_file)(file, delayed(options, traverse=False)) for file in files]
+        return cls._shuffled(recipes, blocks, options.get("index_base"))
 
     @property
     def ndim(self) -> int:
@@ -199,11 +169,12 @@ class PartitionedTensor(Labelled):
         return f"PartitionedTensor(shape={self.shape}, nnz={self.nnz}, blocks={blocks})"
 
 
-def _category_order(column: Any) -> Array | None:
-    if column.dtype != "category" or not column.cat.known:
-        return None
-    return np.array(column.cat.categories.tolist())
-
-
 def blocks_of(tensor: PartitionedTensor) -> Blocks:
     return tensor._blocks
+
+
+def collected(tensor: PartitionedTensor) -> SparseTensor:
+    """The whole tensor, in this process."""
+    coords, values = zip(*tensor._blocks.each(lambda block: (block.coords, block.values)))
+    entries = np.concatenate(coords, axis=1), np.concatenate(values)
+    return SparseTensor._adopt(*entries, tensor.shape, tensor._labelling)

@@ -6,31 +6,37 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends import Array
-from ..intake.label_order import ordered
+from ..intake.arrays import working_dtype
+from ..intake.events import Events, Tally, shared_labels
+from ..intake.label_choice import Distinct, decided
 from ..intake.labels import Labelling, labelling_of, take_labels
 from ..intake.nonzeros import stored_arrays
-from ..tensors.sparse import SparseTensor
+from ..tensors.sparse import SparseTensor, Unshifted
 from .blocks import SparseBlock
 
 _MIXER = 0x9E3779B1
+
+Part = SparseTensor | Events
+Places = Sequence[Any]  # for each mode, where a part's labels lie among all; None if it has none
 
 
 class Summary(NamedTuple):
     """As much of a partition as the client needs to see."""
 
     shape: tuple[int, ...]
-    lowest: int
+    lowest: int | None  # its least index, up to 1, if its base is still open
     nnz: int
     dtype: Any
-    labelling: Labelling
+    labelling: Labelling = Labelling()
+    events: tuple[dict[Any, Distinct], Tally] | None = None
 
     @classmethod
-    def of(cls, part: SparseTensor | None) -> "Summary | None":
-        if part is None:
-            return None
-        return cls(
-            part.shape, int(part.coords.min(initial=1)), part.nnz, part.dtype, labelling_of(part)
-        )
+    def of(cls, part: Part) -> "Summary":
+        if isinstance(part, Events):
+            dtype = working_dtype(part.amounts.dtype, "values")
+            return cls((), None, len(part.amounts), dtype, events=(part.modes, part.tally))
+        lowest = int(part.coords.min(initial=1)) if isinstance(part, Unshifted) else None
+        return cls(part.shape, lowest, part.nnz, part.dtype, labelling_of(part))
 
 
 class Layout(NamedTuple):
@@ -38,52 +44,58 @@ class Layout(NamedTuple):
 
     shape: tuple[int, ...]
     labelling: Labelling
-    base: int
+    base: int  # of the parts that are `Unshifted`
     dtype: Any
 
-    @classmethod
-    def joining(
-        cls, parts: Sequence[Summary], base: int, orders: Sequence[Array | None] | None = None
-    ) -> "Layout":
-        """Labels are merged in natural order, or in that of a mode's entry in `orders`."""
-        first, dtype = parts[0], np.result_type(*(part.dtype for part in parts))
-        kinds = {
-            (len(part.shape), part.labelling.mode_names, part.labelling.labels is None)
-            for part in parts
-        }
-        if len(kinds) > 1:
-            raise ValueError(
-                "the partitions differ in their number of modes, or in their names or labels"
-            )
-        sizes = [max(part.shape[mode] for part in parts) - base for mode in range(len(first.shape))]
-        labels: list[Array | None] = []
-        for mode, per_part in enumerate(zip(*(part.labelling.labels or () for part in parts))):
-            merged = None if per_part[0] is None else np.unique(np.concatenate(per_part))
-            if merged is not None and orders and (order := orders[mode]) is not None:
-                merged = order[np.isin(order, merged)]
-            elif merged is not None and merged.dtype.kind == "U":
-                merged = np.array(ordered(merged.tolist()))
-            labels.append(merged)
-            sizes[mode] = sizes[mode] if merged is None else len(merged)
-        labelling = take_labels(labels or None, sizes)._replace(
-            mode_names=first.labelling.mode_names
+
+def _of_tensors(parts: Sequence[Summary], base: int) -> tuple[list[int], Labelling, list[Places]]:
+    first = parts[0].labelling
+    shapes = (np.subtract(part.shape, 0 if part.lowest is None else base) for part in parts)
+    sizes = [int(max(sizes)) for sizes in zip(*shapes)]
+    labels: list[Array | None] = [None] * len(sizes)
+    places: list[Any] = [[None] * len(parts)] * len(sizes)
+    for mode, order in enumerate(first.labels or ()):
+        if order is not None:
+            own: list[Any] = [part.labelling.labels_of(mode) for part in parts]
+            merged, places[mode] = decided([Distinct(x, order=x) for x in own], first.name_of(mode))
+            labels[mode], sizes[mode] = merged, len(merged)
+    labelling = take_labels(first.labels and labels, sizes)._replace(mode_names=first.mode_names)
+    return sizes, labelling, list(zip(*places))
+
+
+def joined(parts: Sequence[Summary], base: int | None) -> tuple[Layout, Sequence[Places]]:
+    """The layout of all parts together, and each one's places in it."""
+    kinds = {
+        (len(p.shape), p.labelling.mode_names, tuple(x is None for x in p.labelling.labels or ()))
+        for p in parts
+    }
+    if len(kinds) > 1:
+        raise ValueError(
+            "the partitions differ in their number of modes, or in their names or labels"
         )
-        return cls(tuple(sizes), labelling, base, dtype)
-
-    def coords_of(self, part: SparseTensor) -> Array:
-        coords = stored_arrays(part)[0] - self.base
-        for mode, (own, whole) in enumerate(zip(part.labels or (), self.labelling.labels or ())):
-            if own is not None and whole is not None:
-                order = np.argsort(whole)
-                coords[mode] = order[np.searchsorted(whole[order], own.astype(whole.dtype))][
-                    coords[mode]
-                ]
-        return coords
+    dtype = np.result_type(*(part.dtype for part in parts if part.nnz), np.float32)
+    if events := [part.events for part in parts if part.events]:
+        labels, found = shared_labels(events)
+        shape = tuple(map(len, labels.values()))
+        return Layout(shape, take_labels(labels, shape), 0, dtype), found
+    if base is None:
+        base = int(all(part.lowest != 0 for part in parts))
+    sizes, labelling, places = _of_tensors(parts, base)
+    return Layout(tuple(sizes), labelling, base, dtype), places
 
 
-def split(part: SparseTensor, layout: Layout, count: int) -> list[tuple[Array, Array]]:
+def _entries(part: Part, places: Places, base: int) -> tuple[Array, Array]:
+    if isinstance(part, Events):
+        return part.coords(places), part.amounts
+    coords, values, _ = stored_arrays(part)
+    base = base if isinstance(part, Unshifted) else 0
+    rows = [own - base if place is None else place[own] for own, place in zip(coords, places)]
+    return np.array(rows), values
+
+
+def split(part: Part, places: Places, layout: Layout, count: int) -> list[tuple[Array, Array]]:
     """Deal nonzeros out by their indices in the two longest modes, so other fibres stay whole."""
-    coords, values = layout.coords_of(part), stored_arrays(part)[1]
+    coords, values = _entries(part, places, layout.base)
     lots = np.zeros(len(values), np.int64)
     for mode in np.argsort(layout.shape, kind="stable")[-2:]:
         lots = ((lots + coords[mode]) * _MIXER & 0xFFFFFFFF) >> 8

@@ -7,18 +7,11 @@ import numpy as np
 
 from ..backends import Array
 from .arrays import LazyArray, is_instance, on_host
+from .label_matching import matched
 from .labelled import split_labels
 from .labels import Labelling
 from .nonzeros import Nonzeros, stored_arrays
 from .warning import warn
-
-
-def _keys(labels: Array) -> list[Any]:
-    """A date or number read from a file as text is the same label as that from a frame."""
-    if labels.dtype.kind == "M":
-        return [str(text).replace("T", " ") for text in np.datetime_as_string(labels, "auto")]
-    whole = labels.dtype.kind == "f" and bool((labels == np.floor(labels)).all())
-    return [str(int(label) if whole else label) for label in labels]
 
 
 def _comparable(own: Labelling, target: Labelling, mode: int) -> list[Array | None]:
@@ -42,27 +35,7 @@ def _comparable(own: Labelling, target: Labelling, mode: int) -> list[Array | No
 def places_among(own: Labelling, target: Labelling, mode: int) -> Array | None:
     """For each of a mode's own labels, its index in the target or -1; None to go by position."""
     mine, theirs = _comparable(own, target, mode)
-    if (
-        mine is None
-        or theirs is None
-        or (mine.dtype == theirs.dtype and np.array_equal(mine, theirs))
-    ):
-        return None
-    if (keys := _keys(mine)) == (wanted := _keys(theirs)):
-        return None
-    place_of = {key: place for place, key in enumerate(wanted)}
-    if len(place_of) < len(wanted) or len(set(keys)) < len(keys):
-        raise ValueError(
-            f"the labels of {target.name_of(mode)} differ and repeat, so they cannot be matched; "
-            "make them distinct, or pass a bare array to go by position"
-        )
-    places = np.array([place_of.get(key, -1) for key in keys], np.int64)
-    if (places < 0).all():
-        raise ValueError(
-            f"the two have no label of {target.name_of(mode)} in common ({keys[0]!r} and "
-            f"{wanted[0]!r} are the first); pass a bare array to go by position"
-        )
-    return places
+    return None if mine is None or theirs is None else matched(mine, theirs, target.name_of(mode))
 
 
 def mode_order(own: Labelling, target: Labelling, order: int) -> list[int]:

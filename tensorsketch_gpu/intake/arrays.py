@@ -27,7 +27,12 @@ class LazyArray:
 
     def __getitem__(self, window: Any) -> Array:
         window = window if isinstance(window, tuple) else (window,)
-        return np.asarray(self._read((*window, *[slice(None)] * (self.ndim - len(window)))))
+        if not all(isinstance(part, slice | int | np.integer) or part is ... for part in window):
+            return self[()][window]
+        gap = next((n for n, part in enumerate(window) if part is ...), len(window))
+        before, after = window[:gap], window[gap + 1 :]
+        whole = [slice(None)] * (self.ndim - len(before) - len(after))
+        return np.asarray(self._read((*before, *whole, *after)))
 
     def __array__(self, dtype: DType = None, copy: bool | None = None) -> Array:
         return np.asarray(self[()], dtype)

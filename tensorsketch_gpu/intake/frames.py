@@ -1,18 +1,14 @@
-"""Turn the columns of an event table into coordinates and labels."""
+"""Take the columns of an event table from pandas, Polars, Arrow or a dict."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from numbers import Number
 from typing import Any
 
 import numpy as np
 
 from ..backends import Array
-from .label_order import places_in_order
-from .warning import warn
-
-_TOTALS = {"total", "totals", "grand total", "sum"}
-_AMOUNTS = {"count", "counts", "freq", "frequency", "value", "values", "amount"}
-# The mode that several columns of values make.
-COLUMN_MODE = "column"
+from .events import Column, EventTable, value_columns, warn_if_counted
+from .label_choice import Distinct
 
 
 def column_names(frame: Any) -> list[Any]:
@@ -29,138 +25,68 @@ def _column(frame: Any, name: Any) -> Any:
     return frame[name]
 
 
-def readable(labels: Array) -> Array:
-    """Times in the coarsest unit that loses nothing, so that a date prints as a date."""
-    for unit in ("D", "m", "s") if labels.dtype.kind == "M" else ():
-        if ((coarse := labels.astype(f"datetime64[{unit}]")) == labels).all():
-            return coarse
-    return labels
+def _known_cells(column: Any) -> tuple[Array, Array]:
+    """Which cells are not empty, and those. A null must not turn large integers into floats."""
+    if drop := getattr(column, "drop_nulls", getattr(column, "drop_null", None)):
+        is_known, cells = ~np.asarray(column.is_null()), np.asarray(drop())
+    else:
+        is_known, cells = np.ones(len(column), bool), np.asarray(column)
+    is_value = cells == cells
+    if cells.dtype == object:
+        is_value &= np.not_equal(cells, np.array(None))
+    is_known[is_known] = is_value
+    return is_known, cells[is_value]
 
 
-def _encoded(column: Any) -> tuple[Array, Array]:
-    """Codes, -1 where a cell is empty, and sorted labels; a pandas categorical keeps its order."""
+def _narrowed(values: Any) -> Array:
+    """Python's numbers as NumPy's."""
+    array = np.asarray(values)
+    is_plain = array.dtype == object and all(isinstance(x, int | float) for x in array)
+    return np.array(array.tolist()) if is_plain and len(array) else array
+
+
+def _encoded(column: Any) -> Column:
+    order = None
     if hasattr(column, "factorize"):
-        codes, labels = column.factorize(sort=True)
-        return codes, np.asarray(labels)
-    array = np.asarray(column)
-    is_known = (array == array) & (
-        np.not_equal(array, np.array(None)) if array.dtype == object else True
-    )
-    codes = np.full(len(array), -1)
-    labels, codes[is_known] = np.unique(array[is_known], return_inverse=True)
-    return codes, labels
+        codes, values = column.factorize()
+        if column.dtype.name == "category":  # whose order the user has chosen
+            order, values = _narrowed(values.categories), values.categories[values.codes]
+    else:
+        is_known, cells = _known_cells(column)
+        codes = np.full(len(is_known), -1)
+        values, codes[is_known] = np.unique(cells, return_inverse=True)
+    return without_blanks(Column(codes, Distinct(_narrowed(values), order=order)))
 
 
-def _is_text(labels: Array) -> bool:
-    return labels.dtype.kind in "OUT" and all(isinstance(label, str) for label in labels)
+def without_blanks(column: Column) -> Column:
+    """Text of spaces alone counts as an empty cell."""
+    codes, distinct = column
+    if distinct.values.dtype.kind not in "OUT":
+        return column
+    is_blank = np.array([*(isinstance(x, str) and not x.strip() for x in distinct.values), False])
+    return Column(np.where(is_blank[codes], -1, codes), distinct) if is_blank.any() else column
 
 
-def _numbers(column: Any, name: Any) -> Array:
-    array = np.asarray(column)
-    if array.dtype == object and hasattr(column, "isna") and column.dtype.kind in "biuf":
-        array = column.to_numpy(float, na_value=np.nan)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"column {name!r} must hold numbers, not {array.dtype}")
-    return array
+def numbers_of(column: Any) -> Array | None:
+    """A copy, with NaN for empty cells; None if the column holds anything but numbers."""
+    array = np.array(column)
+    if array.dtype == object or (array.dtype.kind in "OUT" and not len(array)):
+        cells = column.to_numpy(object, na_value=None) if hasattr(column, "isna") else array
+        if all(cell is None or isinstance(cell, Number) for cell in cells):  # decimals too
+            return np.array(cells, float)
+    return array if array.dtype.kind in "biuf" else None
 
 
-def value_columns(values: Any) -> list[Any]:
-    return [] if values is None else list(values) if isinstance(values, list) else [values]
+def _amounts(frame: Any, name: Any) -> Array:
+    if (numbers := numbers_of(column := _column(frame, name))) is None:
+        raise TypeError(f"column {name!r} must hold numbers, not {np.asarray(column).dtype}")
+    return numbers
 
 
-def warn_if_counted(names: Sequence[Any], modes: Sequence[Any], values: Any) -> None:
-    """`names` are all the table's columns."""
-    likely = [name for name in names if str(name).casefold() in _AMOUNTS and name not in modes]
-    if values is None and likely:
-        warn(
-            f"each row was counted as 1, though there is a column {likely[0]!r}; to add that up, "
-            f"pass values={likely[0]!r} (--values {likely[0]})"
-        )
-
-
-def is_total(last_labels: Sequence[Any], amounts: Sequence[Array]) -> bool:
-    """Whether the last row says that it is a total, and is the sum of the others."""
-    words = {str(label).casefold().strip(" :") for label in last_labels} - {""}
-    found = (
-        bool(words)
-        and words <= _TOTALS
-        and all(
-            len(column) > 1 and np.isclose(column[-1], np.nansum(column[:-1]), rtol=1e-4)
-            for column in amounts
-        )
-    )
-    if found:
-        warn("the last row is a total of the others, and was left out")
-    return found
-
-
-def complete_rows(is_empty: Mapping[Any, Array]) -> Array:
-    """Which rows have all their cells; the others are counted in a warning."""
-    is_dropped = np.logical_or.reduce(list(is_empty.values()))
-    if is_dropped.all():
-        raise ValueError("the table has no rows" + " without an empty cell" * bool(len(is_dropped)))
-    if is_dropped.any():
-        names = ", ".join(repr(name) for name, empty in is_empty.items() if empty.any())
-        warn(f"{is_dropped.sum():,} of {len(is_dropped):,} rows have no {names}, and were left out")
-    return ~is_dropped
-
-
-def used_only(codes: Array, count: int) -> tuple[Array, Array]:
-    """Which of `count` codes occur, and the codes renumbered among those."""
-    is_used = np.bincount(codes, minlength=count) > 0
-    return np.flatnonzero(is_used), codes if is_used.all() else (np.cumsum(is_used) - 1)[codes]
-
-
-def stacked_entries(
-    codes: Sequence[Array], labels: dict[Any, Array], amounts: Mapping[Any, Array], values: Any
-) -> tuple[Array, Array, dict[Any, Array]]:
-    """A list of `values` makes its columns one more mode, whose empty cells are not stored."""
-    coords = np.stack(codes)
-    if not isinstance(values, list):
-        return (
-            coords,
-            np.ones(coords.shape[1]) if values is None else amounts[values].copy(),
-            labels,
-        )
-    if COLUMN_MODE in labels:
-        raise ValueError(
-            f"the columns of values become the mode {COLUMN_MODE!r}; rename that column"
-        )
-    table = np.stack(list(amounts.values()), axis=1)
-    rows, columns = np.nonzero(table == table)
-    labels = labels | {COLUMN_MODE: np.array(list(map(str, amounts)))}
-    return np.vstack([coords[:, rows], columns]), table[rows, columns], labels
-
-
-def entries_of(
-    frame: Any, modes: Sequence[Any], values: Any
-) -> tuple[Array, Array, dict[Any, Array]]:
-    """The coordinates, values and labels of a table's rows."""
+def table_of(frame: Any, modes: Sequence[Any], values: Any) -> EventTable:
     if isinstance(modes, str) or not modes or len(set(modes)) < len(modes):
         raise ValueError(f"modes must be a list of distinct column names, not {modes!r}")
     encoded = {name: _encoded(_column(frame, name)) for name in modes}
-    amounts = {name: _numbers(_column(frame, name), name) for name in value_columns(values)}
+    amounts = {name: _amounts(frame, name) for name in value_columns(values)}
     warn_if_counted(column_names(frame), modes, values)
-    last = [
-        labels[codes[-1]] for codes, labels in encoded.values() if len(codes) and codes[-1] >= 0
-    ]
-    rows = slice(-1 if amounts and is_total(last, list(amounts.values())) else None)
-    is_empty = {name: _is_blank(*pair)[rows] for name, pair in encoded.items()}
-    if amounts and not isinstance(values, list):
-        is_empty[values] = np.isnan(amounts[values][rows])
-    kept, columns, labelled = complete_rows(is_empty), [], {}
-    for name, (codes, labels) in encoded.items():
-        used, codes = used_only(codes[rows][kept], len(labels))
-        labels = readable(labels[used])
-        if _is_text(labels) and getattr(getattr(frame[name], "dtype", 0), "name", 0) != "category":
-            places, labels = places_in_order(labels.tolist(), name)
-            codes = places[codes]
-        columns.append(codes)
-        labelled[name] = labels
-    amounts = {name: column[rows][kept] for name, column in amounts.items()}
-    return stacked_entries(columns, labelled, amounts, values)
-
-
-def _is_blank(codes: Array, labels: Array) -> Array:
-    blank = [isinstance(label, str) and not label.strip() for label in labels]
-    return np.array([*blank, True])[codes]
+    return EventTable(encoded, amounts, isinstance(values, list))

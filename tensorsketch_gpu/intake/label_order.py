@@ -14,20 +14,44 @@ from .warning import warn
 WHOLE_DATES = ("%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "%m-%d-%Y", "%d %b %Y")
 _DAYS = ("%Y-%m-%d", *WHOLE_DATES, "%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%d-%b-%y", "%b %d, %Y")
 _MONTHS = ("%Y-%m", "%b %Y", "%B %Y", "%b-%y", "%m/%Y", "%B %d, %Y", "%d %B %Y")
-_DATED = (*(day + time for day in _DAYS for time in ("", " %H:%M", " %H:%M:%S")), *_MONTHS)
-_UNDATED = ("%b", "%B", "%H:%M", "%H:%M:%S", "%I:%M %p", "%I %p")
+_CLOCKS = ("%H:%M", "%H:%M:%S", "%I:%M %p", "%I:%M:%S %p")
+_DATED = (*_DAYS, *(f"{day} {clock}" for day in _DAYS for clock in _CLOCKS), *_MONTHS)
+_UNDATED = ("%b", "%B", *_CLOCKS, "%I:%M%p", "%I %p", "%I%p")
+# A part of a year before that year: Q4 2023, 4Q23, H1-24 or week 7, 2024.
+_PERIOD = re.compile(r"(?:[QH][1-4]|[1-4][QH])\D*\d\d|\D*\d\d?\D+(?:19|20)\d\d", re.A)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d.*)?", re.A)
 _NUMBER, _DIGITS = re.compile(r"-?\d+([.,]\d+)?", re.A), re.compile(r"\d+", re.A)
 
 
 def readings(texts: Sequence[str], patterns: Sequence[str]) -> set[tuple[datetime, ...]]:
     """The distinct ways in which all of the texts are times."""
-    found = set()
+    found, has_clock = set(), ":" in texts[0]
+    # Trying a pattern means compiling it, so those that cannot fit are passed over.
     for pattern in patterns:
+        if (":" in pattern) != has_clock or any(c in pattern and c not in texts[0] for c in "-/.,"):
+            continue
         try:
             found.add(tuple(datetime.strptime(text, pattern) for text in texts))
         except ValueError:
             continue
     return found
+
+
+def instants(texts: Sequence[str]) -> tuple[datetime, ...] | None:
+    """Times in the ISO form, if all or none have a zone. Those with one compare across zones."""
+    if not all(map(_ISO.fullmatch, texts)):
+        return None
+    try:
+        times = tuple(map(datetime.fromisoformat, texts))
+    except ValueError:
+        return None
+    is_exact = not any(re.search(r"\.\d{6}0*[1-9]", text) for text in texts)  # in microseconds
+    return times if is_exact and len({time.tzinfo is None for time in times}) == 1 else None
+
+
+def possible_times(texts: Sequence[str]) -> set[tuple[datetime, ...]]:
+    """The distinct ways in which all of the texts are dates, with or without a time of day."""
+    return {times} if (times := instants(texts)) else readings(texts, _DATED)
 
 
 def dates_of(texts: Sequence[str]) -> Array | None:
@@ -39,12 +63,13 @@ def _sort_keys(texts: Sequence[str]) -> Sequence[Any] | None:
     """Numbers, times, or the numbers within a common pattern such as "week 2"."""
     if all(map(_NUMBER.fullmatch, texts)):
         return [float(text.replace(",", ".")) for text in texts]
-    if found := readings(texts, (*_DATED, *_UNDATED)):
+    if found := possible_times(texts) or readings(texts, _UNDATED):
         orders = {tuple(np.argsort(np.array(times), kind="stable")) for times in found}
         return found.pop() if len(orders) == 1 else None
     pattern = _DIGITS.sub("0", texts[0])
     if all(_DIGITS.sub("0", text) == pattern for text in texts):
-        return [tuple(map(int, _DIGITS.findall(text))) for text in texts]
+        direction = -1 if all(map(_PERIOD.fullmatch, texts)) else 1
+        return [tuple(map(int, _DIGITS.findall(text)))[::direction] for text in texts]
     return None
 
 
@@ -72,7 +97,7 @@ def ordered(texts: Sequence[str], name: Any = None) -> list[str]:
     keys = _sort_keys(distinct) if distinct else None
     if name is not None:
         _warn_of_lookalikes(distinct, name)
-        if distinct and len(readings(distinct, _DATED)) > 1:
+        if distinct and len(possible_times(distinct)) > 1:
             warn(
                 f"column {name!r} holds dates such as {distinct[0]!r} that may have the day or the "
                 "month first, so their order is a guess; write them as 2013-01-31 to settle it"
@@ -80,8 +105,8 @@ def ordered(texts: Sequence[str], name: Any = None) -> list[str]:
     return distinct if keys is None else [text for _, text in sorted(zip(keys, distinct))]
 
 
-def places_in_order(texts: Sequence[str], name: Any) -> tuple[Array, Array]:
+def places_in_order(texts: Sequence[str], name: Any) -> tuple[Array, list[str]]:
     """The place of each text among the `ordered` ones, and those."""
     order = ordered(texts, name)
     place_of = {text: place for place, text in enumerate(order)}
-    return np.array([place_of[text] for text in texts], np.int64), np.array(order, str)
+    return np.array([place_of[text] for text in texts], np.int64), order

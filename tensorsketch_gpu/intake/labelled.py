@@ -4,11 +4,26 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import Array
+from ..backends import Array, DType
 from .arrays import LazyArray, is_instance
-from .frames import entries_of, readable
-from .labels import Labelled, Labelling, labelling_of, take_labels
+from .events import entries_of
+from .frames import table_of
+from .labels import Labelled, Labelling, labelling_of, readable, take_labels
 from .nonzeros import Nonzeros
+
+
+class LabelledArray(Labelled):
+    """A dense array that is on disk or on a cluster, with labels."""
+
+    def __init__(self, array: Any, labelling: Labelling) -> None:
+        self.array, self._labelling = array, labelling
+        self.shape, self.ndim, self.dtype = array.shape, array.ndim, array.dtype
+
+    def __getitem__(self, window: Any) -> Any:
+        return self.array[window]
+
+    def __array__(self, dtype: DType = None, copy: bool | None = None) -> Array:
+        return np.asarray(self.array, dtype)
 
 
 def _of_index(index: Any) -> Array | None:
@@ -33,8 +48,7 @@ def _from_levels(series: Any) -> Nonzeros:
     index = series.index
     names = [f"mode {n}" if name is None else name for n, name in enumerate(index.names)]
     frame = {name: index.get_level_values(n) for n, name in enumerate(names)} | {("value",): series}
-    coords, values, labels = entries_of(frame, names, ("value",))
-    return Nonzeros._adopt(coords, values, None, labels)
+    return Nonzeros._adopt(*entries_of(table_of(frame, names, ("value",))))
 
 
 def _from_pandas(frame: Any) -> tuple[Any, Labelling]:
@@ -73,6 +87,8 @@ def split_labels(value: Any) -> tuple[Any, Labelling]:
         return _from_xarray(value)
     if is_instance(value, "polars", "DataFrame"):
         return value.to_numpy(), take_labels({"row": None, "column": value.columns}, value.shape)
+    if isinstance(value, LabelledArray):
+        return value.array, labelling_of(value)
     if is_instance(value, "h5py", "Dataset") or is_instance(value, "zarr", "Array"):
         value = LazyArray(value.shape, value.dtype, value.__getitem__)
     return value, labelling_of(value) if isinstance(value, Labelled) else Labelling()

@@ -52,15 +52,38 @@ class Labelling(NamedTuple):
         ]
 
 
+def readable(labels: Array) -> Array:
+    """Times in the coarsest unit that loses nothing, so that a date prints as a date."""
+    for unit in ("D", "m", "s") if labels.dtype.kind == "M" else ():
+        if ((coarse := labels.astype(f"datetime64[{unit}]")) == labels).all():
+            return coarse
+    return labels
+
+
+def text_array(texts: Sequence[str]) -> Array:
+    """NumPy pads every text to the longest, so texts of very unequal length stay Python's."""
+    lengths = list(map(len, texts))
+    is_uneven = max(lengths, default=0) * len(texts) > 4 * sum(lengths) + 16 * len(texts) + 2**16
+    return np.array(texts, object if is_uneven else str)
+
+
+def _as_array(items: Any) -> Array:
+    """Other Python objects become text, as they could be saved only by pickle."""
+    if isinstance(items, np.ndarray) and items.ndim == 1 and items.dtype.kind not in "OT":
+        return items.copy()
+    is_plain = all(np.isscalar(item) and not isinstance(item, str) for item in items)
+    if is_plain and (array := np.array(list(items))).dtype != object:
+        return array
+    return text_array(list(map(str, items)))
+
+
 def _one_mode(labels: Any, mode: int, size: int) -> Array:
     if isinstance(labels, str) or not isinstance(labels, Iterable):
         raise TypeError(f"the labels of mode {mode} must be a sequence or None, not {labels!r}")
     items = labels if isinstance(labels, np.ndarray) else list(labels)
     if len(items) != size:
         raise ValueError(f"mode {mode} has size {size}, but {len(items)} labels were given")
-    array = np.array(items) if all(map(np.isscalar, items)) else np.array(None)
-    if array.dtype == object:  # Python objects could be saved only by pickle
-        array = np.array([str(item) for item in items], dtype=str)
+    array = _as_array(items)
     array.flags.writeable = False
     return array
 

@@ -22,12 +22,28 @@ def warn(message: str) -> None:
 
 
 @contextlib.contextmanager
-def held_back() -> Iterator[None]:
-    """Give the warnings from inside at the end, each once. It suits work on another stack."""
+def gathered() -> Iterator[list[str]]:
+    """Put the warnings from inside in a list, and give none."""
     token = _held.set(messages := list[str]())
     try:
-        yield
+        yield messages
     finally:
         _held.reset(token)
+
+
+@contextlib.contextmanager
+def held_back() -> Iterator[None]:
+    """Give the warnings from inside at the end, each once. It suits work on another stack."""
+    with gathered() as messages:
+        yield
     for message in dict.fromkeys(messages):
         warn(message)
+
+
+@contextlib.contextmanager
+def as_one_warning() -> Iterator[None]:
+    """Say in one warning, at the end, all that was skipped or guessed inside."""
+    with gathered() as messages:
+        yield
+    if messages:
+        warn(". Also, ".join(dict.fromkeys(messages)))

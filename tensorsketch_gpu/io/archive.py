@@ -11,7 +11,7 @@ import scipy
 from ..backends import Array
 from ..intake.arrays import on_host
 from ..intake.foreign import is_sparse_matrix
-from ..intake.labels import Labelled, Labelling, labelling_of, take_labels
+from ..intake.labels import Labelled, Labelling, labelling_of, take_labels, text_array
 from ..intake.nonzeros import stored_arrays
 from ..sketches.base import Keyed, recipe_of
 from ..sketches.dense import SRFT, GaussianSketch
@@ -28,7 +28,7 @@ from ..tensors.ring import TensorRing
 from ..tensors.sparse import SparseTensor
 from ..tensors.tucker import TuckerTensor
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 VERSION_KEY = "tensorsketch_format"
 # Compressing more than this takes long enough to notice.
 _MOST_BYTES_TO_COMPRESS = 2**25
@@ -53,13 +53,27 @@ Header = dict[str, Any]
 Packed = tuple[Header, dict[str, Array]]
 
 
+def _pack_texts(name: str, labels: Array) -> dict[str, Array]:
+    """Texts of very unequal length go as the bytes of a JSON list, and not padded."""
+    if labels.dtype != object:
+        return {name: labels}
+    return {f"{name}_json": np.frombuffer(json.dumps(labels.tolist()).encode(), np.uint8)}
+
+
+def _unpack_texts(name: str, arrays: Mapping[str, Array]) -> Array:
+    if f"{name}_json" not in arrays:
+        return arrays[name]
+    return text_array(json.loads(arrays[f"{name}_json"].tobytes()))
+
+
 def _pack_labels(item: Labelled) -> Packed:
     numbered = [n for n, length in enumerate(labelling_of(item).numbered or ()) if length]
     header: Header = {"numbered": numbered} if numbered else {}
     if item.labels is None:
         return header, {}
     header |= {"labelled": [x is not None for x in item.labels], "mode_names": item.mode_names}
-    return header, {f"labels_{n}": x for n, x in enumerate(item.labels) if x is not None}
+    packed = (_pack_texts(f"labels_{n}", x) for n, x in enumerate(item.labels) if x is not None)
+    return header, {name: array for arrays in packed for name, array in arrays.items()}
 
 
 def _unpack_labels(header: Header, arrays: Mapping[str, Array]) -> Labelling:
@@ -69,7 +83,10 @@ def _unpack_labels(header: Header, arrays: Mapping[str, Array]) -> Labelling:
     )
     if "labelled" not in header:
         return Labelling(numbered=numbered)
-    labels = [arrays[f"labels_{n}"] if has else None for n, has in enumerate(header["labelled"])]
+    labels = [
+        _unpack_texts(f"labels_{n}", arrays) if has else None
+        for n, has in enumerate(header["labelled"])
+    ]
     names = header["mode_names"]
     return Labelling(take_labels(labels, shape).labels, names and tuple(names), numbered)
 
@@ -141,7 +158,9 @@ def _pack(item: Any) -> Packed:
         return _pack_model(item)
     if isinstance(item, InterpolativeDecomposition):
         arrays = dict(zip(("indices", "coefficients"), map(on_host, item)))
-        return {"kind": "id"}, arrays | ({} if item.labels is None else {"labels": item.labels})
+        return {"kind": "id"}, arrays | (
+            {} if item.labels is None else _pack_texts("labels", item.labels)
+        )
     for kind, operator_class in _OPERATORS.items():
         if isinstance(item, operator_class):
             key, parameters = recipe_of(item)
@@ -161,15 +180,16 @@ def saved_form(item: Any) -> dict[str, Any]:
         header, arrays = header | more_header, arrays | more_arrays
     if hasattr(item, "report"):
         header["report"] = item.report and dataclasses.asdict(item.report)
-    # What version 1 can hold is written as that, for earlier releases to open.
-    is_plain = (header.get("report") or {}).get("deviance") is None
-    if is_plain and header.get("report"):
+    if header.get("report") and header["report"]["deviance"] is None:
         del header["report"]["deviance"]
-    return {
-        VERSION_KEY: 1 if is_plain and "labels" not in arrays else FORMAT_VERSION,
-        "header": json.dumps(header),
-        **arrays,
-    }
+    return {VERSION_KEY: _least_version(header, arrays), "header": json.dumps(header), **arrays}
+
+
+def _least_version(header: Header, arrays: Mapping[str, Array]) -> int:
+    """What an earlier version can hold is written as that, for earlier releases to open."""
+    if any(name.endswith("_json") for name in arrays):
+        return 3
+    return 2 if "labels" in arrays or "deviance" in (header.get("report") or ()) else 1
 
 
 def write_archive(item: Any, stream: BinaryIO) -> None:
@@ -191,8 +211,9 @@ def read_archive(arrays: Mapping[str, Array]) -> Any:
         labels = _unpack_labels(header, arrays)
         return SparseTensor._adopt(arrays["coords"], arrays["values"], header["shape"], labels)
     if kind == "id":
+        names = _unpack_texts("labels", arrays) if {"labels", "labels_json"} & set(arrays) else None
         return InterpolativeDecomposition(
-            arrays["indices"], arrays["coefficients"], _unpack_report(header), arrays.get("labels")
+            arrays["indices"], arrays["coefficients"], _unpack_report(header), names
         )
     if kind == "higher-order":
         return _unpack_higher_order(header, arrays)

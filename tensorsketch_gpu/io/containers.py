@@ -1,102 +1,114 @@
-"""Files that other libraries read for us. Large arrays among them stay on disk."""
+"""Choose an array in a file of several; and NetCDF and Zarr, as xarray reads them."""
 
-import io
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
-import scipy
-
-from ..intake.arrays import LazyArray
 from ..intake.extras import need
+from ..intake.warning import warn
+from . import single_cell
+from .limits import on_disk, require_entries
 from .numpy_files import chosen_key
-from .options import LoadOptions
-from .tables import from_frame, read_csv
+from .options import LoadOptions, option
 
-HDF5 = b"\x89HDF\r\n\x1a\n"
-# Formats that are not read, by how they begin.
-OTHERS = {
-    b"\xd0\xcf\x11\xe0": "an old Excel or Office file; save it as .xlsx or .csv",
-    b"SQLite format": "an SQLite database; read a table with pandas, for SparseTensor.from_frame",
-    b"%PDF": "a PDF document",
-    b"\x89PNG": "a PNG picture; read it with an image library",
-    b"\xff\xd8\xff": "a JPEG picture; read it with an image library",
-    b"\x80\x04": "a pickle, which could run any code; unpickle it yourself if you trust it",
-    b"\x80\x05": "a pickle, which could run any code; unpickle it yourself if you trust it",
-    b"\x28\xb5\x2f\xfd": "compressed by Zstandard; decompress it first",
-    b"RDX": "R data; write it from R as Parquet or CSV",
-}
+_ZARR_GROUP, _ZARR_ARRAY = ("zarr.json", ".zgroup"), ".zarray"
+_PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
 
 
-def read_arrow(source: BinaryIO | Path, options: LoadOptions, is_feather: bool = False) -> Any:
-    need("pyarrow", "Parquet and Feather files", "tables")
-    pandas = need("pandas", "tables", "tables")
-    return from_frame((pandas.read_feather if is_feather else pandas.read_parquet)(source), options)
+def _stored(array: Any) -> int:
+    return getattr(array, "nnz", None) or math.prod(array.shape)
 
 
-def read_excel(stream: BinaryIO, options: LoadOptions) -> Any:
-    """A sheet goes by the rules for CSV, with its titles, totals and empty cells."""
-    need("openpyxl", "Excel files", "excel")
-    as_written = {"sheet_name": None, "header": None, "dtype": object, "keep_default_na": False}
-    sheets = need("pandas", "tables", "tables").read_excel(stream, **as_written)
-    sheet = sheets[chosen_key([name for name in sheets if sheets[name].size], options.key)]
-    text = sheet.map(lambda cell: str(cell).removesuffix(" 00:00:00")).to_csv(
-        header=False, index=False
-    )
-    return read_csv(io.BytesIO(text.encode()), options)
+def _plain_content(arrays: Mapping[str, Any]) -> str | None:
+    """The only array of several dimensions, if the others are short enough to be its notes."""
+    proper = [name for name, array in arrays.items() if sum(n > 1 for n in array.shape) > 1]
+    if len(proper) != 1 or any(name.endswith("indptr") for name in arrays):
+        return None
+    shape = arrays[proper[0]].shape
+    others = [_stored(array) for name, array in arrays.items() if name != proper[0]]
+    are_notes = max(others, default=0) <= max(shape) and sum(others) <= math.prod(shape)
+    return proper[0] if are_notes else None
 
 
-def _from_matlab(item: Any) -> Any:
-    """MATLAB's arrays are in Fortran order, and its sparse matrices are groups."""
-    if "MATLAB_sparse" in item.attrs:
-        parts = item["data"][()], item["ir"][()].astype(int), item["jc"][()].astype(int)
-        return scipy.sparse.csc_array(parts, (int(item.attrs["MATLAB_sparse"]), len(parts[2]) - 1))
-    return LazyArray(item.shape[::-1], item.dtype, lambda window: item[window[::-1]].T)
+def chosen_array(arrays: Mapping[str, Any], key: str | None) -> Any:
+    """In a structure that we do not know."""
+    if key is None and len(arrays) > 1 and (key := _plain_content(arrays)):
+        others = ", ".join(name for name in arrays if name != key)
+        warn(f"{key} was read, and not {others[:200]}; to be sure, pass {option('key', key)}")
+    return arrays[chosen_key(arrays, key and key.lstrip("/"))]
 
 
-def read_hdf5(path: Path, options: LoadOptions, is_matlab: bool) -> Any:
-    h5py, found = need("h5py", "HDF5 and MATLAB 7.3 files", "hdf5"), {}
-
-    def note(name: str, item: Any) -> None:
-        is_array = isinstance(item, h5py.Dataset) and item.dtype.kind in "biuf"
-        if "MATLAB_sparse" in item.attrs or (is_array and "MATLAB_sparse" not in item.parent.attrs):
-            found[name] = item
-
-    try:
-        h5py.File(path, "r").visititems(note)
-    except OSError as error:
-        raise ValueError(f"the HDF5 file is cut off or damaged ({error})") from None
-    proper = [
-        name for name in found if sum(n > 1 for n in getattr(found[name], "shape", (2, 2))) > 1
-    ]
-    item = found[chosen_key(proper if options.key is None and proper else list(found), options.key)]
-    return _from_matlab(item) if is_matlab else item
+def require_small_vectors(arrays: Iterable[Any]) -> None:
+    """xarray reads the coordinates as it opens a file."""
+    for array in arrays:
+        if len(array.shape) == 1:
+            require_entries(array.shape, 32)
 
 
-def _variable(dataset: Any, options: LoadOptions) -> Any:
-    proper = [name for name, variable in dataset.data_vars.items() if variable.ndim > 1]
-    return dataset[chosen_key(proper, options.key)]
+def _variable(tree: Any, key: str | None) -> Any:
+    """Groups are part of a name, as in ``ocean/salinity``."""
+    found = {}
+    for node in tree.subtree:
+        variables = node.to_dataset()
+        bounds = {variable.attrs.get("bounds") for variable in variables.variables.values()}
+        for name, variable in variables.data_vars.items():
+            if key is not None or (variable.ndim > 1 and name not in bounds):
+                found[f"{node.path}/{name}".lstrip("/")] = variable
+    return on_disk(found[chosen_key(found, key and key.lstrip("/"))])
 
 
 def read_netcdf(path: Path, options: LoadOptions, is_hdf5: bool) -> Any:
+    xarray = need("xarray", "NetCDF files", "netcdf")
     if is_hdf5:
         need("h5netcdf", "NetCDF 4 files", "netcdf")
-    xarray = need("xarray", "NetCDF files", "netcdf")
-    return _variable(xarray.open_dataset(path, engine="h5netcdf" if is_hdf5 else "scipy"), options)
+        return _variable(xarray.open_datatree(path, engine="h5netcdf"), options.key)
+    try:
+        return _variable(xarray.DataTree(xarray.open_dataset(path, engine="scipy")), options.key)
+    except (TypeError, IndexError) as error:
+        raise ValueError(f"the NetCDF file is cut off or damaged ({error})") from None
 
 
-def read_folder(path: Path, options: LoadOptions) -> Any:
-    if not any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")):
-        if not any(path.rglob("*.parquet")):
-            raise ValueError("it is a folder that holds neither Parquet files nor a Zarr store")
-        return read_arrow(path, options)
+def _is_group(path: Path) -> bool:
+    return any((path / name).exists() for name in _ZARR_GROUP)
+
+
+def is_zarr(path: Path) -> bool:
+    return _is_group(path) or (path / _ZARR_ARRAY).exists()
+
+
+def _has_dimensions(array: Any) -> bool:
+    return bool(getattr(array.metadata, "dimension_names", 0)) or "_ARRAY_DIMENSIONS" in array.attrs
+
+
+def _lone_array(path: Path, array: Any, options: LoadOptions) -> Any:
+    """A variable's own folder is read through its store, which has its coordinates."""
+    root = folder = path.resolve()
+    while root.parent != root and _is_group(root.parent):
+        root = root.parent
+    if root != folder and _has_dimensions(array):
+        key = folder.relative_to(root).as_posix()
+        return read_zarr(root, dataclasses.replace(options, key=key))
+    if packing := _PACKING & set(array.attrs):
+        raise ValueError(
+            f"its numbers need its {min(packing)}, which is applied only inside the store that "
+            "xarray wrote; load that folder"
+        )
+    return on_disk(array)
+
+
+def read_zarr(path: Path, options: LoadOptions) -> Any:
     store = need("zarr", "Zarr stores", "zarr").open(path, mode="r")
     if hasattr(store, "shape"):
-        return store
-    arrays = dict(store.arrays())
-    if any(
-        getattr(a.metadata, "dimension_names", 0) or "_ARRAY_DIMENSIONS" in a.attrs
-        for a in arrays.values()
-    ):
-        xarray = need("xarray", "labelled Zarr stores", "zarr")
-        return _variable(xarray.open_zarr(path, chunks=None, consolidated=False), options)
-    return arrays[chosen_key(list(arrays), options.key)]
+        return _lone_array(path, store, options)
+    if (found := single_cell.read_group(store, options.key)) is not None:
+        return found
+    arrays = {name: x for name, x in store.members(max_depth=None) if hasattr(x, "shape")}
+    if not any(map(_has_dimensions, arrays.values())):
+        numeric = {name: x for name, x in sorted(arrays.items()) if x.dtype.kind in "biuf"}
+        return on_disk(chosen_array(numeric, options.key))
+    require_small_vectors(arrays.values())
+    xarray = need("xarray", "labelled Zarr stores", "zarr")
+    tree = xarray.open_datatree(path, engine="zarr", chunks=None, consolidated=False)
+    return _variable(tree, options.key)

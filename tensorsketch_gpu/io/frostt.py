@@ -4,7 +4,7 @@ import numpy as np
 
 from ..backends import Array
 from ..intake import checks
-from ..tensors.sparse import SparseTensor
+from ..tensors.sparse import SparseTensor, Unshifted
 from .options import LoadOptions, option
 from .text import NumberText
 
@@ -80,8 +80,8 @@ def read_frostt(text: NumberText, options: LoadOptions) -> SparseTensor:
     base = min(lowest, 1) if options.index_base is None else options.index_base
     if lowest < base:
         raise ValueError(f"it holds the index 0, so its indices need {option('index_base', 0)}")
-    coords -= base
+    coords -= 0 if options.is_part else base
     shape = (coords.max(axis=1) + 1).tolist()
     if values[-1] == 0 and (coords[:, -1] + 1).tolist() == shape:  # there only to give the shape
         coords, values = coords[:, :-1], values[:-1]
-    return SparseTensor._adopt(coords, values, shape)
+    return (Unshifted if options.is_part else SparseTensor)._adopt(coords, values, shape)

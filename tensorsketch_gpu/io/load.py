@@ -1,24 +1,38 @@
 """Recognise a file by its content, and read it."""
 
+import contextlib
 import os
 import re
-import zipfile
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from ..intake.warning import warn
+from ..intake.events import EventTable, entries_of
+from ..intake.warning import as_one_warning, warn
 from ..tensors.sparse import SparseTensor
-from . import containers, toolbox
+from . import containers, tables, toolbox
 from .frostt import read_frostt
+from .hdf5 import is_hdf5, read_hdf5
 from .matlab import read_matlab
 from .matrix_market import BANNER, read_matrix_market
 from .numpy_files import read_npy, read_npz
 from .options import LoadOptions
+from .single_cell import read_ten_x_folder
 from .streams import DAMAGE, decompressed, first_bytes
-from .tables import read_csv
 from .text import NumberText
+
+# Formats that are not read, by how they begin.
+_OTHERS = {
+    b"\xd0\xcf\x11\xe0": "an old Excel or Office file; save it as .xlsx or .csv",
+    b"SQLite format": "an SQLite database; read a table with pandas, for SparseTensor.from_frame",
+    b"%PDF": "a PDF document",
+    b"\x89PNG": "a PNG picture; read it with an image library",
+    b"\xff\xd8\xff": "a JPEG picture; read it with an image library",
+    b"\x80\x04": "a pickle, which could run any code; unpickle it yourself if you trust it",
+    b"\x80\x05": "a pickle, which could run any code; unpickle it yourself if you trust it",
+    b"\x28\xb5\x2f\xfd": "compressed by Zstandard; decompress it first",
+    b"RDX": "R data; write it from R as Parquet or CSV",
+}
 
 
 def _read_text(raw: BinaryIO, stream: BinaryIO, head: bytes, options: LoadOptions) -> Any:
@@ -38,19 +52,13 @@ def _read_text(raw: BinaryIO, stream: BinaryIO, head: bytes, options: LoadOption
     return read_frostt(text, options)
 
 
-def _is_excel(stream: BinaryIO) -> bool:
-    try:
-        return "xl/workbook.xml" in zipfile.ZipFile(stream).namelist()
-    except zipfile.BadZipFile:
+def _is_table(suffixes: set[str], head: bytes, options: LoadOptions) -> bool:
+    """Numbers alone cannot tell a table from FROSTT text, so here the name has a say."""
+    if options.modes or any(x is not None for x in (options.values, options.header, options.index)):
+        return True
+    if options.pattern is not None or suffixes & {".tns", ".mtx"}:
         return False
-    finally:
-        stream.seek(0)
-
-
-def _has_text_labels(head: bytes) -> bool:
-    """Whether lines of tab-separated cells all hold a word, as those of numbers do not."""
-    lines = [line for line in head.splitlines()[:-1] if line.strip()]
-    return len(lines) > 1 and all(re.match(rb"(?=.*\t)(.*\t)?[A-DF-Za-df-z]", x) for x in lines)
+    return ".csv" in suffixes or tables.looks_like_table(head)
 
 
 def _may_be_matrix(head: bytes, found: Any) -> bool:
@@ -69,25 +77,21 @@ def _read(path: Path, raw: BinaryIO, options: LoadOptions) -> Any:
     if head.startswith(b"\x93NUMPY"):
         return read_npy(path, stream, stream is not raw)
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return (containers.read_excel if _is_excel(stream) else read_npz)(stream, options)
-    if (head.startswith(b"CDF") and head[3:4] in b"\1\2") or (
-        head.startswith(containers.HDF5) and path.suffix in (".nc", ".nc4")
-    ):
-        return containers.read_netcdf(path, options, head.startswith(containers.HDF5))
-    if head.startswith((containers.HDF5, b"MATLAB 7.3")):
-        return containers.read_hdf5(path, options, head.startswith(b"MATLAB"))
+        return (tables.read_excel if tables.is_excel(stream) else read_npz)(stream, options)
+    if head.startswith((b"CDF\1", b"CDF\2")):
+        return containers.read_netcdf(path, options, is_hdf5=False)
+    if is_hdf5(head):
+        return read_hdf5(path, head, options)
     if head.startswith(b"MATLAB ") or (path.suffix.lower() == ".mat" and b"\0" in head[:4]):
         return read_matlab(stream, options)
     if head.startswith((b"PAR1", b"ARROW1")):
-        return containers.read_arrow(stream, options, head.startswith(b"ARROW"))
-    for start, what in containers.OTHERS.items():
+        return tables.read_arrow(stream, options, head.startswith(b"ARROW"))
+    for start, what in _OTHERS.items():
         if head.startswith(start):
             raise ValueError(f"it is {what}")
-    # Numbers alone cannot tell a table of events from FROSTT text, so here the name has a say.
     suffixes = {suffix.lower() for suffix in path.suffixes}
-    is_table = options.pattern is None and (".csv" in suffixes or _has_text_labels(head))
-    if options.modes or options.values is not None or is_table:
-        return read_csv(stream, options)
+    if _is_table(suffixes, head, options):
+        return tables.read_csv(stream, options)
     found = _read_text(raw, stream, head, options)
     if ".tns" not in suffixes and options.pattern is None and _may_be_matrix(head, found):
         warn(
@@ -97,11 +101,39 @@ def _read(path: Path, raw: BinaryIO, options: LoadOptions) -> Any:
     return found
 
 
+def _read_folder(folder: Path, options: LoadOptions) -> Any:
+    if containers.is_zarr(folder):
+        return containers.read_zarr(folder, options)
+    if (counts := read_ten_x_folder(folder, load)) is not None:
+        return counts
+    if not any(folder.rglob("*.parquet")):
+        raise ValueError("it is a folder, but not of Parquet, Zarr or 10x Genomics")
+    return tables.read_arrow(folder, options)
+
+
+@contextlib.contextmanager
+def _naming(file: Path) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, *DAMAGE) as error:
+        raise ValueError(f"cannot read {file}: {error}") from None
+    except MemoryError as error:
+        raise MemoryError(f"cannot read {file}: {error}") from None
+
+
+def load_part(file: Path, options: LoadOptions) -> Any:
+    """As `load`, but events stay an `EventTable`, whose labels other parts have a say in."""
+    with contextlib.nullcontext() if file.is_dir() else file.open("rb") as raw, _naming(file):
+        return _read_folder(file, options) if raw is None else _read(file, raw, options)
+
+
 def load(
     path: str | os.PathLike[str],
     *,
     modes: Sequence[str | int] | None = None,
     values: str | int | list[Any] | None = None,
+    header: bool | None = None,
+    index: bool | None = None,
     key: str | None = None,
     index_base: int | None = None,
     pattern: bool | None = None,
@@ -119,6 +151,9 @@ def load(
     modes, values : optional
         For a table, as for `SparseTensor.from_frame`. The columns of a CSV file
         without a header are given by number, from 0.
+    header, index : bool, optional
+        Whether a table's first row names its columns, and whether a matrix's first column names
+        its rows. By default both are told from the cells.
     key : str, optional
         The array or sheet to take from a file that holds several.
     index_base : {0, 1}, optional
@@ -147,6 +182,8 @@ def load(
     options = LoadOptions(
         modes=modes,
         values=values,
+        header=header,
+        index=index,
         key=key,
         index_base=index_base,
         pattern=pattern,
@@ -155,12 +192,10 @@ def load(
         progress=progress,
     )
     file = Path(path).expanduser()
-    with nullcontext() if file.is_dir() else file.open("rb") as raw:
-        try:
-            return (
-                containers.read_folder(file, options) if raw is None else _read(file, raw, options)
-            )
-        except (ValueError, *DAMAGE) as error:
-            raise ValueError(f"cannot read {file}: {error}") from None
-        except MemoryError as error:
-            raise MemoryError(f"cannot read {file}: {error}") from None
+    with as_one_warning():
+        found = load_part(file, options)
+        if isinstance(found, EventTable):
+            with _naming(file):
+                found = entries_of(found)  # the table is let go before the entries are sorted
+                found = SparseTensor._adopt(*found)
+        return found

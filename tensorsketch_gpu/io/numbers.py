@@ -51,6 +51,7 @@ class Dialect:
     def number(self, field: str, line: int) -> float:
         if not self.is_number(field) and (grouped := _GROUPED.fullmatch(field)):
             field = field.replace(grouped[1], "")
+            self.decimal = self.decimal or {".": ",", ",": "."}.get(grouped[1])
             field += "0" * bool(grouped[2])  # which no group of thousands could be mistaken for
         if not self.is_number(field):
             what = f"{field[:40]!r} is not a number" if field else "a field is empty"
@@ -59,6 +60,10 @@ class Dialect:
             if mark in field:
                 return self._with_mark(field, mark, line)
         return float(field.lower().replace("d", "e"))
+
+    def doubtful_mark(self, field: str) -> str | None:
+        """The mark in a number such as 1,234, unless the user has said what it means."""
+        return field[-4] if not self._is_given and _THOUSANDS.fullmatch(field) else None
 
     def _with_mark(self, field: str, mark: str, line: int) -> float:
         could_be_grouping = _THOUSANDS.fullmatch(field) is not None

@@ -2,7 +2,7 @@
 
 import io
 import os
-import warnings
+import re
 from collections.abc import Iterator
 from typing import BinaryIO
 
@@ -17,6 +17,7 @@ from .streams import DAMAGE, as_text
 
 _CHUNK_CHARACTERS = 2**22
 _MOST_TITLE_LINES = 10
+_DATA_LINE = re.compile(r"^[^\S\n]*[^#\s]", re.M)
 
 
 class NumberText:
@@ -86,10 +87,11 @@ class NumberText:
         if self.dialect.decimal == "," or self.dialect.separator not in (None, ","):
             return None
         rows = parse_plain_numbers(chunk, columns)
+        if rows is None and not _DATA_LINE.search(chunk):  # of which NumPy would warn
+            return None
         try:
-            with warnings.catch_warnings(action="ignore"):  # that a chunk is all comments
-                if rows is None:
-                    rows = np.loadtxt(io.StringIO(chunk), delimiter=self.dialect.separator, ndmin=2)
+            if rows is None:
+                rows = np.loadtxt(io.StringIO(chunk), delimiter=self.dialect.separator, ndmin=2)
         except ValueError:
             return None
         return rows if columns in (None, rows.shape[1]) and np.isfinite(rows).all() else None

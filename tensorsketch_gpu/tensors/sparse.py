@@ -11,10 +11,12 @@ from ..intake.alignment import Alignment
 from ..intake.arrays import (
     require_log_domain,
 )
+from ..intake.events import entries_of
 from ..intake.foreign import take_nonzeros
-from ..intake.frames import entries_of
+from ..intake.frames import table_of
 from ..intake.labels import Labelled, labelling_of
 from ..intake.nonzeros import Nonzeros
+from ..intake.warning import as_one_warning
 from . import html
 
 
@@ -67,8 +69,8 @@ class SparseTensor(Nonzeros):
         >>> X.labels[1].tolist(), X.to_dense().tolist()
         (['BOS', 'LAX'], [[0.0, 2.0], [1.0, 0.0]])
         """
-        coords, amounts, labels = entries_of(frame, modes, values)
-        tensor = cls._adopt(coords, amounts, None, labels)
+        with as_one_warning():
+            tensor = cls._adopt(*entries_of(table_of(frame, modes, values)))
         if like is None:
             return tensor
         if not isinstance(like, Labelled) or len(like.labels or ()) != tensor.ndim:
@@ -131,6 +133,10 @@ class SparseTensor(Nonzeros):
     def __repr__(self) -> str:
         modes = f", modes={self.mode_names}" if self.mode_names else ""
         return f"SparseTensor(shape={self._shape}, nnz={self.nnz}, dtype={self.dtype}{modes})"
+
+
+class Unshifted(SparseTensor):
+    """One of several FROSTT files, whose indices are as written: only all can tell their base."""
 
 
 def as_sparse_tensor(value: Any) -> SparseTensor | None:

@@ -72,3 +72,11 @@ def test_labels_are_printed(run):
     with open("m.csv", "w") as file:
         file.write("who,u,v\na,1,0.5\nb,9,0.5\n")
     assert json.loads(run("id m.csv --rank 1 --json --log1p")[1])["labels"] == ["u"]
+
+
+def test_a_checkpoint_knows_the_restarts_and_the_seed(run):
+    line = "cp X.npy --rank 2 --checkpoint c.npz"
+    run(line)
+    assert "first of the restarts" in run(f"{line} --restarts 3")[2]
+    assert "resuming" in run(f"{line} --restarts 3")[2]
+    assert "under these options" in run(f"{line} --restarts 3 --seed 5")[2]

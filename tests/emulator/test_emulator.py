@@ -95,6 +95,7 @@ def test_transfers_and_waits_are_counted():
         "uploaded bytes": 32,
         "waits": 3,
         "downloads": 1,
+        "downloaded bytes": 8,
         "launches": 4,
     }
 

@@ -153,7 +153,7 @@ def test_every_spelling_of_a_table_gives_the_clean_tensor(tmp_path, content):
         ("to,seats\n,1\n", ["to"], "no rows without an empty cell"),
         (TABLE + "A,9,1,many\n", ["to"], "line 5: 'many' is not a number"),
         ("Title\n" + TABLE + "A,B,9,1,1\n", ["to"], "4 fields in line 6"),
-        (TABLE + 'A,9,1,"1,234"\n', ["to"], "thousands separator"),
+        (TABLE.replace("1.5", '"1,234"'), ["to"], "thousands separator"),
         (TABLE.encode("cp1252"), ["to"], "encoding='cp1252'"),
     ],
     ids=range(7),

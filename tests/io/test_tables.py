@@ -1,6 +1,7 @@
 """Tables as people keep them, and the containers that other libraries read."""
 
 import gc
+import re
 import sys
 import warnings
 
@@ -14,7 +15,7 @@ import zarr
 
 import tensorsketch_gpu as tsg
 from tensorsketch_gpu.data import computed
-from tests.oracles import assert_close, low_rank, peak_bytes
+from tests.oracles import ROOT, assert_close, low_rank, peak_bytes
 
 EVENTS = pd.DataFrame({"user": list("aabb"), "item": list("xyxy"), "count": [1.5, 2, 3, 4]})
 OPTIONS, EXPECTED = {"modes": ["user", "item"], "values": "count"}, [[1.5, 2], [3, 4]]
@@ -175,3 +176,37 @@ def test_bare_numbers_that_may_be_a_matrix_say_how_they_were_read(tmp_path):
     (tmp_path / "A.txt").write_text("1 2 0.5\n2 1 1.5\n")
     with pytest.warns(UserWarning, match="read as a sparse tensor.*name it .csv"):
         assert tsg.load(tmp_path / "A.txt").shape == (2, 2)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "A1,x\nB2,y\n17,x\n",
+        "#python,x\nrust,y\ngo,x\n",
+        "a,x,\nb,y,3\nc,x,4\n",
+        "a,x\nb,y,3\nc,x,4\n",
+    ],
+)
+def test_every_row_counts_where_columns_go_by_number(read, text):
+    assert read(text, modes=[0, 1]).values.sum() == 3
+
+
+def test_a_label_that_equals_its_columns_name_stays(read):
+    assert read("a,n\na,1\nb,2\n", modes=["a"]).values.tolist() == [1, 1]
+
+
+def test_merged_cells_repeat_a_label(tmp_path):
+    EVENTS.set_index(["user", "item"]).to_excel(tmp_path / "t.xlsx")
+    assert tsg.load(tmp_path / "t.xlsx", **OPTIONS).to_dense().tolist() == EXPECTED
+
+
+def test_a_folders_numbers_are_in_order(tmp_path):
+    pd.DataFrame({"month": [2, 9, 10], "v": [1, 2, 3]}).to_parquet(tmp_path, partition_cols="month")
+    assert tsg.load(tmp_path, modes=["month"], values="v").labels[0].tolist() == [2, 9, 10]
+
+
+def test_nothing_changes_the_warning_filters():
+    """They belong to the whole process, so other threads see even a change that is undone."""
+    changes = re.compile(r"catch_warnings|simplefilter|filterwarnings|resetwarnings")
+    files = (ROOT / "tensorsketch_gpu").rglob("*.py")
+    assert [file.name for file in files if changes.search(file.read_text())] == []

@@ -14,6 +14,7 @@ import numba
 import numpy as np
 
 from ..protocol import Array
+from .cache import with_cache
 
 Result = TypeVar("Result")
 
@@ -29,10 +30,7 @@ _small_calls = itertools.count()
 def jit(function: Callable[..., Any]) -> Any:
     """Compile on first use. Sums may be reordered, but NaN and infinity keep their meaning."""
     options = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # nowhere to write a cache
-        return numba.njit(**options)(function)
+    return with_cache(numba.njit(**options)(function))
 
 
 class _Job(threading.local):

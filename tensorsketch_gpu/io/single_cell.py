@@ -1,0 +1,124 @@
+"""AnnData and 10x Genomics, as matrices of cells by genes with their names.
+
+A group here is h5py's or Zarr's, which are read alike.
+"""
+
+import collections
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..backends import Array
+from ..intake.labelled import LabelledArray, split_labels
+from ..intake.labels import take_labels
+from ..tensors.sparse import SparseTensor
+from .limits import on_disk, read_whole, require_shape
+from .numpy_files import chosen_key
+from .streams import as_text, decompressed
+
+_SPARSE_PARTS = ("data", "indices", "indptr")
+
+
+def _texts(array: Any) -> list[str]:
+    if not hasattr(array, "shape"):  # text that may be missing is a group
+        array = array["values"]
+    values = read_whole(array, 64).tolist()
+    return [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in values]
+
+
+def _made_distinct(names: Iterable[str]) -> list[str]:
+    """Genes may share a symbol. Later ones get -1, -2 and so on, as in Scanpy."""
+    seen, distinct = collections.Counter[str](), []
+    for name in names:
+        distinct.append(f"{name}-{seen[name]}" if seen[name] else name)
+        seen[name] += 1
+    return distinct
+
+
+def _compressed(group: Any, shape: Any, by_rows: bool, labels: Any) -> SparseTensor:
+    require_shape(shape := [int(size) for size in shape])
+    values, minor, starts = (read_whole(group[part], 32) for part in _SPARSE_PARTS)
+    counts: Array = np.diff(starts.astype(np.int64))
+    if len(counts) != shape[not by_rows] or counts.min(initial=0) < 0 or counts.sum() != len(minor):
+        raise ValueError("its sparse matrix is damaged: indptr does not rise from 0 to its length")
+    major = np.repeat(np.arange(len(counts)), counts)
+    coords = np.array((major, minor) if by_rows else (minor, major), np.int64)
+    return SparseTensor._adopt(coords, values, shape, labels)
+
+
+def _names(table: Any) -> list[str] | None:
+    if hasattr(table, "shape"):  # before version 0.7, a table was an array of records
+        return _texts(read_whole(table, 256)["index"])
+    return _texts(table[table.attrs["_index"]]) if "_index" in table.attrs else None
+
+
+def _anndata(file: Any, key: str | None) -> Any:
+    layers = [f"layers/{name}" for name in file.get("layers", ())]
+    matrices = [name for name in ("X", "raw/X", *layers) if name in file]
+    if key is not None and key not in matrices and key in file:
+        return None  # such as an embedding, which is read as any other array
+    key = chosen_key(matrices, key or ("X" if "X" in matrices else None))
+    matrix, genes = file[key], file["raw/var" if key == "raw/X" else "var"]
+    labels = {"cell": _names(file["obs"]), "gene": _names(genes)}
+    if hasattr(matrix, "shape"):
+        return LabelledArray(split_labels(on_disk(matrix))[0], take_labels(labels, matrix.shape))
+    described = {name.removeprefix("h5sparse_"): value for name, value in matrix.attrs.items()}
+    layout = str(described.get("encoding-type", described.get("format")))
+    return _compressed(matrix, described["shape"], "csr" in layout, labels)
+
+
+def _ten_x(group: Any) -> SparseTensor:
+    """It stores genes by cells, a column at a time, which is cells by genes a row at a time."""
+    genes = group["features/name" if "features" in group else "gene_names"]
+    labels = {"cell": _texts(group["barcodes"]), "gene": _made_distinct(_texts(genes))}
+    return _compressed(group, read_whole(group["shape"], 8)[::-1], True, labels)
+
+
+def _has(group: Any, *names: str) -> bool:
+    return not hasattr(group, "shape") and all(name in group for name in names)
+
+
+def read_group(file: Any, key: str | None) -> Any:
+    """None if the file is neither kind, or `key` names something else in it."""
+    try:
+        if file.attrs.get("encoding-type") == "anndata" or _is_old_anndata(file):
+            return _anndata(file, key)
+        genomes = [name for name in file if _has(file.get(name, ()), "barcodes", *_SPARSE_PARTS)]
+        if genomes and (key is None or key in genomes):
+            return _ten_x(file[chosen_key(genomes, key)])
+    except KeyError as error:
+        raise ValueError(f"its matrix of cells and genes is incomplete: {error}") from None
+    return None
+
+
+def _is_old_anndata(file: Any) -> bool:
+    if not _has(file, "X", "obs", "var"):
+        return False
+    cells = file["obs"]
+    return "_index" in cells.attrs or "index" in (
+        getattr(cells, "dtype", np.dtype(int)).names or ()
+    )
+
+
+def _part(folder: Path, *names: str) -> Path | None:
+    """The Gene Expression Omnibus puts a sample's name in front of each."""
+    found = [p for name in names for end in ("", ".gz") for p in folder.glob(f"*{name}{end}")]
+    return found[0] if len(found) == 1 else None
+
+
+def _column(path: Path, position: int) -> list[str]:
+    with path.open("rb") as raw:
+        rows = [line.rstrip("\n").split("\t") for line in as_text(decompressed(raw), None)]
+    return [row[min(position, len(row) - 1)] for row in rows if row != [""]]
+
+
+def read_ten_x_folder(folder: Path, read_matrix: Callable[[Path], Any]) -> SparseTensor | None:
+    matrix, cells = _part(folder, "matrix.mtx"), _part(folder, "barcodes.tsv")
+    if not (matrix and cells and (genes := _part(folder, "features.tsv", "genes.tsv"))):
+        return None
+    counts = read_matrix(matrix)
+    coords: Array = np.array(counts.coords[::-1])
+    labels = {"cell": _column(cells, 0), "gene": _made_distinct(_column(genes, 1))}
+    return SparseTensor._adopt(coords, counts.data, counts.shape[::-1], labels)

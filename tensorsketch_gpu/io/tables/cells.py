@@ -1,0 +1,128 @@
+"""Turn the cells of a table into labels or numbers."""
+
+import array
+import re
+import unicodedata
+from collections.abc import Iterable
+
+import numpy as np
+
+from ...backends import Array
+from ...intake.events import Column
+from ...intake.frames import without_blanks
+from ...intake.label_choice import Distinct
+from ...intake.warning import warn
+from ..numbers import Dialect
+
+NO_VALUE = {"", "NA", "N/A", "#N/A", "#NA", "n/a", "null", "NULL", "None", "<NA>", "NaN", "nan"}
+_TRUTHS = {"true": 1.0, "false": 0.0}
+_INVISIBLE = re.compile("[\ufeff\u200b\0\x1a]")
+_UNIT = re.compile(r"\s*[$€£¥%]\s*")
+
+
+class Stored(str):
+    """A number that a spreadsheet holds as one, so that no decimal mark is in doubt."""
+
+
+class Repeated(str):
+    """The lower part of a merged cell. It repeats a label, but must not repeat an amount."""
+
+
+class NotANumber(ValueError):
+    def __init__(self, message: str, position: int) -> None:
+        super().__init__(message)
+        self.position = position
+
+
+def clean(cell: str) -> str:
+    if cell.isascii() and cell.isprintable():
+        return cell.strip()
+    return unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).strip()
+
+
+def _bare(cell: str) -> str:
+    """Without its unit, and with an accountant's brackets as a minus."""
+    cell = _UNIT.sub("", cell.replace("\u2212", "-"))
+    return f"-{cell[1:-1]}" if cell.startswith("(") and cell.endswith(")") else cell
+
+
+def rough_number(cell: str) -> float | None:
+    """What a cell holds, judged by itself: NaN if nothing, and None if it is a word."""
+    if cell in NO_VALUE:
+        return np.nan
+    try:
+        return Dialect(None).number(_bare(cell), 0)
+    except ValueError:
+        return _TRUTHS.get(cell.lower())
+
+
+def is_word(cell: str) -> bool:
+    return rough_number(cell) is None
+
+
+class Labels:
+    """Gathers a column of labels as codes, so that each distinct text is held once."""
+
+    def __init__(self) -> None:
+        self._codes: dict[str, int] = {}
+        self._pieces = [np.empty(0, np.int32)]
+
+    def __contains__(self, text: str) -> bool:
+        return text in self._codes
+
+    def add(self, texts: Iterable[str], picks: Array | slice = slice(None)) -> Array:
+        """Append the rows ``texts[picks]``, and say which of them are empty."""
+        known = self._codes
+        codes = np.array([known.setdefault(text, len(known)) for text in texts], np.int32)[picks]
+        self._pieces.append(codes)
+        return codes == known.get("", -1)
+
+    def column(self) -> Column:
+        texts = np.array(list(map(str, self._codes)), object)
+        codes, self._pieces = np.concatenate(self._pieces), []
+        return without_blanks(Column(codes, Distinct(texts, is_written=True)))
+
+
+class Numbers:
+    """Gathers numbers. What 1.234 means is settled at the end, by all the others."""
+
+    def __init__(self, dialect: Dialect, allows_infinity: bool) -> None:
+        self._dialect, self._allows_infinity = dialect, allows_infinity
+        self._values = array.array("d")
+        self._doubtful = {".": array.array("q"), ",": array.array("q")}
+        self._units: set[str] = set()
+
+    def _written(self, cell: str, line: int) -> float:
+        if (text := _bare(cell)) != cell:
+            self._units.update(map(str.strip, _UNIT.findall(cell)))
+        if mark := self._dialect.doubtful_mark(text):
+            self._doubtful[mark].append(len(self._values))
+        return self._dialect.number(text, line)
+
+    def add(self, cell: str, line: int, position: int) -> None:
+        if cell in NO_VALUE or type(cell) is Repeated:
+            number = np.nan
+        elif type(cell) is Stored or (cell.isascii() and cell.isdigit()):
+            number = float(cell)
+        else:
+            try:
+                truth = _TRUTHS.get(cell.lower())
+                number = self._written(cell, line) if truth is None else truth
+            except ValueError as error:
+                raise NotANumber(str(error), position) if is_word(cell) else error from None
+        if abs(number) == np.inf and not self._allows_infinity:
+            raise ValueError(f"line {line} holds a number that is not finite; replace or remove it")
+        self._values.append(number)
+
+    def settled(self) -> Array:
+        values, decimal = np.frombuffer(self._values), self._dialect.decimal
+        if decimal is None:
+            self._dialect.require_settled()
+        for mark, places in self._doubtful.items():
+            if places and decimal not in (None, mark):
+                warn(f"{mark!r} was taken to separate thousands, as {decimal!r} marks decimals")
+                grouped = np.frombuffer(places, np.int64)
+                values[grouped] = np.rint(values[grouped] * 1000)
+        if self._units:
+            warn(f"numbers were read without their signs {' '.join(sorted(self._units))}")
+        return values

@@ -1,0 +1,113 @@
+"""Tell whether a table's first row is a header, and whether its first column names the rows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...backends import Array
+from ...intake.warning import warn
+from ..options import option
+from .cells import is_word, rough_number
+
+_HEADER, _NO_HEADER = option("header", True), option("header", False)
+# Enough to judge by, however wide the table.
+_COLUMNS_SEEN = 50
+
+Cells = Sequence[str]
+
+
+def _is_name(cell: str) -> bool:
+    return is_word(cell) and not any(map(str.isdigit, cell))
+
+
+def event_header(first: Cells, body: Sequence[Cells], numbers: Sequence[int]) -> bool:
+    """Where columns are given by number. In doubt the row stays, so that no event is lost."""
+    for position, (cell, *below) in enumerate(zip(first, *body)):
+        is_numeric = any(below) and not any(map(is_word, below))
+        if (position in numbers and is_word(cell)) or (is_numeric and _is_name(cell)):
+            warn(f"the first row, {first}, was taken for a header; if not, pass {_NO_HEADER}")
+            return True
+    is_unlike = all(_is_name(cell) and cell not in below for cell, *below in zip(first, *body))
+    is_numbering = len(first) > 2 and list(first) == list(map(str, range(len(first))))
+    if body and (is_unlike or is_numbering):
+        warn(f"the first row, {first}, was read as an event; if it is a header, pass {_HEADER}")
+    return False
+
+
+def _values(cells: Cells) -> Array:
+    return np.array(list(map(rough_number, cells)), float)
+
+
+def _is_sorted(values: Array) -> bool:
+    steps = np.diff(values)
+    return bool((steps > 0).all() or (steps < 0).all())
+
+
+def _is_axis(values: Array) -> bool:
+    """Whether numbers run as the names of columns do: in even steps, as years, or long in order."""
+    if len(values) < 2 or not np.isfinite(values).all() or not _is_sorted(values):
+        return False
+    steps, is_whole = np.diff(values), bool((values == np.rint(values)).all())
+    is_even = np.allclose(steps, steps[0]) and (len(values) > 2 or (is_whole and steps[0] == 1))
+    return is_even or len(values) >= 8 or _are_years(values)
+
+
+def _are_years(values: Array) -> bool:
+    return bool(((values == np.rint(values)) & (values >= 1800) & (values <= 2200)).all())
+
+
+def _numbers_are_header(first: Cells, body: Sequence[Cells]) -> bool:
+    values, below = _values(first), [_values(cells) for cells in body]
+    is_alike = _are_years if _are_years(values) else _is_axis
+    if not _is_axis(values) or 2 * sum(map(is_alike, below)) >= len(below):
+        return False
+    count, rest = len(values), np.nan_to_num(below)
+    has_fractions = bool((rest != np.rint(rest)).any())
+    is_numbering = np.array_equal(values, np.arange(count))
+    is_even = np.allclose(np.diff(values), values[1] - values[0])
+    if _are_years(values) or (is_numbering and has_fractions) or (is_even and count > 4):
+        warn(f"the first row, of numbers, was taken for a header; if not, pass {_NO_HEADER}")
+        return True
+    if count > 3 or (count == 3 and (has_fractions or is_numbering)):
+        raise ValueError(
+            f"its first row, {', '.join(first[:5])}, may be a header or data; pass {_HEADER} "
+            f"or {_NO_HEADER}"
+        )
+    warn(f"the first row, {', '.join(first)}, was read as data; if it is a header, pass {_HEADER}")
+    return False
+
+
+def _could_name_rows(column: Cells) -> bool:
+    values = _values(column)
+    is_whole = bool((values == np.rint(values)).all())
+    return len(set(column)) == len(column) and (is_whole or _is_sorted(values))
+
+
+def _has_header(grid: Sequence[Cells], index: bool | None) -> bool:
+    (corner, *names), *body = grid
+    side = [cells[0] for cells in body]
+    has_names = any(map(is_word, side))
+    if any(map(is_word, names)) or (has_names and not corner):
+        return True
+    if not has_names and side and (is_word(corner) or (not corner and _could_name_rows(side))):
+        if corner or not all(names) or list(names) != list(map(str, range(len(names)))):
+            warn(f"the first row, of numbers, was taken for a header; if not, pass {_NO_HEADER}")
+        return True
+    start = int(bool(has_names or index or not corner or is_word(corner)))
+    return _numbers_are_header(grid[0][start:], [cells[start:] for cells in body])
+
+
+def matrix_margins(
+    grid: Sequence[Cells], header: bool | None, index: bool | None
+) -> tuple[bool, bool]:
+    """Whether there is a header, and a column of names, unless the user has said so."""
+    # A note among the rows has no numbers, and says nothing of the first column.
+    grid = [grid[0], *(cells for cells in grid[1:] if any(cells[1:]) or not is_word(cells[0]))]
+    grid = [cells[:_COLUMNS_SEEN] for cells in grid]
+    header = _has_header(grid, index) if header is None else header
+    if index is None:
+        (corner, *names), side = grid[0], [cells[0] for cells in grid[header:]]
+        heads_numbers = is_word(corner) and not any(map(is_word, names))
+        is_unnamed = not corner or corner.startswith("Unnamed")
+        index = any(map(is_word, side)) or (header and (is_unnamed or heads_numbers))
+    return header, index
