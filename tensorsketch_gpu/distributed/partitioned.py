@@ -146,7 +146,7 @@ class PartitionedTensor(Labelled):
             paths = sorted(glob.glob(os.fspath(paths))) or [paths]
         files = [str(Path(path).expanduser().absolute()) for path in paths]
         checks.integer("the number of paths", len(files))
-        delayed = import_dask().delayed
+        delayed, options = import_dask().delayed, options | {"progress": False}
         recipes = [delayed(from_file)(file, delayed(options, traverse=False)) for file in files]
         return cls._shuffled(recipes, blocks, options.get("index_base"))
 

@@ -35,7 +35,7 @@ def from_file(path: str, options: dict[str, Any]) -> Noted:
     from ..io.load import LoadOptions, load_part
 
     with gathered() as notes:
-        found = load_part(Path(path), LoadOptions(**options | {"is_part": True, "progress": False}))
+        found = load_part(Path(path), LoadOptions(**options, is_part=True))
     part = found if isinstance(found, EventTable) else as_sparse_tensor(found)
     if part is None:
         raise ValueError(f"{path} holds a {type(found).__name__}, and not part of a sparse tensor")

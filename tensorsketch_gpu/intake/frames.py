@@ -55,10 +55,10 @@ def _encoded(column: Any) -> Column:
         is_known, cells = _known_cells(column)
         codes = np.full(len(is_known), -1)
         values, codes[is_known] = np.unique(cells, return_inverse=True)
-    return without_blanks(Column(codes, Distinct(_narrowed(values), order=order)))
+    return _without_blanks(Column(codes, Distinct(_narrowed(values), order=order)))
 
 
-def without_blanks(column: Column) -> Column:
+def _without_blanks(column: Column) -> Column:
     """Text of spaces alone counts as an empty cell."""
     codes, distinct = column
     if distinct.values.dtype.kind not in "OUT":

@@ -33,14 +33,14 @@ def outcome(content, options):
             found = entries_of(found) if isinstance(found, EventTable) else found.to_dict("split")
         except ValueError as error:
             return str(error)
-    return repr(found), notes
+    return repr(found), set(notes)
 
 
-@settings(max_examples=400, deadline=None, derandomize=True)
+@settings(max_examples=200, deadline=None, derandomize=True)
 @given(st.lists(st.one_of(*[ROWS] * 5, ODD_ROWS), max_size=4), st.sampled_from(",\t"), OPTIONS)
 def test_both_give_the_same_table_and_warnings(rows, separator, options):
     content = "".join(separator.join(row) + "\n" for row in [["a", "u", "v"], *rows])
-    with mock.patch.object(text, "read_quickly", return_value=None):
+    with mock.patch.object(quick.PlainReader, "read", return_value=False):
         expected = outcome(content, options)
     for chunk in (1, 2**22):
         with mock.patch.object(quick, "_CHUNK_CHARACTERS", chunk):

@@ -1,15 +1,14 @@
 """Turn the cells of a table into labels or numbers."""
 
 import array
+import itertools
 import re
 import unicodedata
-from collections.abc import Iterable
 
 import numpy as np
 
 from ...backends import Array
 from ...intake.events import Column
-from ...intake.frames import without_blanks
 from ...intake.label_choice import Distinct
 from ...intake.warning import warn
 from ..numbers import Dialect
@@ -17,6 +16,11 @@ from ..numbers import Dialect
 NO_VALUE = {"", "NA", "N/A", "#N/A", "#NA", "n/a", "null", "NULL", "None", "<NA>", "NaN", "nan"}
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _INVISIBLE = re.compile("[\ufeff\u200b\0\x1a]")
+# By the decimal mark, if that is known: the numbers that need no closer look.
+_PLAIN = {
+    mark: re.compile(r"-?\d+" + (rf"(?:[{mark}]\d+)?" if mark else ""), re.A)
+    for mark in (None, ".", ",")
+}
 _UNIT = re.compile(r"\s*[$€£¥%]\s*")
 
 
@@ -34,10 +38,20 @@ class NotANumber(ValueError):
         self.position = position
 
 
+class MarkInDoubt(Exception):
+    """The decimal mark may be a comma, so numbers that were read before must be seen again."""
+
+
 def clean(cell: str) -> str:
     if cell.isascii() and cell.isprintable():
         return cell.strip()
     return unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).strip()
+
+
+def clean_all(cells: list[str]) -> list[str]:
+    joined = "".join(cells)
+    is_clean = joined.isascii() and joined.isprintable() and " " not in joined
+    return cells if is_clean else list(map(clean, cells))
 
 
 def _bare(cell: str) -> str:
@@ -67,32 +81,32 @@ class Labels:
         self._codes: dict[str, int] = {}
         self._pieces = [np.empty(0, np.int32)]
 
-    def __contains__(self, text: str) -> bool:
-        return text in self._codes
-
-    def add(self, texts: Iterable[str], picks: Array | slice = slice(None)) -> Array:
-        """Append the rows ``texts[picks]``, and say which of them are empty."""
+    def add(self, texts: list[str], picks: Array | slice = slice(None)) -> None:
+        """Append the rows ``texts[picks]``."""
         known = self._codes
-        codes = np.array([known.setdefault(text, len(known)) for text in texts], np.int32)[picks]
-        self._pieces.append(codes)
-        return codes == known.get("", -1)
+        new = [text for text in dict.fromkeys(texts) if text not in known]
+        known.update(zip(new, itertools.count(len(known))))
+        self._pieces.append(np.fromiter(map(known.get, texts), np.int32, len(texts))[picks])
 
     def column(self) -> Column:
         texts = np.array(list(map(str, self._codes)), object)
         codes, self._pieces = np.concatenate(self._pieces), []
-        return without_blanks(Column(codes, Distinct(texts, is_written=True)))
+        codes[codes == self._codes.get("", -1)] = -1
+        return Column(codes, Distinct(texts, is_written=True))
 
 
 class Numbers:
     """Gathers numbers. What 1.234 means is settled at the end, by all the others."""
 
-    def __init__(self, dialect: Dialect, allows_infinity: bool) -> None:
-        self._dialect, self._allows_infinity = dialect, allows_infinity
+    def __init__(self, dialect: Dialect, allows_infinity: bool, is_tail: bool = False) -> None:
+        self._dialect, self._allows_infinity, self._is_tail = dialect, allows_infinity, is_tail
         self._values = array.array("d")
         self._doubtful = {".": array.array("q"), ",": array.array("q")}
         self._units: set[str] = set()
 
     def _written(self, cell: str, line: int) -> float:
+        if self._is_tail and ("," in cell or cell.count(".") > 1):
+            raise MarkInDoubt
         if (text := _bare(cell)) != cell:
             self._units.update(map(str.strip, _UNIT.findall(cell)))
         if mark := self._dialect.doubtful_mark(text):
@@ -102,8 +116,10 @@ class Numbers:
     def add(self, cell: str, line: int, position: int) -> None:
         if cell in NO_VALUE or type(cell) is Repeated:
             number = np.nan
-        elif type(cell) is Stored or (cell.isascii() and cell.isdigit()):
+        elif type(cell) is Stored:
             number = float(cell)
+        elif _PLAIN[self._dialect.decimal].fullmatch(cell):
+            number = float(cell.replace(",", "."))
         else:
             try:
                 truth = _TRUTHS.get(cell.lower())

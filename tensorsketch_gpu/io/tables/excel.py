@@ -13,7 +13,7 @@ from ..limits import require_entries
 from ..numbers import Dialect
 from ..numpy_files import chosen_key
 from ..options import LoadOptions
-from .cells import Repeated, Stored, clean
+from .cells import Labels, Numbers, Repeated, Stored, clean
 from .layout import Layout, Row, filled_length
 from .result import read_table
 from .rows import Content, read_rows
@@ -82,7 +82,9 @@ def _read_sheet(sheet: Any, options: LoadOptions) -> Any:
 
     def read(layout: Layout) -> Content:
         rows = (_padded(row, width) for row in _rows(sheet) if row[0] > layout.start)
-        return read_rows(rows, layout, Dialect(options.decimal), not options.modes)
+        labels = [Labels() for _ in layout.labels]
+        numbers = Numbers(Dialect(options.decimal), allows_infinity=not options.modes)
+        return Content.of(labels, [read_rows(rows, layout, labels, numbers)])
 
     return read_table([_padded(row, width) for row in sample], read, options)
 

@@ -1,97 +1,118 @@
-"""Read plain text with Arrow. It gives what `rows` would, or else declines."""
+"""Let Arrow parse a table for as long as its text is plain. It gives what `rows` would."""
 
 import importlib.util
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from ...backends import Array
-from .cells import NO_VALUE, Labels, clean
-from .layout import Layout
-from .rows import Content, may_be_note
+from .cells import NO_VALUE, Labels, clean_all
+from .layout import COMMENT_MARKS, Layout
+from .rows import may_be_note
 
-_CHUNK_CHARACTERS = 2**22
+_CHUNK_CHARACTERS = 2**23
+_LINE_END, _QUOTE = ord("\n"), ord('"')
+# A line that starts with one of these, inside any quote, cannot be a comment or blank.
+_IS_SAFE_START = np.array([ord("#") < n < 127 and n != ord("/") for n in range(256)])
 
 
-class _NotPlain(Exception):
-    pass
+def _chunks(text: io.TextIOBase) -> Iterator[str]:
+    """Blank lines go with the line below them, as they may set a note apart."""
+    while start := text.read(_CHUNK_CHARACTERS):
+        parts = [start, text.readline()]
+        while parts[-1] == "\n":
+            parts.append(text.readline())
+        yield "".join(parts).rstrip("\n") + "\n"
 
 
-def _parser(layout: Layout, separator: str) -> Callable[[bytes], Any]:
-    import pyarrow
-    from pyarrow import csv
+def _has_odd_quotes(characters: Array, ends: Array) -> bool:
+    """One that is open at the end of a line, or that opens after a space."""
+    quotes = np.flatnonzero(characters == _QUOTE)
+    is_open = np.searchsorted(quotes, ends) % 2
+    return bool(is_open.any() or (characters[quotes[::2] - 1] == ord(" ")).any())
 
-    coded = pyarrow.dictionary(pyarrow.int32(), pyarrow.string())
-    types = {str(n): pyarrow.float64() for n in layout.numbers}
-    types |= {str(n): coded for n in layout.labels}
-    options = (
-        csv.ReadOptions(column_names=list(map(str, range(layout.width)))),
-        csv.ParseOptions(delimiter=separator),
-        csv.ConvertOptions(column_types=types, null_values=NO_VALUE, include_columns=list(types)),
-    )
 
-    def parse(content: bytes) -> Any:
+class PlainReader:
+    """The decimal mark must be a point. `split` gives the cleaned cells of a line."""
+
+    def __init__(self, layout: Layout, separator: str, split: Callable[[str], list[str]]) -> None:
+        self._layout, self._separator, self._split = layout, separator, split
+        self.labels, self.numbers = [Labels() for _ in layout.labels], list[Array]()
+        self.lines = 0
+
+    def _count_rows(self, content: bytes) -> int | None:
+        """None if there may be a comment, a blank line, a note, or a cell of several lines."""
+        characters = np.frombuffer(content, np.uint8)
+        ends = np.flatnonzero(characters == _LINE_END)
+        if b'"' in content and _has_odd_quotes(characters, ends):
+            return None
+        starts = np.append(0, ends[:-1] + 1)
+        firsts = characters[starts + (characters[starts] == _QUOTE)]
+        for n in np.flatnonzero(~_IS_SAFE_START[firsts]):
+            cells = self._split(content[starts[n] : ends[n]].decode())
+            if not any(cells) or cells[0].startswith(COMMENT_MARKS):
+                return None
+        last = self._split(content[starts[-1] :].decode())
+        return None if may_be_note(last, self._layout, is_apart=True) else len(ends)
+
+    def _parsed(self, content: bytes) -> Any:
+        """None if a line has another width, or a number is not plain."""
+        import pyarrow
+        from pyarrow import csv
+
+        layout, coded = self._layout, pyarrow.dictionary(pyarrow.int32(), pyarrow.string())
+        types = {str(n): pyarrow.float64() for n in layout.numbers}
+        types |= {str(n): coded for n in layout.labels}
+        names = list(map(str, range(layout.width)))
+        # Threads take a block each, and every block has a cost for each column.
+        block = max(len(content) // pyarrow.cpu_count() + 2**12, 2**20)
         try:
-            return csv.read_csv(pyarrow.BufferReader(content), *options)
+            return csv.read_csv(
+                pyarrow.BufferReader(content),
+                csv.ReadOptions(column_names=names, block_size=block),
+                csv.ParseOptions(delimiter=self._separator),
+                csv.ConvertOptions(
+                    column_types=types, null_values=NO_VALUE, include_columns=list(types)
+                ),
+            )
         except pyarrow.ArrowException:
-            raise _NotPlain from None
+            return None
 
-    return parse
+    def _numbers(self, table: Any) -> Array:
+        """They are the first columns of the table."""
+        if not (count := len(self._layout.numbers)):
+            return np.empty((len(table), 0))
+        batches = table.select(range(count)).to_batches()
+        parts = [batch.to_tensor(null_to_nan=True, row_major=False).to_numpy() for batch in batches]
+        return np.concatenate(parts)
 
+    def _may_skip_a_row(self, numbers: Array, coded: list[tuple[Array, list[str]]]) -> bool:
+        """Whether one may be empty, or the header again."""
+        header, is_empty = self._layout.header, np.isnan(numbers).all(axis=1)
+        for codes, texts in coded if is_empty.any() else ():
+            is_empty &= np.array([not text for text in texts])[codes]
+        has_names = header and all(header[n] in c[1] for n, c in zip(self._layout.labels, coded))
+        return bool(is_empty.any() or (coded and has_names))
 
-def _plain_bytes(chunk: str) -> bytes:
-    """Comments, and quotes that are open or set off by a space, need the careful reading."""
-    content = chunk.rstrip("\n").encode()
-    has_odd_quotes = b'"' in content and (b' "' in content or content.count(b'"') % 2)
-    if has_odd_quotes or b"#" in content or b"//" in content:
-        lines = (line.lstrip(' \t"') for line in chunk.split("\n"))
-        if has_odd_quotes or any(not clean(x[:9]) or clean(x[:9])[0] in "#/" for x in lines if x):
-            raise _NotPlain
-    return content
+    def _add(self, chunk: str) -> bool:
+        count = None if "\0" in chunk else self._count_rows(content := chunk.encode())
+        table = None if count is None else self._parsed(content)
+        if table is None or len(table) != count:
+            return False
+        columns = (table[str(n)].combine_chunks() for n in self._layout.labels)
+        coded = [(c.indices.to_numpy(), clean_all(c.dictionary.to_pylist())) for c in columns]
+        if np.isinf(numbers := self._numbers(table)).any() or self._may_skip_a_row(numbers, coded):
+            return False
+        for column, (codes, texts) in zip(self.labels, coded):
+            column.add(texts, codes)
+        self.numbers.append(numbers)
+        self.lines += len(table)
+        return True
 
-
-def _add(table: Any, layout: Layout, labels: list[Labels]) -> Array:
-    """Append a chunk's labels, and give its numbers."""
-    numbers = np.empty((len(layout.numbers), len(table))).T
-    for column, position in zip(numbers.T, layout.numbers):
-        column[:] = table[str(position)].to_numpy()
-    is_blank = np.isnan(numbers).all(axis=1)
-    for gathered, position in zip(labels, layout.labels):
-        coded = table[str(position)].combine_chunks()
-        is_blank &= gathered.add(map(clean, coded.dictionary.to_pylist()), coded.indices.to_numpy())
-    if is_blank.any() or np.isinf(numbers).any():
-        raise _NotPlain
-    return numbers
-
-
-def _read(
-    text: io.TextIOBase, layout: Layout, separator: str, split: Callable[[str], list[str]]
-) -> Content:
-    labels, parse = [Labels() for _ in layout.labels], _parser(layout, separator)
-    numbers, last = [np.empty((0, len(layout.numbers)))], b""
-    while chunk := text.read(_CHUNK_CHARACTERS) + text.readline():
-        if content := _plain_bytes(chunk):
-            table, last = parse(content + b"\n"), content[content.rfind(b"\n") + 1 :]
-            if len(table) != content.count(b"\n") + 1:  # a blank line, or a cell of several
-                raise _NotPlain
-            numbers.append(_add(table, layout, labels))
-    header = layout.header
-    if may_be_note(split(last.decode()), layout, is_apart=True) or (
-        header and labels and all(header[n] in column for n, column in zip(layout.labels, labels))
-    ):
-        raise _NotPlain
-    return Content([column.column() for column in labels], np.concatenate(numbers))
-
-
-def read_quickly(
-    text: io.TextIOBase, layout: Layout, separator: str, split: Callable[[str], list[str]]
-) -> Content | None:
-    """The rest of the text, whose decimal mark is a point; `split` gives the cells of a line."""
-    if importlib.util.find_spec("pyarrow") is None or set(layout.labels) & set(layout.numbers):
-        return None
-    try:
-        return _read(text, layout, separator, split)
-    except _NotPlain:
-        return None
+    def read(self, text: io.TextIOBase) -> bool:
+        """Whether all the rest of the text was plain; if not, `lines` of it were."""
+        is_overlapping = bool(set(self._layout.labels) & set(self._layout.numbers))
+        is_possible = importlib.util.find_spec("pyarrow") is not None and not is_overlapping
+        return is_possible and all(map(self._add, _chunks(text)))

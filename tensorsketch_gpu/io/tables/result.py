@@ -21,7 +21,7 @@ NO_MATRIX = f"if it is a table of events, {NAME_THE_MODES}"
 def _as_axis(texts: Sequence[str], name: str | None = None, may_be_numbers: bool = False) -> Any:
     """pandas's default labels are written as 0, 1, 2 and so on."""
     pandas = need("pandas", "tables", "tables")
-    if all(text == str(number) for number, text in enumerate(texts)):
+    if all(map(str.__eq__, texts, map(str, range(len(texts))))):
         return pandas.RangeIndex(len(texts), name=name)
     numbers = as_numbers(texts) if may_be_numbers else None
     return pandas.Index(texts if numbers is None else numbers, name=name)
@@ -58,8 +58,6 @@ def _without_totals(frame: Any) -> Any:
             claimed, sums = lines[-1].astype(float), np.nansum(lines[:-1], axis=0, dtype=float)
             if is_total(what, labels[-1:], claimed, sums):
                 frame = frame.iloc[:, :-1] if axis else frame.iloc[:-1]
-    if frame.index.dtype.kind == "O" and all(isinstance(label, str) for label in frame.index):
-        frame.index = _as_axis(frame.index.tolist(), frame.index.name)
     return frame
 
 

@@ -5,14 +5,15 @@ import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ...backends import Array
 from ...intake.events import Column
 from ...intake.warning import warn
-from ..numbers import Dialect
 from .cells import Labels, Numbers, is_word
 from .layout import Layout, Row, filled_length, is_comment, is_lone_word, quoted
 
-_BATCH_CELLS = 2**17
+_BATCH_CELLS = 2**11  # larger batches keep the garbage collector busy
 
 
 class Content(NamedTuple):
@@ -20,6 +21,11 @@ class Content(NamedTuple):
 
     labels: list[Column]
     numbers: Array  # (rows, columns), with NaN for an empty cell
+
+    @classmethod
+    def of(cls, labels: Sequence[Labels], pieces: Sequence[Array]) -> "Content":
+        numbers = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+        return cls([column.column() for column in labels], np.require(numbers, requirements="W"))
 
 
 def may_be_note(cells: Sequence[str], layout: Layout, is_apart: bool) -> bool:
@@ -84,9 +90,10 @@ class _Cleaner:
                 warn(f"{what} ({quoted(found)})")
 
 
-def read_rows(rows: Iterable[Row], layout: Layout, dialect: Dialect, is_matrix: bool) -> Content:
-    """`rows` are those below the header."""
-    labels, numbers = [Labels() for _ in layout.labels], Numbers(dialect, is_matrix)
+def read_rows(
+    rows: Iterable[Row], layout: Layout, labels: Sequence[Labels], numbers: Numbers
+) -> Array:
+    """Add rows from below the header to `labels`, and give their numbers."""
     remaining, count = _Cleaner(layout).data_rows(rows), 0
     while batch := list(itertools.islice(remaining, _BATCH_CELLS // layout.width + 1)):
         count += len(batch)
@@ -95,5 +102,4 @@ def read_rows(rows: Iterable[Row], layout: Layout, dialect: Dialect, is_matrix: 
         for line, cells in batch:
             for position in layout.numbers:
                 numbers.add(cells[position], line, position)
-    columns = [column.column() for column in labels]
-    return Content(columns, numbers.settled().reshape(count, len(layout.numbers)))
+    return numbers.settled().reshape(count, len(layout.numbers))

@@ -12,9 +12,9 @@ from ...intake.warning import warn
 from ..numbers import COMMENT, Dialect
 from ..options import LoadOptions, option
 from ..streams import as_text, detect_encoding
-from .cells import clean, is_word
+from .cells import MarkInDoubt, Numbers, clean, clean_all, is_word
 from .layout import COMMENT_MARKS, Layout, Row, named_columns, usual_width, wanted_names
-from .quick import read_quickly
+from .quick import PlainReader
 from .result import read_table
 from .rows import Content, read_rows
 
@@ -29,7 +29,7 @@ Line = tuple[int, str]
 
 def _split(line: str, separator: str) -> list[str]:
     cells = next(csv.reader([line.rstrip("\n")], delimiter=separator, skipinitialspace=True))
-    return list(map(clean, cells))
+    return clean_all(cells)
 
 
 def _lines(text: io.TextIOWrapper) -> Iterator[str]:
@@ -84,7 +84,7 @@ def _rows(text: io.TextIOWrapper, start: int, separator: str) -> Iterator[Row]:
         line, last = last + 1, start + reader.line_num
         if last > line:
             spanning.append(line)
-        yield line, list(map(clean, cells))
+        yield line, clean_all(cells)
     if cells:
         raise ValueError(f"line {spanning[-1]}: a quote is never closed; close or remove it")
     if spanning:
@@ -99,15 +99,26 @@ def _below(text: io.TextIOWrapper, start: int) -> io.TextIOWrapper:
 
 
 def _content(
-    text: io.TextIOWrapper, separator: str, options: LoadOptions, layout: Layout
+    text: io.TextIOWrapper,
+    separator: str,
+    options: LoadOptions,
+    layout: Layout,
+    may_hurry: bool = True,
 ) -> Content:
+    """Quickly as far as the text is plain, and carefully from there on."""
+    plain = PlainReader(layout, separator, functools.partial(_split, separator=separator))
     has_points = options.decimal == "." or (options.decimal is None and separator != ";")
-    if separator != " " and (has_points or not layout.numbers):
-        split = functools.partial(_split, separator=separator)
-        if content := read_quickly(_below(text, layout.start), layout, separator, split):
-            return content
-    rows = _rows(_below(text, layout.start), layout.start, separator)
-    return read_rows(rows, layout, Dialect(options.decimal, separator), not options.modes)
+    may_hurry &= separator != " " and (has_points or not layout.numbers)
+    if may_hurry and plain.read(_below(text, layout.start)) and plain.lines:
+        return Content.of(plain.labels, plain.numbers)
+    start, dialect = layout.start + plain.lines, Dialect(options.decimal, separator)
+    rows = _rows(_below(text, start), start, separator)
+    numbers = Numbers(dialect, allows_infinity=not options.modes, is_tail=plain.lines > 0)
+    try:
+        rest = read_rows(rows, layout, plain.labels, numbers)
+    except MarkInDoubt:
+        return _content(text, separator, options, layout, may_hurry=False)
+    return Content.of(plain.labels, [*plain.numbers, rest])
 
 
 def read_csv(stream: BinaryIO, options: LoadOptions) -> Any:
