@@ -8,6 +8,9 @@ import pytest
 
 from . import records, report
 
+# A call is repeated for about this long.
+_SECONDS = {"quick": 0.6, "full": 2.5}
+
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench", description=__doc__)
@@ -19,6 +22,9 @@ def main() -> int:
     if not arguments.resume:
         records.clear(out)
     options = ["-v", "--no-header", f"--size={arguments.size}", f"--out={out}"]
+    # Some peers take minutes, so one round must do. The user's own options come later, and win.
+    options += ["--benchmark-min-rounds=1", f"--benchmark-max-time={_SECONDS[arguments.size]}"]
+    options += ["--benchmark-columns=min,median,rounds", *["--resume"] * arguments.resume]
     status = pytest.main([str(Path(__file__).with_name("test_cases.py")), *options, *for_pytest])
     if records.read(out):
         print(report.write(out))

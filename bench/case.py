@@ -69,6 +69,7 @@ class Case:
 
     published: ClassVar[str] = ""  # what a paper reports for this experiment
     stays_on_host: ClassVar[bool] = False  # its calls take host input on every backend
+    warms_up: ClassVar[bool] = False  # however long its first call takes
     peak_bytes: int | None = None  # of the contender that has just run
 
     def __init_subclass__(cls) -> None:

@@ -1,8 +1,13 @@
 from pathlib import Path
 
+import pytest
+
+from .run import describe_machine
+
 
 def pytest_addoption(parser):
     parser.addoption("--out", type=Path, default=Path("bench/results/quick"))
+    parser.addoption("--resume", action="store_true", help="skip the cases that --out has")
     parser.addoption("--papers", action="store_true", help="only the papers' experiments")
     parser.addoption("--file", help="also decompose this tensor of your own")
     parser.addoption("--size", choices=("quick", "full"), default="quick")
@@ -10,3 +15,8 @@ def pytest_addoption(parser):
         "--backends", default="", help="comma-separated; by default all that work, or for the "
         "full size all but numpy"
     )  # fmt: skip
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_benchmark_update_machine_info(machine_info):
+    machine_info["tensorsketch"] = describe_machine()

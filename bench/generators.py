@@ -38,6 +38,14 @@ def power_law_counts(
     return log_counts(topic_counts(1.25 * nnz, shape, topics, seed)[0])
 
 
+def leading_indices(
+    nnz: int, shape: tuple[int, ...] = (20_000, 30_000, 10_000), topics: int = 40, seed: int = 0
+) -> tuple[tsg.SparseTensor, list[np.ndarray]]:
+    """`power_law_counts`, and for each mode the five likeliest indices of each topic."""
+    counts, truth = topic_counts(1.25 * nnz, shape, topics, seed)
+    return log_counts(counts), [np.argsort(-factor, axis=0)[:5] for factor in truth.factors]
+
+
 def sampled_low_rank(
     shape: tuple[int, ...], rank: int, count: int, seed: int
 ) -> tuple[tsg.SparseTensor, tsg.CPTensor]:

@@ -1,4 +1,4 @@
-"""Measure one contender: on the host by the clock, and on a GPU by CUDA events."""
+"""Time one contender with pytest-benchmark: on the host by the clock, on a GPU by CUDA events."""
 
 import contextlib
 import functools
@@ -16,22 +16,41 @@ from tensorsketch_gpu.backends import resolve
 from .case import Case, Contender
 from .memory import PeakMemory
 
-# A call is repeated until it has had about this long, and the best time counts.
-SECONDS_PER_ROW = 2.5
-QUICK_SHARE = 0.25
+_MOST_ROUNDS = 30
 BANDWIDTH_ENTRIES = 2**26
+
+
+class Limits(NamedTuple):
+    """From ``--benchmark-max-time`` and ``--benchmark-min-rounds``."""
+
+    seconds: float
+    rounds: int
 
 
 class Measurement(NamedTuple):
     result: Any
-    seconds: list[float]
     peak_bytes: int | None
     transfer_seconds: float | None
+
+
+class Stopwatch:
+    """pytest-benchmark's timer. It runs only during a call, by whichever clock suits that call."""
+
+    seconds = 0.0
+
+    @classmethod
+    def read(cls) -> float:
+        return cls.seconds
 
 
 def on_clock(call: Callable[[], Any]) -> tuple[Any, float]:
     started = time.perf_counter()
     return call(), time.perf_counter() - started
+
+
+def on_its_own_clock(call: Callable[[], Any]) -> tuple[Any, float]:
+    """A program's time leaves out the files that we exchange with it."""
+    return (result := call()), result.seconds
 
 
 def on_events(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -84,23 +103,42 @@ def bandwidth(on_gpu: bool) -> float:
     return array.nbytes / min(timer(lambda: array @ array)[1] for _ in range(5))
 
 
-def measure(case: Case, contender: Contender, backend: str | None) -> Measurement:
-    """A quick call is repeated, and so is one that may have had to compile."""
+class _Rounds:
+    """Runs a call, and keeps its last result and its peak memory."""
+
+    def __init__(self, call: Callable[[], Any], timer: Callable, watch: Callable) -> None:
+        self._call, self._timer, self._watch = call, timer, watch
+        self.result, self.peak_bytes, self._count = None, None, 0
+
+    def run(self) -> float:
+        # Measuring memory empties the allocator's caches, so it is done only twice.
+        self.result, self._count = None, self._count + 1
+        with self._watch() if self._count <= 2 else contextlib.nullcontext() as memory:
+            self.result, seconds = self._timer(self._call)
+        self.peak_bytes = memory.bytes if memory else self.peak_bytes
+        return seconds
+
+
+def measure(
+    benchmark: Any, case: Case, contender: Contender, backend: str | None, limits: Limits
+) -> Measurement:
+    """A first call warms up, unless it took so long that it has to serve as the only round."""
     on_gpu = backend == "cuda" or contender.kind == "gpu peer"
     timer, watch = (on_events, PeakDeviceMemory) if on_gpu else (on_clock, PeakMemory)
     X, transfer = (
         timer(lambda: to_device(case.X)) if on_gpu and not case.stays_on_host else (case.X, None)
     )
+    timer = on_its_own_clock if contender.kind == "program" else timer
     with tsg.use_backend(backend):
-        call = contender.prepare(case, X)
-        with watch() as memory, event.install_recorder("numba:compile") as compiled:
-            result, first = timer(call)
-        budget, seconds = SECONDS_PER_ROW * (1 if case.is_full else QUICK_SHARE), [first]
-        least = int(bool(on_gpu or compiled.buffer))
-        for repeat in range(max(least, min(int(budget / first), 30))):
-            del result
-            # Measuring memory empties the allocator's caches, so it is done just once more.
-            with watch() if repeat == 0 else contextlib.nullcontext(memory) as memory:
-                result, elapsed = timer(call)
-            seconds.append(elapsed)
-    return Measurement(result, seconds, memory.bytes, transfer)
+        rounds = _Rounds(contender.prepare(case, X), timer, watch)
+        with event.install_recorder("numba:compile") as compiled:
+            first = rounds.run()
+        count = min(int(limits.seconds / first), _MOST_ROUNDS)
+        is_cold = on_gpu or compiled.buffer or (case.warms_up and contender.kind != "program")
+        counted = [] if count or is_cold else [first]
+
+        def one_round() -> None:
+            Stopwatch.seconds += counted.pop() if counted else rounds.run()
+
+        benchmark.pedantic(one_round, rounds=max(count, limits.rounds))
+    return Measurement(rounds.result, rounds.peak_bytes, transfer)

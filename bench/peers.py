@@ -31,18 +31,22 @@ def genten_cp(X: Any, rank: int, max_iter: int, tol: float) -> Callable[[], Any]
     return run
 
 
-def pyttb_cp(X: Any, rank: int, sweeps: int) -> Callable[[], Any]:
+def pyttb_cp(X: Any, rank: int, sweeps: int, verbose: bool = False) -> Callable[[], Any]:
     import pyttb
 
     tensor = as_pyttb(X)
     start = pyttb.ktensor([np.random.default_rng(n).random((n, rank)) for n in X.shape])
-    return lambda: pyttb.cp_als(tensor, rank, 0, sweeps, init=start.copy(), printitn=0)[0]
+    return lambda: pyttb.cp_als(tensor, rank, 0, sweeps, init=start.copy(), printitn=int(verbose))[
+        0
+    ]
 
 
-def tensorly_cp(X: Any, rank: int, sweeps: int) -> Callable[[], Any]:
+def tensorly_cp(X: Any, rank: int, sweeps: int, verbose: bool = False) -> Callable[[], Any]:
     from tensorly.decomposition import parafac
 
-    return lambda: parafac(X, rank, n_iter_max=sweeps, init="random", tol=0, random_state=0)
+    # It works out its error, and prints it, only if it has a tolerance.
+    options = {"tol": 1e-300, "verbose": True} if verbose else {"tol": 0}
+    return lambda: parafac(X, rank, n_iter_max=sweeps, init="random", random_state=0, **options)
 
 
 def pyttb_tucker(X: Any, ranks: Sequence[int], **options: Any) -> Callable[[], Any]:
@@ -50,7 +54,7 @@ def pyttb_tucker(X: Any, ranks: Sequence[int], **options: Any) -> Callable[[], A
 
     tensor, rng = as_pyttb(X), np.random.default_rng(0)
     start = [rng.random(size) for size in zip(X.shape, ranks)]
-    return lambda: pyttb.tucker_als(tensor, list(ranks), init=start, printitn=0, **options)[0]
+    return lambda: pyttb.tucker_als(tensor, list(ranks), init=start, **{"printitn": 0} | options)[0]
 
 
 def tensorly_tucker(X: Any, ranks: Sequence[int], **options: Any) -> Callable[[], Any]:
@@ -59,10 +63,12 @@ def tensorly_tucker(X: Any, ranks: Sequence[int], **options: Any) -> Callable[[]
     return lambda: tucker(X, list(ranks), init="random", random_state=0, **options)
 
 
-def tensorly_ring(X: Any, rank: int, sweeps: int, samples: int = 0) -> Callable[[], Any]:
+def tensorly_ring(
+    X: Any, rank: int, sweeps: int, samples: int = 0, verbose: bool = False
+) -> Callable[[], Any]:
     from tensorly.decomposition import tensor_ring_als, tensor_ring_als_sampled
 
-    options = {"n_iter_max": sweeps, "tol": 0, "random_state": 0}
+    options = {"n_iter_max": sweeps, "tol": 0, "random_state": 0, "verbose": verbose}
     if samples:
         return lambda: tensor_ring_als_sampled(X, rank, samples, **options)
     return lambda: tensor_ring_als(X, rank, "normal_eq", **options)

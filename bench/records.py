@@ -1,6 +1,7 @@
 """A run's results: one JSON file for each case, written as soon as the case is done.
 
-So a run can be resumed, and yet the two sides of every ratio were measured together.
+pytest-benchmark writes only when a run ends. With these a killed run can be resumed, and
+yet the two sides of every ratio were measured together.
 """
 
 import json

@@ -1,7 +1,8 @@
-"""Measure every contender of one case."""
+"""Run one contender of a case, and describe the result for pytest-benchmark and for us."""
 
 import dataclasses
 import importlib.util
+import math
 import platform
 import re
 import shutil
@@ -9,18 +10,21 @@ from collections.abc import Sequence
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from tensorsketch_gpu.backends.dispatch import resolve, why_unavailable
 from tensorsketch_gpu.backends.numba.threads import thread_count
 
 from .case import Case, Contender
-from .measure import bandwidth, measure
+from .measure import Limits, bandwidth, measure
 from .records import Record
 
 _PACKAGES = "numpy", "scipy", "numba", "scikit-learn", "tensorly", "pyttb", "pygenten", "dask"
 
 
-def _machine() -> str:
+def describe_machine() -> str:
     cpu = platform.processor() or platform.machine()
     with suppress(OSError, TypeError):
         cpu = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]
@@ -40,40 +44,60 @@ def _can_run(contender: Contender, backends: Sequence[str]) -> bool:
     return not contender.needs or importlib.util.find_spec(contender.needs) is not None
 
 
-def _figures(case: Case, contender: Contender, backend: str | None) -> Record:
-    found = measure(case, contender, backend)
-    case.peak_bytes = None if contender.kind == "program" else found.peak_bytes
-    metrics = {"seconds": min(found.seconds), "peak bytes": case.peak_bytes}
-    metrics |= case.metrics(found.result)
+class Entry(NamedTuple):
+    """One benchmark. A peer has no backend."""
+
+    case: type[Case]
+    contender: Contender
+    backend: str | None
+
+    @property
+    def name(self) -> str:
+        return "-".join(filter(None, [self.case.__name__, self.contender.name, self.backend]))
+
+
+def entries_of(case: type[Case], backends: Sequence[str]) -> list[Entry]:
+    return [
+        Entry(case, contender, backend)
+        for contender in case.contenders()
+        if _can_run(contender, backends)
+        for backend in (backends if contender.kind == "ours" else [None])
+    ]
+
+
+def _figures(benchmark: Any, case: Case, entry: Entry, limits: Limits) -> Record:
+    found = measure(benchmark, case, entry.contender, entry.backend, limits)
+    case.peak_bytes = None if entry.contender.kind == "program" else found.peak_bytes
+    seconds = benchmark.stats["min"] if benchmark.stats else math.nan  # --benchmark-disable
+    metrics = {"seconds": seconds, "peak bytes": case.peak_bytes} | case.metrics(found.result)
     on_gpu = found.transfer_seconds is not None
     if on_gpu:
         metrics["transfer seconds"] = found.transfer_seconds
     if size := case.bytes_read():
         metrics["share of bandwidth"] = size / metrics["seconds"] / bandwidth(on_gpu)
-    return {"metrics": metrics, "curve": case.curve(found.result)}
+    plain = {name: x.item() if isinstance(x, np.generic) else x for name, x in metrics.items()}
+    return {"metrics": plain, "curve": case.curve(found.result)}
 
 
-def _row(case: Case, contender: Contender, backend: str | None) -> Record:
-    row = {"contender": contender.name, "backend": backend}
+def run_entry(benchmark: Any, case: Case, entry: Entry, limits: Limits) -> Record:
+    """The row of the case's record. A case is a group, so a table sets its contenders together."""
+    row = {"contender": entry.contender.name, "backend": entry.backend}
+    benchmark.group = case.title
     try:
-        return row | _figures(case, contender, backend)
+        figures = _figures(benchmark, case, entry, limits)
     except MemoryError as error:
-        if contender.kind == "ours":
+        if entry.contender.kind == "ours":
             raise
         return row | {"metrics": {}, "curve": None, "failure": str(error)}
+    benchmark.extra_info.update(row, is_peer=entry.contender.kind != "ours", **figures["metrics"])
+    return row | figures
 
 
-def run_case(case: Case, backends: Sequence[str]) -> Record:
-    rows = [
-        _row(case, contender, backend)
-        for contender in case.contenders()
-        if _can_run(contender, backends)
-        for backend in (backends if contender.kind == "ours" else [None])
-    ]
+def record_of(case: Case, rows: Sequence[Record]) -> Record:
     return {
         "title": case.title,
         "published": case.published,
         "targets": [dataclasses.asdict(target) for target in case.targets],
-        "machine": _machine(),
+        "machine": describe_machine(),
         "rows": rows,
     }

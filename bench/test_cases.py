@@ -1,11 +1,16 @@
-"""Each case is a test, so that pytest selects them, and goes on after one that fails."""
+"""Each contender of each case is one benchmark of pytest-benchmark."""
+
+import pytest
 
 from tensorsketch_gpu.backends.dispatch import NAMES, why_unavailable
 
 from . import records
 from .case import CASES
 from .cases.cp import OwnFile
-from .run import run_case
+from .measure import Limits, Stopwatch
+from .run import entries_of, record_of, run_entry
+
+ENTRIES = {}
 
 
 def _backends(config):
@@ -17,7 +22,10 @@ def _backends(config):
 
 
 def _is_chosen(config, case):
-    if records.path_of(config.getoption("out"), case.__name__).exists():
+    if (
+        config.getoption("resume")
+        and records.path_of(config.getoption("out"), case.__name__).exists()
+    ):
         return False
     if case is OwnFile:
         OwnFile.path = config.getoption("file")
@@ -28,10 +36,39 @@ def _is_chosen(config, case):
 
 
 def pytest_generate_tests(metafunc):
-    chosen = [case for case in CASES if _is_chosen(metafunc.config, case)]
-    metafunc.parametrize("case", chosen, ids=[case.__name__ for case in chosen])
+    """By name, as a benchmark's parameters are written to JSON."""
+    config = metafunc.config
+    chosen = [case for case in CASES if _is_chosen(config, case)]
+    backends = _backends(config)
+    ENTRIES.update({e.name: e for case in chosen for e in entries_of(case, backends)})
+    metafunc.parametrize("name", ENTRIES)
 
 
-def test_case(pytestconfig, case):
-    record = run_case(case(pytestconfig.getoption("size")), _backends(pytestconfig))
-    records.save(pytestconfig.getoption("out"), case.__name__, record)
+class Current:
+    """The case under way. Its input is built once, and is gone before the next one's is."""
+
+    case = None
+
+    def of(self, kind, size):
+        if type(self.case) is not kind:
+            self.case, self.rows = None, []
+            self.case = kind(size)
+        return self.case
+
+
+@pytest.fixture(scope="module")
+def current():
+    return Current()
+
+
+@pytest.mark.benchmark(timer=Stopwatch.read)
+def test_case(pytestconfig, benchmark, current, name):
+    entry, option = ENTRIES[name], pytestconfig.getoption
+    limits = Limits(float(option("benchmark_max_time")), option("benchmark_min_rounds"))
+    benchmark.skipped = True  # until the input is there, which may need real data
+    case = current.of(entry.case, option("size"))
+    benchmark.skipped = False
+    current.rows.append(run_entry(benchmark, case, entry, limits))
+    is_whole = len(current.rows) == sum(other.case is entry.case for other in ENTRIES.values())
+    if is_whole and benchmark.enabled:
+        records.save(option("out"), entry.case.__name__, record_of(case, current.rows))

@@ -12,6 +12,7 @@ from .decompositions.matrix.least_squares import lstsq
 from .decompositions.matrix.matrix_id import estimate_spectral_norm, matrix_id
 from .decompositions.matrix.svd import truncated_svd
 from .decompositions.matrix.tensor_id import tensor_id
+from .decompositions.one_pass.sketch import TuckerSketch
 from .decompositions.ring.driver import tensor_ring_als, tensor_train_als
 from .decompositions.tucker.driver import tucker_als
 from .sampling.khatri_rao import KhatriRaoSample, sample_khatri_rao
@@ -56,6 +57,7 @@ __all__ = [
     "SparseTensor",
     "TensorRing",
     "TensorSketch",
+    "TuckerSketch",
     "TuckerTensor",
     "__version__",
     "core_consistency",

@@ -22,10 +22,21 @@ _PACKAGE = sys.modules[__package__]
 _SAVED = (
     *("SparseTensor", "CPTensor", "TuckerTensor", "TensorRing", "HigherOrderCountSketch"),
     *("CountSketch", "SparseStack", "GaussianSketch", "SRFT", "TensorSketch", "RecursiveSketch"),
+    "TuckerSketch",
 )
 _OWN_ATTRIBUTES = {
     *("_coords", "_values", "_shape", "_arrays", "_origin", "_labelling", "report"),
-    *("_key", "_parameters", "_dims", "_hashing"),
+    *(
+        "_key",
+        "_parameters",
+        "_dims",
+        "_hashing",
+        "_plan",
+        "_ranges",
+        "_core",
+        "_check",
+        "_itemsize",
+    ),
 }
 # Classes that go as their public attributes.
 _PLAIN = (
@@ -112,7 +123,8 @@ def install() -> None:
     public = vars(_PACKAGE)
     for name in _SAVED:
         kind = public[name]
-        kind.__reduce__, kind.__copy__, kind.__deepcopy__ = _reduce_saved, _shallow_copy, _deep_copy
+        kind.__reduce__, kind.__deepcopy__ = _reduce_saved, _deep_copy
+        kind.__copy__ = vars(kind).get("__copy__", _shallow_copy)
     for name in (*_PLAIN, "Interrupted", "BackendUnavailableError"):
         public[name].__reduce__ = _reduce_plain
     for name in _PACKAGE.__all__:

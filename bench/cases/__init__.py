@@ -14,5 +14,6 @@ from . import (  # noqa: F401
     missing,
     recovery,
     sketches,
+    streams,
     tucker,
 )

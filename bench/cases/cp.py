@@ -5,6 +5,7 @@ import statistics
 import numpy as np
 
 import tensorsketch_gpu as tsg
+from tensorsketch_gpu.tensors.cp import as_cp
 from tensorsketch_gpu.tensors.sparse import as_sparse_tensor
 
 from .. import data, generators, peers, splatt
@@ -17,11 +18,24 @@ BEATS_GENTEN = faster("default", "GenTen", 8), Target("fit", "default", "GenTen"
 class Decomposition(Case):
     """Every contender's model is scored by the same exact error."""
 
+    leaders = None  # of the planted topics, if there are any
+
     def metrics(self, result):
         if isinstance(result, splatt.Run):
-            return self.metrics(result.model) | {"seconds": result.seconds}
+            return self.metrics(result.model)
         error = tsg.relative_error(result, self.X)
-        return {"error": error, "fit": 1 - error}
+        found = {"topics": self._topics_found(result)} if self.leaders else {}
+        return {"error": error, "fit": 1 - error, **found}
+
+    def counts(self, *arguments):
+        X, self.leaders = generators.leading_indices(*arguments)
+        return X
+
+    def _topics_found(self, model):
+        """Those for which, in every mode, one component's largest entry is among their top five."""
+        tops = [abs(factor).argmax(axis=0) for factor in as_cp(model, "model").factors]
+        hits = [(own[:, :, None] == top).any(axis=0) for own, top in zip(self.leaders, tops)]
+        return int(np.all(hits, axis=0).any(axis=1).sum())
 
 
 class OwnFile(Decomposition):
@@ -62,7 +76,7 @@ class ManyNonzeros(BesideSplatt):
     sizes, targets = ("full",), beats_splatt(4)
 
     def load(self):
-        return generators.power_law_counts(20_000_000)
+        return self.counts(20_000_000)
 
 
 class MostNonzeros(BesideSplatt):
@@ -70,7 +84,7 @@ class MostNonzeros(BesideSplatt):
     sizes, targets = ("full",), beats_splatt(6)
 
     def load(self):
-        return generators.power_law_counts(100_000_000)
+        return self.counts(100_000_000)
 
 
 class SparseCP(BesideSplatt):
@@ -84,8 +98,8 @@ class GeneratedSparseCP(SparseCP):
 
     def load(self):
         if self.is_full:
-            return generators.power_law_counts(2_000_000)
-        return generators.power_law_counts(200_000, (2000, 3000, 1000))
+            return self.counts(2_000_000)
+        return self.counts(200_000, (2000, 3000, 1000))
 
 
 class NamesCP(SparseCP):
@@ -259,7 +273,7 @@ class LongMode(SparseCP):
     targets = (*BEATS_GENTEN, *beats_splatt(1.3))
 
     def load(self):
-        return generators.power_law_counts(2_000_000, (100_000, 500, 300))
+        return self.counts(2_000_000, (100_000, 500, 300))
 
 
 for _name, _load in data.TENSORS.items():

@@ -1,4 +1,9 @@
-"""Error against time. Every point is a model, scored exactly once the clock has stopped."""
+"""Error against time. Each curve is one run, after another that warms it up."""
+
+import contextlib
+import io
+import re
+import time
 
 import numpy as np
 
@@ -6,10 +11,10 @@ import tensorsketch_gpu as tsg
 
 from .. import data, generators, peers, splatt
 from ..case import Case, ours, peer, program
-from ..measure import on_clock
 from .cp import RANK
 
 _MOST_POINTS = 12
+_PRINTED = re.compile(r"(?:Iter.*?\b|econstruction )(f|fit|error) ?[=:] *(\d[\d.e+-]*\d)")
 
 
 def watched(driver, X, rank, **options):
@@ -24,21 +29,38 @@ def watched(driver, X, rank, **options):
     return run
 
 
-def budgets(call_with, most):
-    """A peer's whole calls, with 1, 2, 4 and up to `most` sweeps."""
-    return lambda: [on_clock(call_with(2**n))[::-1] for n in range(most.bit_length())]
+class _Log(io.TextIOBase):
+    """Notes the time at which a peer prints each sweep's fit or error."""
+
+    def __init__(self):
+        self.points, self._started = [], time.perf_counter()
+
+    def write(self, text):
+        if found := _PRINTED.search(text):
+            error = float(found[2]) if found[1] == "error" else 1 - float(found[2])
+            self.points.append((time.perf_counter() - self._started, error))
+        return len(text)
+
+
+def printed(call):
+    def run():
+        with contextlib.redirect_stdout(log := _Log()):
+            call()
+        return log.points
+
+    return run
 
 
 class Curves(Case):
-    sizes = ("full",)
+    sizes, warms_up = ("full",), True
 
     def curve(self, result):
         if isinstance(result, splatt.Run):
             return result.curve
-        return [(seconds, tsg.relative_error(model, self.X)) for seconds, model in result]
-
-    def metrics(self, result):
-        return {"seconds": result.seconds if isinstance(result, splatt.Run) else result[-1][0]}
+        # Our points are models, which are scored exactly now that the clock has stopped.
+        return [
+            (t, x if isinstance(x, float) else tsg.relative_error(x, self.X)) for t, x in result
+        ]
 
     def load(self):
         return data.coil20()
@@ -50,9 +72,9 @@ class Curves(Case):
 class CurvesCP(Curves):
     title = "Curves: CP at rank 25, COIL-20"
     driver, rank = staticmethod(tsg.cp_als), RANK
-    pyttb = peer("pyttb", "pyttb")(lambda _, X: budgets(lambda n: peers.pyttb_cp(X, RANK, n), 32))
+    pyttb = peer("pyttb", "pyttb")(lambda _, X: printed(peers.pyttb_cp(X, RANK, 32, True)))
     tensorly = peer("TensorLy", "tensorly")(
-        lambda _, X: budgets(lambda n: peers.tensorly_cp(X, RANK, n), 32)
+        lambda _, X: printed(peers.tensorly_cp(X, RANK, 32, True))
     )
 
 
@@ -60,10 +82,10 @@ class CurvesTucker(Curves):
     title = "Curves: Tucker at rank 10, COIL-20"
     driver, rank = staticmethod(tsg.tucker_als), (10, 10, 10)
     pyttb = peer("pyttb", "pyttb")(
-        lambda self, X: budgets(lambda n: peers.pyttb_tucker(X, self.rank, maxiters=n), 8)
+        lambda self, X: printed(peers.pyttb_tucker(X, self.rank, printitn=1))
     )
     tensorly = peer("TensorLy", "tensorly")(
-        lambda self, X: budgets(lambda n: peers.tensorly_tucker(X, self.rank, n_iter_max=n), 8)
+        lambda self, X: printed(peers.tensorly_tucker(X, self.rank, verbose=True))
     )
 
 
@@ -71,10 +93,10 @@ class CurvesRing(Curves):
     title = "Curves: Tensor ring at rank 5, COIL-20"
     driver, rank = staticmethod(tsg.tensor_ring_als), 5
     tensorly = peer("TensorLy", "tensorly")(
-        lambda self, X: budgets(lambda n: peers.tensorly_ring(X, self.rank, n), 16)
+        lambda self, X: printed(peers.tensorly_ring(X, self.rank, 16, verbose=True))
     )
     sampled = peer("TensorLy, 1000 samples", "tensorly")(
-        lambda self, X: budgets(lambda n: peers.tensorly_ring(X, self.rank, n, 1000), 32)
+        lambda self, X: printed(peers.tensorly_ring(X, self.rank, 32, 1000, verbose=True))
     )
 
 
@@ -90,7 +112,4 @@ class CurvesSparse(Curves):
         self.title += f", {X.nnz / 1e6:.0f} million nonzeros"
         return X
 
-    genten = peer("GenTen", "pygenten")(
-        lambda _, X: budgets(lambda n: peers.genten_cp(X, RANK, n, 1e-4), 16)
-    )
     its_run = program("SPLATT", "splatt")(lambda _, X: splatt.cp(X, RANK, 100, 1e-4))

@@ -78,3 +78,25 @@ class EventTable(Case):
         return lambda: tsg.SparseTensor.from_frame(
             pandas.read_csv(path), ["user", "item", "day"], "v"
         )
+
+
+class MatrixTable(Case):
+    title = "Reading a CSV of 200,000 × 20 numbers, with row names"
+    stays_on_host = True
+    targets = (faster("load", "pandas", 0.67),)
+
+    def load(self):
+        import pandas
+
+        self.table_folder = tempfile.TemporaryDirectory()
+        path = f"{self.table_folder.name}/matrix.csv"
+        pandas.DataFrame(np.random.default_rng(0).random((200_000, 20))).to_csv(path)
+        return path
+
+    default = ours("load", "pandas")(lambda _, path: lambda: tsg.load(path))
+
+    @peer("pandas", "pandas")
+    def pandas(self, path):
+        import pandas
+
+        return lambda: pandas.read_csv(path, index_col=0)

@@ -124,3 +124,53 @@ class TallLeastSquares(Case):
     default = ours("default")(lambda self, X: lambda: tsg.lstsq(X, self.b, rng=0))
     sketch = ours("sketch")(lambda self, X: lambda: tsg.lstsq(X, self.b, method="sketch", rng=0))
     numpy = peer("NumPy")(lambda self, X: lambda: np.linalg.lstsq(X, self.b))
+
+
+class SparsePCA(Case):
+    """Judged by the variances, against those of the covariance matrix."""
+
+    stays_on_host, rank = True, 30
+    targets = (
+        faster("default", "scikit-learn", 2),
+        Target("variance error", "default", at_most=1e-3),
+    )
+
+    @functools.cached_property
+    def exact(self):
+        count, mean = self.X.shape[0], self.X.mean(axis=0)
+        scatter = (self.X.T @ self.X).toarray() - count * np.outer(mean, mean)
+        return np.linalg.eigvalsh(scatter)[::-1][: self.rank] / (count - 1)
+
+    def metrics(self, result):
+        return {"variance error": float(abs(result.explained_variance_ / self.exact - 1).max())}
+
+    def _fitted(self, kind, X):
+        def run():
+            (pca := kind(self.rank, random_state=0)).fit_transform(X)
+            return pca
+
+        return run
+
+    @ours("default", "sklearn")
+    def default(self, X):
+        from tensorsketch_gpu.compat.sklearn import PCA
+
+        return self._fitted(PCA, X)
+
+    @peer("scikit-learn", "sklearn")
+    def scikit_learn(self, X):
+        from sklearn.decomposition import PCA
+
+        return self._fitted(PCA, X)
+
+
+class TopicPCA(SparsePCA):
+    title, sizes, load = "PCA at rank 30 of word counts, 100,000 × 3,000", ("full",), TopicSVD.load
+
+
+class NoisePCA(SparsePCA):
+    title = "PCA at rank 30 of sparse noise"
+
+    def load(self):
+        shape = (100_000, 3000) if self.is_full else (20_000, 1000)
+        return scipy.sparse.random_array(shape, density=0.01, format="csr", rng=0)

@@ -1,8 +1,14 @@
 """Tucker decomposition, and CP through Tucker."""
 
+import functools
+import math
 import statistics
 
+import scipy.linalg
+
 import tensorsketch_gpu as tsg
+from tensorsketch_gpu.intake.arrays import on_host
+from tensorsketch_gpu.tensors.tucker import as_tucker
 
 from .. import baselines, data, generators, peers
 from ..case import Case, Target, faster, ours, peer
@@ -13,6 +19,16 @@ SKETCHED = ("exact-leverage", "top-leverage", "tensorsketch")
 
 class Tucker(Decomposition):
     rank = (10, 10, 10)
+
+    @functools.cached_property
+    def converged(self):
+        return tsg.tucker_als(self.X, self.rank, tol=1e-9, max_iter=60, rng=1).factors
+
+    def metrics(self, result):
+        """With the largest angle between a factor's span and that of a run to convergence."""
+        pairs = zip(as_tucker(result, "model").factors, self.converged)
+        angle = max(scipy.linalg.subspace_angles(on_host(own), best)[0] for own, best in pairs)
+        return super().metrics(result) | {"degrees": math.degrees(angle)}
 
     @ours("default")
     def default(self, X):

@@ -56,6 +56,11 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def add_command(commands: Any) -> None:
     parser = commands.add_parser("check", help="run every operator on the GPU against NumPy")
-    parser.add_argument("--backend", choices=("cuda", "numba"), default="cuda")
+    parser.add_argument(
+        "--backend",
+        help="the one to check (default: cuda)",
+        choices=("cuda", "numba"),
+        default="cuda",
+    )
     parser.add_argument("--speed", action="store_true", help="measure speed instead, as Markdown")
     parser.set_defaults(run=_run)

@@ -24,6 +24,7 @@ from ..intake.labelled import LabelledArray, split_labels
 from ..intake.labels import labelling_of
 from ..intake.warning import gathered, warn
 from ..io.load import LoadOptions, load_part
+from ..tensors.model import Model
 from ..tensors.sparse import as_sparse_tensor
 from .inputs import damped, load_options, read_input
 
@@ -35,7 +36,7 @@ def add_cluster_options(parser: argparse.ArgumentParser) -> None:
 
 
 @contextmanager
-def _connected(arguments: argparse.Namespace) -> Iterator[Any]:
+def connected(arguments: argparse.Namespace) -> Iterator[Any]:
     import_dask()
     from distributed import Client, LocalCluster
 
@@ -81,7 +82,7 @@ def _chunked(array: Any, workers: int) -> Any:
     return dask.array.from_array(array, (rows, *array.shape[1:]), asarray=False, name=False)
 
 
-def _on_workers(tensor: Any, arguments: argparse.Namespace, workers: int) -> Any:
+def on_workers(tensor: Any, arguments: argparse.Namespace, workers: int) -> Any:
     """A dense array. One that is on disk is read by the workers."""
     array, labelling = split_labels(tensor)
     if isinstance(array, np.ndarray) and not isinstance(array, np.memmap):
@@ -98,9 +99,10 @@ def _spread(arguments: argparse.Namespace, workers: int, as_matrix: bool) -> Any
     options = load_options(arguments)
     if _read_by_workers(arguments) and not as_matrix:
         return _damped_if_asked(PartitionedTensor.from_files(arguments.files, **options), arguments)
-    tensor = read_input(arguments)
+    if isinstance(tensor := read_input(arguments), Model):  # which is small, and stays here
+        return _damped_if_asked(tensor, arguments)
     if (sparse := as_sparse_tensor(tensor)) is None:
-        return _damped_if_asked(_on_workers(tensor, arguments, workers), arguments)
+        return _damped_if_asked(on_workers(tensor, arguments, workers), arguments)
     sparse = _damped_if_asked(sparse, arguments)
     if not as_matrix:
         return PartitionedTensor._shuffled([import_dask().delayed(Noted(sparse))], None)
@@ -119,9 +121,9 @@ def opened_input(arguments: argparse.Namespace, as_matrix: bool = False) -> Iter
     if arguments.workers is None and not arguments.scheduler:
         yield _damped_if_asked(read_input(arguments), arguments)
         return
-    with _connected(arguments) as client:
+    with connected(arguments) as client:
         tensor = _spread(arguments, max(len(client.nthreads()), 1), as_matrix)
-        if isinstance(tensor, PartitionedTensor) and arguments.entry_weights:
+        if isinstance(tensor, PartitionedTensor) and arguments.entry_weights is not None:
             warn("a sparse tensor with --entry-weights is fitted in this process, where they are")
             tensor = collected(tensor)
         yield tensor

@@ -16,8 +16,9 @@ from ..tensors.ring import TensorRing
 from ..tensors.tucker import TuckerTensor
 from .checkpoint import Checkpoint
 from .cluster import add_cluster_options, opened_input
-from .files import add_file_options, add_mask_option, add_run_options, check_outputs
+from .files import add_file_options, add_mask_option, add_run_options, add_top_option, check_outputs
 from .inputs import mask_options
+from .one_pass import run_one_pass
 from .output import describe_model, describe_run
 from .results import deliver
 
@@ -47,8 +48,7 @@ def ranks(text: str) -> int | list[int]:
     return integers(text) if "," in text else int(text)
 
 
-def _cp_options(parser: argparse.ArgumentParser) -> list[str]:
-    parser.add_argument("--rank", type=int, required=True, help="the number of components")
+def add_cp_constraints(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--nonnegative",
         nargs="?",
@@ -58,10 +58,15 @@ def _cp_options(parser: argparse.ArgumentParser) -> list[str]:
         metavar="MODES",
         help="keep all factors, or those of modes such as 0,2 or day,hour, non-negative",
     )
-    parser.add_argument("--ridge", type=float, default=0.0, help="penalty on the squared weights")
     parser.add_argument(
         "--loss", choices=cp.LOSSES, default="squared", help="poisson is for counts"
     )
+
+
+def _cp_options(parser: argparse.ArgumentParser) -> list[str]:
+    parser.add_argument("--rank", type=int, required=True, help="the number of components")
+    parser.add_argument("--ridge", type=float, default=0.0, help="penalty on the squared weights")
+    add_cp_constraints(parser)
     return ["nonnegative", "ridge", "loss"]
 
 
@@ -80,6 +85,16 @@ def _rank_or_error(parser: argparse.ArgumentParser) -> list[str]:
 
 def _tucker_options(parser: argparse.ArgumentParser) -> list[str]:
     parser.add_argument("--nonnegative", action="store_true", help="in the core and the factors")
+    group = parser.add_argument_group("for data that cannot be held")
+    group.add_argument(
+        "--one-pass",
+        action="store_true",
+        help="stack the files along a new first mode, and read each once",
+    )
+    group.add_argument(
+        "--range-size", type=ranks, help="columns of each range sketch of --one-pass"
+    )
+    group.add_argument("--core-size", type=ranks, help="sides of the core sketch of --one-pass")
     return [*_rank_or_error(parser), "nonnegative"]
 
 
@@ -149,6 +164,10 @@ def _finish(
 def _run(arguments: argparse.Namespace) -> None:
     checks.integer("--top", arguments.top)
     check_outputs(arguments, arguments.command.formats)
+    if getattr(arguments, "one_pass", False):
+        return run_one_pass(arguments)
+    if getattr(arguments, "range_size", None) or getattr(arguments, "core_size", None):
+        raise ValueError("--range-size and --core-size are the sizes of --one-pass; add that")
     with opened_input(arguments) as tensor:
         _decompose(tensor, arguments.command, arguments)
 
@@ -178,13 +197,15 @@ def add_commands(commands: Any) -> None:
     for name, command in _COMMANDS.items():
         parser = commands.add_parser(name, help=command.summary, description=command.summary)
         keywords = [*_SHARED, *command.add_options(parser)]
-        parser.set_defaults(run=_run, command=command, keywords=keywords)
+        parser.set_defaults(run=_run, command=command, keywords=keywords, usual=parser.get_default)
         add_file_options(parser)
         add_cluster_options(parser)
         add_run_options(parser, command.methods)
         parser.add_argument("--samples", type=int, help="rows for each sampled solve")
         add_mask_option(parser)
-        parser.add_argument("--init", choices=INITS, default="auto")
+        parser.add_argument(
+            "--init", choices=INITS, default="auto", help="the start (default: auto, from the data)"
+        )
         parser.add_argument(
             "--restarts", type=int, default=1, help="keep the best of this many starts"
         )
@@ -196,4 +217,4 @@ def add_commands(commands: Any) -> None:
             metavar="FILE",
             help="save here as it goes, and resume from it",
         )
-        parser.add_argument("--top", type=int, default=5, help="labels shown per mode (5)")
+        add_top_option(parser)

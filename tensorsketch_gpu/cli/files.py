@@ -48,13 +48,20 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
         group.add_argument(f"--{name}", action=argparse.BooleanOptionalAction, help=meaning)
     group.add_argument("--log1p", action="store_true", help="damp counts: use log(1 + x)")
     group.add_argument("--key", help="the array to take from a file that holds several")
-    group.add_argument("--index-base", type=int, choices=(0, 1), help="default: 1 unless 0 occurs")
+    group.add_argument(
+        "--index-base",
+        type=int,
+        choices=(0, 1),
+        help="the first index in a text file (default: 1, unless 0 occurs)",
+    )
     group.add_argument(
         "--pattern",
         action=argparse.BooleanOptionalAction,
         help="whether every column of FROSTT text is an index, with no value",
     )
-    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+    group.add_argument(
+        "--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','"
+    )
     group.add_argument("--encoding", help="of text that is not UTF-8 and has no byte-order mark")
     group = parser.add_argument_group("results")
     group.add_argument(
@@ -64,11 +71,40 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--json", action="store_true", help="print JSON in place of text")
 
 
-def add_run_options(parser: argparse.ArgumentParser, methods: Sequence[str]) -> None:
-    parser.add_argument("--method", choices=methods, default="auto")
-    parser.add_argument("--sketch-size", type=int, help="rows of the sketch, for methods with one")
-    parser.add_argument("--seed", "--rng", dest="rng", type=int, default=0, help="default: 0")
-    parser.add_argument("--backend", choices=("auto", *NAMES))
+def add_seed_and_backend(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--seed",
+        "--rng",
+        dest="rng",
+        type=int,
+        default=0,
+        help="of the random numbers (default: 0)",
+    )
+    parser.add_argument(
+        "--backend",
+        choices=("auto", *NAMES),
+        help="where to compute; auto takes a GPU if one works",
+    )
+
+
+def add_run_options(
+    parser: argparse.ArgumentParser, methods: Sequence[str], has_sketch: bool = True
+) -> None:
+    parser.add_argument(
+        "--method",
+        choices=methods,
+        default="auto",
+        help="the algorithm (default: auto, the quickest)",
+    )
+    if has_sketch:
+        parser.add_argument(
+            "--sketch-size", type=int, help="rows of the sketch, for methods with one"
+        )
+    add_seed_and_backend(parser)
+
+
+def add_top_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--top", type=int, default=5, help="labels shown per mode (default: 5)")
 
 
 def add_mask_option(parser: argparse.ArgumentParser) -> None:

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from ..decompositions.one_pass.sketch import TuckerSketch
 from ..distributed import PartitionedTensor
 from ..distributed.partitioned import collected
 from ..intake.arrays import LazyArray, require_log_domain, working_dtype
 from ..intake.labelled import LabelledArray, split_labels
 from ..io import load
 from ..io.options import LoadOptions
+from ..tensors.model import Model
 from ..tensors.sparse import as_sparse_tensor
 
 NAMED_MASKS = ("finite", "stored")
@@ -37,6 +39,8 @@ def _log1p(array: Any) -> Any:
 
 def damped(tensor: Any) -> Any:
     """``log(1 + x)``, with the same labels. What was on disk or on a cluster stays there."""
+    if isinstance(tensor, Model):
+        raise ValueError("--log1p needs the entries, and the file holds a model")
     sparse = tensor if isinstance(tensor, PartitionedTensor) else as_sparse_tensor(tensor)
     if sparse is not None:
         return sparse.log1p()
@@ -55,6 +59,8 @@ def read_input(arguments: argparse.Namespace) -> Any:
     if more:
         return collected(PartitionedTensor.from_files(arguments.files, **load_options(arguments)))
     tensor = load(path, **load_options(arguments))
-    if not hasattr(tensor, "ndim"):
+    if isinstance(tensor, TuckerSketch):
+        return tensor.to_tucker()
+    if not hasattr(tensor, "ndim") and not isinstance(tensor, Model):
         raise ValueError(f"{path} holds {tensor}, and not a tensor to decompose")
     return tensor

@@ -7,7 +7,7 @@ from typing import Any
 from ..decompositions.matrix.matrix_id import METHODS, matrix_id
 from .cluster import add_cluster_options, opened_input
 from .files import add_file_options, add_run_options, check_outputs
-from .output import printable
+from .output import describe_error, printable
 from .results import deliver
 
 
@@ -18,16 +18,10 @@ def _run(arguments: argparse.Namespace) -> None:
         result = matrix_id(
             matrix, arguments.rank, **{name: getattr(arguments, name) for name in names}
         )
-    report = result.report
     chosen = result.indices if result.labels is None else result.labels
     columns = ", ".join(printable(str(name)) for name in chosen)
-    summary = (
-        f"rank {result.rank}, relative error {report.error:.4g}"
-        f"{' (estimated)' if report.fit_is_estimate else ''} in {report.seconds:.2f} s; "
-        f"method {report.method}, backend {report.backend}"
-    )
     listing = textwrap.fill(f"Columns{', from 0' if result.labels is None else ''}: {columns}", 100)
-    deliver(result, matrix, [summary, listing], arguments)
+    deliver(result, matrix, [describe_error(result), listing], arguments)
 
 
 def add_command(commands: Any) -> None:

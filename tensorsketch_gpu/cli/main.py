@@ -3,6 +3,7 @@
 import argparse
 import io
 import os
+import re
 import signal
 import sys
 import threading
@@ -11,10 +12,11 @@ from collections.abc import Sequence
 
 from .._version import __version__
 from ..backends import BackendUnavailableError
-from . import check, decompose, info, interpolative, sweep
+from . import check, decompose, info, interpolative, svd, sweep
 from .output import printable
 
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
+_KEYWORD = re.compile(r"(?<= )([a-z_]+)=('[\w-]+'|True|\d[\d.e-]*\d|\d)")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -25,10 +27,23 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     decompose.add_commands(commands)
     interpolative.add_command(commands)
+    svd.add_command(commands)
     sweep.add_command(commands)
     info.add_command(commands)
     check.add_command(commands)
     return parser
+
+
+def _for_the_terminal(message: object, arguments: argparse.Namespace) -> str:
+    """With this command's flags in place of keywords, unless the message has given both."""
+
+    def as_flag(found: re.Match[str]) -> str:
+        name, value = found[1], found[2].strip("'")
+        if name not in arguments or f"--{name.replace('_', '-')}" in found.string:
+            return found[0]
+        return f"--{name.replace('_', '-')}" + (f" {value}" if value != "True" else "")
+
+    return printable(_KEYWORD.sub(as_flag, f" {message}")[1:])
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -36,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a label must not lose a finished run
     warnings.formatwarning = lambda message, *_, **__: (
-        f"tensorsketch: warning: {printable(str(message))}\n"
+        f"tensorsketch: warning: {_for_the_terminal(message, arguments)}\n"
     )
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # as schedulers end a job
@@ -55,7 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         ImportError,
         BackendUnavailableError,
     ) as error:
-        print(f"tensorsketch: error: {printable(str(error))}", file=sys.stderr)
+        print(f"tensorsketch: error: {_for_the_terminal(error, arguments)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("tensorsketch: interrupted", file=sys.stderr)

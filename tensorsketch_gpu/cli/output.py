@@ -31,6 +31,16 @@ def describe_run(report: Report) -> str:
     )
 
 
+def describe_error(result: Any) -> str:
+    """Of a result that took no sweeps."""
+    report = result.report
+    return (
+        f"rank {result.rank}, relative error {report.error:.4g}"
+        f"{' (estimated)' if report.fit_is_estimate else ''} in {report.seconds:.2f} s; "
+        f"method {report.method}, backend {report.backend}"
+    )
+
+
 def _listed(column: Any, labelling: Labelling, mode: int, count: int) -> str:
     top = leaders(column, labelling, mode, count)
     return ", ".join(f"{printable(label)} ({value:.2f})" for label, value in top)

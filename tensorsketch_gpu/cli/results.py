@@ -11,9 +11,11 @@ from .. import plot
 from ..intake.labels import labelling_of
 from ..io import save
 from ..io.atomic import replacing
+from ..io.save import format_of
 from ..tensors.components import leaders
 from ..tensors.cp import CPTensor
 from ..tensors.interpolative import InterpolativeDecomposition
+from ..tensors.solutions import SVD, as_components
 from .output import describe_tensor
 
 
@@ -76,8 +78,10 @@ def write_files(result: Any, draw: Callable[[], Any], arguments: argparse.Namesp
 
 def deliver(result: Any, tensor: Any, lines: Sequence[str], arguments: argparse.Namespace) -> None:
     """A closed pipe must not lose the file, nor a full disk the text."""
+    whole, result = result, as_components(result) if isinstance(result, SVD) else result
+    is_table = arguments.output and format_of(arguments.output) == "csv"
     try:
-        write_files(result, lambda: _picture(result, arguments), arguments)
+        write_files(result if is_table else whole, lambda: _picture(result, arguments), arguments)
     finally:
         text = [describe_tensor(tensor), *lines]
         print(_as_json(result, tensor, arguments) if arguments.json else "\n".join(text))

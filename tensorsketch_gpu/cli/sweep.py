@@ -6,12 +6,10 @@ import math
 from typing import Any
 
 from .. import plot
-from ..backends.dispatch import NAMES
-from ..decompositions import cp
 from ..decompositions.cp.rank_sweep import RankSweep, rank_sweep
 from .cluster import add_cluster_options, opened_input
-from .decompose import integers, modes
-from .files import add_file_options, add_mask_option, check_outputs
+from .decompose import add_cp_constraints, integers
+from .files import add_file_options, add_mask_option, add_seed_and_backend, check_outputs
 from .inputs import mask_options
 from .output import describe_tensor
 from .results import write_files
@@ -52,11 +50,11 @@ def add_command(commands: Any) -> None:
     add_file_options(parser)
     add_cluster_options(parser)
     add_mask_option(parser)
-    parser.add_argument("--ranks", type=integers, required=True, metavar="2,4,8")
+    parser.add_argument(
+        "--ranks", type=integers, required=True, metavar="2,4,8", help="those to try"
+    )
     parser.add_argument("--restarts", type=int, default=3, help="at each rank (default: 3)")
     parser.add_argument("--holdout", type=float, help="judge by this share of entries, hidden")
-    parser.add_argument("--nonnegative", nargs="?", type=modes, const=True, default=False)
-    parser.add_argument("--loss", choices=cp.LOSSES, default="squared")
-    parser.add_argument("--max-iter", type=int, default=100)
-    parser.add_argument("--seed", "--rng", dest="rng", type=int, default=0, help="default: 0")
-    parser.add_argument("--backend", choices=("auto", *NAMES))
+    add_cp_constraints(parser)
+    parser.add_argument("--max-iter", type=int, default=100, help="most sweeps (default: 100)")
+    add_seed_and_backend(parser)

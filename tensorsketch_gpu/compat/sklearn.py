@@ -1,10 +1,9 @@
-"""Drop-ins for scikit-learn's polynomial kernel approximation and SVD (extra ``sklearn``)."""
+"""Drop-ins for scikit-learn's polynomial kernel approximation, SVD and PCA (extra ``sklearn``)."""
 
 from typing import Any
 
 import numpy as np
 from sklearn import decomposition, kernel_approximation
-from sklearn.utils import check_random_state
 from sklearn.utils.extmath import svd_flip
 from sklearn.utils.sparsefuncs import mean_variance_axis
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -16,9 +15,9 @@ from ..decompositions.matrix.svd import svd_with_effort
 from ..intake import checks
 from ..intake.arrays import computing
 from ..sketches.polynomial import polynomial_features
-from ..solvers.linear.lanczos import Effort
+from .pca import PCA, seed_and_effort
 
-__all__ = ["PolynomialCountSketch", "TruncatedSVD", "randomized_svd"]
+__all__ = ["PCA", "PolynomialCountSketch", "TruncatedSVD", "randomized_svd"]
 
 
 class PolynomialCountSketch(kernel_approximation.PolynomialCountSketch):
@@ -53,10 +52,7 @@ class PolynomialCountSketch(kernel_approximation.PolynomialCountSketch):
 
 
 def _svd(M: Any, rank: int, n_iter: Any, n_oversamples: int, random_state: Any) -> Any:
-    """`n_iter` and `n_oversamples` are lower bounds; our check of the residuals may ask more."""
-    seed = int(check_random_state(random_state).randint(2**31))
-    steps = 0 if n_iter == "auto" else checks.integer("n_iter", n_iter, 0) + 1
-    effort = Effort(steps, max(checks.integer("n_oversamples", n_oversamples, 0), Effort().spare))
+    seed, effort = seed_and_effort(random_state, n_iter, n_oversamples)
     return svd_with_effort(M, min(rank, *M.shape), effort, seed)
 
 

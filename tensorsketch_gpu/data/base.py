@@ -78,6 +78,15 @@ class Form(ABC):
     def design_product(self, data: "TensorData", mode: int) -> Array:
         """The unfolding times what multiplies `rows`. The model has the tensor's shape."""
 
+    @abstractmethod
+    def design_rows(self, ops: Backend, others: Sequence[Array], mode: int) -> Array:
+        """What multiplies `rows`, for some rows of each other mode, which may be complex."""
+
+    @abstractmethod
+    def ring_design(self, ops: Backend, cores: Sequence[Array], mode: int) -> Array:
+        """What multiplies `rows` in `ring_product`. A core has a slice for each column of the
+        `rows` of its mode."""
+
     def normal_equations(self, data: "TensorData", mode: int) -> tuple[Array, Array]:
         """The Gram matrix and the right-hand side for `rows`; `mode` may have any length."""
         ops, width = data.ops, self.rows(mode).shape[1]
@@ -104,6 +113,7 @@ class Searchable(ABC):
     shape: tuple[int, ...]
     dtype: DType
     is_sparse: bool
+    is_model = False  # whether it is held as factors, so that a pass costs next to nothing
     stored: int  # entries held: the nonzeros, or all
 
     @functools.cached_property

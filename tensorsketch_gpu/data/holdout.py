@@ -62,6 +62,8 @@ def held_out(source: Source, share: float, key: int) -> tuple[Source, Source]:
     if not 0 < checks.non_negative("holdout", share) < 1:
         raise ValueError(f"holdout is the share of entries to hide, such as 0.1, not {share}")
 
+    source.require_entries("holdout")
+
     def part(is_hidden: bool) -> Source:
         lots = _Lots(source.shape, share, key, is_hidden)
         return source._replace(observe=lambda ops, dtype: _part(source, lots, ops, dtype))

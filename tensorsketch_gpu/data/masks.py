@@ -127,6 +127,7 @@ def take_masked(
     source = take_tensor(value, name, min_order)
     if mask is None and weights is None and not masks:
         return source
+    source.require_entries("a mask or weights")
     if is_named := isinstance(mask, str):
         checks.choice("mask, if not an array,", mask, ("finite", "stored"))
     if source.array is None:
@@ -176,6 +177,7 @@ def take_aligned(
 
 def open_counts(source: Source, ops: Backend) -> tuple[SparseKind, Observed | None]:
     """For the Poisson loss: the nonzeros as a sparse tensor, and what is observed."""
+    source.require_entries("loss='poisson'")
     data, observed = source.to_revalue().open_observed(ops)
     if not isinstance(data, SparseKind):
         dense = cast(Masked, observed or Masked(ops, source.array, source.dtype))

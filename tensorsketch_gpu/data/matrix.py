@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..backends import Array, Backend, DType, FibreIndex, Hashes, SparseMatrix, home_of
+from ..backends.algebra import column_sums
 from ..backends.memory import fits, require_memory
 from ..backends.ordering import run_numbers, sort_rows
 from ..intake.arrays import contiguous, first_false
@@ -64,6 +65,14 @@ class LocalMatrix(MatrixData):
 
     @abstractmethod
     def sum_of_squares(self) -> float: ...
+
+    @abstractmethod
+    def column_sums(self) -> Array:
+        """In float64."""
+
+    @abstractmethod
+    def squares_about(self, mean: Array) -> float:
+        """The sum of squares after `mean` is taken from every row."""
 
     def row_blocks(self, step: int) -> Iterator[tuple[slice, "LocalMatrix"]]:
         for start in range(0, self.shape[0], max(step, 1)):
@@ -125,12 +134,24 @@ class DenseMatrix(LocalMatrix):
             parts = [matmul(block, right) for _, block in self._blocks()]
         return parts[0] if len(parts) == 1 else self.ops.xp.concatenate(parts)
 
-    def gram(self) -> Array:
+    def _runs(self, least_rows: int = 1) -> Iterator[tuple[slice, Array]]:
+        runs = self.row_blocks(max(_BLOCK_ENTRIES // self.shape[1], least_rows))
+        return ((rows, run._densified()) for rows, run in runs)
+
+    def gram(self, adjust: Callable[[slice, Array], Array] | None = None) -> Array:
         """The inner products of the columns. Runs of rows are added up in float64."""
-        runs = self.row_blocks(max(_BLOCK_ENTRIES // self.shape[1], 8 * self.shape[1]))
+        runs = self._runs(8 * self.shape[1] if adjust is None else min(8 * self.shape[1], 2**12))
         with np.errstate(all="ignore"):
-            blocks = (run._densified() for _, run in runs)
+            blocks = (adjust(rows, run) if adjust else run for rows, run in runs)
             return total(self.ops.matmul(b.T, b).astype(np.float64, copy=False) for b in blocks)
+
+    def column_sums(self) -> Array:
+        return total(column_sums(self.ops, run) for _, run in self._runs())
+
+    def squares_about(self, mean: Array) -> float:
+        return sum(
+            self.ops.squared_norm(contiguous(self.ops, run - mean)) for _, run in self._runs()
+        )
 
     def sum_of_squares(self) -> float:
         by_rows = self.transposed() if self._is_stored_by_columns() else self
@@ -219,18 +240,35 @@ class SparseMatrixData(LocalMatrix):
         result_like = xp.empty((self.shape[0], right.shape[1]), self.dtype)
         return self.ops.sparse_mttkrp(self._index, [result_like, xp.ascontiguousarray(right)], 0)
 
-    def sum_of_squares(self) -> float:
-        """Entries in the same place add up first. There are none if each line's indices rise."""
+    def _distinct(self) -> tuple[Array, Array | None]:
+        """The values, after those in one place are added; and if any were, an entry of each.
+
+        There are none to add if each line's indices rise.
+        """
         ops, index, values = self.ops, self._index, self._matrix.values
         is_rising = ops.xp.ones(self.stored + 1, bool)
         is_rising[1:-1] = index.leaves[1:] > index.leaves[:-1]
         is_rising[index.starts] = True
-        if first_false(is_rising) is not None:
-            order, starts = sort_rows(ops, self._coordinates(), self.shape)
-            values = ops.sums_by_index(
-                run_numbers(ops, starts, len(order)), values[order], len(starts)
-            )
-        return ops.squared_norm(values)
+        if first_false(is_rising) is None:
+            return values, None
+        order, starts = sort_rows(ops, self._coordinates(), self.shape)
+        runs = run_numbers(ops, starts, len(order))
+        return ops.sums_by_index(runs, values[order], len(starts)), order[starts]
+
+    def sum_of_squares(self) -> float:
+        return self.ops.squared_norm(self._distinct()[0])
+
+    def _columns(self) -> Array:
+        return self._coordinates()[1] if self._matrix.format == "csc" else self._matrix.minor
+
+    def column_sums(self) -> Array:
+        return self.ops.sums_by_index(self._columns(), self._matrix.values, self.shape[1])
+
+    def squares_about(self, mean: Array) -> float:
+        ops, (values, entries) = self.ops, self._distinct()
+        columns = self._columns() if entries is None else self._columns()[entries]
+        zeros = self.shape[0] - ops.sums_by_index(columns, ops.xp.ones(len(columns)), len(mean))
+        return ops.squared_norm(values - mean[columns]) + float(zeros @ (mean * mean))
 
     def find_not_finite(self) -> tuple[float, tuple[int, int]] | None:
         entry = first_false(self.ops.xp.isfinite(self._matrix.values))

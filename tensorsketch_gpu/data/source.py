@@ -37,6 +37,11 @@ class Source(NamedTuple):
     observe: Callable[[Backend, DType], Observed] | None = None  # if entries may be missing
     # In place of `load`, if it matters that masks and the Poisson loss need more memory.
     load_to_revalue: Callable[[Backend, DType], TensorData] | None = None
+    is_model: bool = False
+
+    def require_entries(self, feature: str) -> None:
+        if self.is_model:
+            raise ValueError(f"{feature} needs the entries, and X is a model; pass X.to_dense()")
 
     def to_revalue(self) -> "Source":
         return self._replace(load=self.load_to_revalue or self.load)

@@ -112,9 +112,9 @@ class Alignment:
         if isinstance(value, Nonzeros):
             return self.sparse(value)
         is_dask = is_instance(value, "dask.array", "Array")
-        if is_dask or isinstance(value, LazyArray) or not hasattr(value, "__getitem__"):
+        if is_dask or isinstance(value, LazyArray) or not hasattr(value, "__array__"):
             raise ValueError(
-                "a tensor that is not in memory must have the model's own labels, in their order; "
-                "reindex it first"
+                "a tensor whose entries are not in memory must have the model's own labels, in "
+                "their order; reindex it first"
             )
         return self.dense(value, fill)

@@ -108,6 +108,11 @@ def where_it_lies(array: Any) -> Iterator[Backend]:
         yield ops
 
 
+def needs_gradient(value: Any) -> bool:
+    is_tracked = is_instance(value, "torch", "Tensor") and value.requires_grad
+    return is_tracked and sys.modules["torch"].is_grad_enabled()
+
+
 def _from_torch(tensor: Any) -> tuple[Array, Origin]:
     tensor = tensor.detach().resolve_conj().resolve_neg()
     if tensor.is_floating_point() and tensor.element_size() < 4:
@@ -132,6 +137,10 @@ def _unmasked(array: Any, name: str) -> Array:
 def unwrap(value: Any, name: str) -> tuple[Array, Origin]:
     """`value` as a NumPy or CuPy array of any dtype, without a copy, and what it was."""
     if is_instance(value, "torch", "Tensor"):
+        if needs_gradient(value):
+            warn(
+                f"no gradient will flow back to {name}; pass it detached to say that none is needed"
+            )
         return _from_torch(value)
     if is_instance(value, "pyttb", "tensor"):
         value = value.data

@@ -3,7 +3,7 @@
 import contextlib
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 
@@ -47,3 +47,14 @@ def as_one_warning() -> Iterator[None]:
         yield
     if messages:
         warn(". Also, ".join(dict.fromkeys(messages)))
+
+
+@contextlib.contextmanager
+def reworded(change: Callable[[str], str]) -> Iterator[None]:
+    """For callers that know our options by other names."""
+    try:
+        with gathered() as messages:
+            yield
+    finally:
+        for message in messages:
+            warn(change(message))

@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 from ..backends import Array
+from ..decompositions.one_pass.sketch import TuckerSketch, sketch_from_parts, sketch_parts
 from ..intake.arrays import on_host
 from ..intake.foreign import is_sparse_matrix
 from ..intake.labels import Labelled, Labelling, labelling_of, take_labels, text_array
@@ -25,6 +26,7 @@ from ..tensors.interpolative import InterpolativeDecomposition
 from ..tensors.model import Model, arrays_of
 from ..tensors.report import Report
 from ..tensors.ring import TensorRing
+from ..tensors.solutions import SVD
 from ..tensors.sparse import SparseTensor
 from ..tensors.tucker import TuckerTensor
 
@@ -66,8 +68,8 @@ def _unpack_texts(name: str, arrays: Mapping[str, Array]) -> Array:
     return text_array(json.loads(arrays[f"{name}_json"].tobytes()))
 
 
-def _pack_labels(item: Labelled) -> Packed:
-    numbered = [n for n, length in enumerate(labelling_of(item).numbered or ()) if length]
+def _pack_labels(item: Labelling) -> Packed:
+    numbered = [n for n, length in enumerate(item.numbered or ()) if length]
     header: Header = {"numbered": numbered} if numbered else {}
     if item.labels is None:
         return header, {}
@@ -147,7 +149,24 @@ def _unpack_higher_order(header: Header, arrays: Mapping[str, Array]) -> Any:
     return SketchedTensor(operator, arrays["values"]) if "values" in arrays else operator
 
 
+def _pack_svd(svd: SVD) -> Packed:
+    header, labels = _pack_labels(Labelling(svd.labels))
+    parts = {"U": svd.U, "s": svd.s, "Vt": svd.Vt, "mean": svd.mean}
+    arrays = {name: on_host(part) for name, part in parts.items() if part is not None}
+    return {"kind": "svd", "shape": svd.shape, **header}, arrays | labels
+
+
+def _unpack_svd(header: Header, arrays: Mapping[str, Array]) -> SVD:
+    labels, report = _unpack_labels(header, arrays).labels, _unpack_report(header)
+    return SVD(arrays["U"], arrays["s"], arrays["Vt"], report, arrays.get("mean"), labels)
+
+
 def _pack(item: Any) -> Packed:
+    if isinstance(item, TuckerSketch):
+        header, arrays = sketch_parts(item)
+        return {"kind": "tucker-sketch", **header}, arrays
+    if isinstance(item, SVD):
+        return _pack_svd(item)
     if isinstance(item, HigherOrderCountSketch):
         return _pack_hashing(item), {}
     if isinstance(item, SketchedTensor):
@@ -176,7 +195,7 @@ def saved_form(item: Any) -> dict[str, Any]:
     """What `read_archive` takes: the version, the header and host arrays."""
     header, arrays = _pack(item)
     if isinstance(item, Labelled):
-        more_header, more_arrays = _pack_labels(item)
+        more_header, more_arrays = _pack_labels(labelling_of(item))
         header, arrays = header | more_header, arrays | more_arrays
     if hasattr(item, "report"):
         header["report"] = item.report and dataclasses.asdict(item.report)
@@ -187,7 +206,7 @@ def saved_form(item: Any) -> dict[str, Any]:
 
 def _least_version(header: Header, arrays: Mapping[str, Array]) -> int:
     """What an earlier version can hold is written as that, for earlier releases to open."""
-    if any(name.endswith("_json") for name in arrays):
+    if header["kind"] in ("svd", "tucker-sketch") or any(name.endswith("_json") for name in arrays):
         return 3
     return 2 if "labels" in arrays or "deviance" in (header.get("report") or ()) else 1
 
@@ -210,6 +229,10 @@ def read_archive(arrays: Mapping[str, Array]) -> Any:
     if kind == "sparse":
         labels = _unpack_labels(header, arrays)
         return SparseTensor._adopt(arrays["coords"], arrays["values"], header["shape"], labels)
+    if kind == "tucker-sketch":
+        return sketch_from_parts(header, arrays, _unpack_labels(header, arrays))
+    if kind == "svd":
+        return _unpack_svd(header, arrays)
     if kind == "id":
         names = _unpack_texts("labels", arrays) if {"labels", "labels_json"} & set(arrays) else None
         return InterpolativeDecomposition(

@@ -1,5 +1,6 @@
 """What every sketching matrix can do."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any, Self
@@ -13,6 +14,7 @@ from ..data.matrix import LocalMatrix, MatrixData, total
 from ..data.matrix_source import MatrixSource, require_finite_result, take_matrix
 from ..intake import checks
 from ..intake.arrays import Origin, computing
+from ..intake.gradients import linear
 
 # Entries of a dense sketching matrix that exist at any one time.
 _PANEL_ENTRIES = 2**22
@@ -48,6 +50,7 @@ class Sketch(Keyed, ABC):
 
     ``S @ A``, ``S.T @ Y`` and ``A @ S.T`` take vectors, dense arrays in any order, memory maps
     and sparse matrices, and give dense results. `scipy.sparse.linalg.aslinearoperator` takes `S`.
+    Gradients flow through them to a torch tensor that needs one.
     """
 
     dtype = np.dtype(np.float64)
@@ -102,6 +105,14 @@ class Sketch(Keyed, ABC):
         >>> np.allclose(S.apply(A[:40], offset=0) + S.apply(A[40:], offset=40), S @ A)
         True
         """
+
+        def transpose(Y: Any) -> Any:
+            whole = self.apply_transpose(Y, backend=backend)
+            return whole if offset is None else whole[offset : offset + len(A)]
+
+        return linear(A, lambda given: self._apply(given, offset, backend), transpose)
+
+    def _apply(self, A: Any, offset: int | None, backend: str | None) -> Array:
         source, (_, input_dim) = take_matrix(A), self._shape
         rows, start = source.shape[0], 0 if offset is None else checks.integer("offset", offset, 0)
         if start + rows > input_dim or (offset is None and rows != input_dim):
@@ -114,6 +125,10 @@ class Sketch(Keyed, ABC):
 
     def apply_transpose(self, Y: Any, *, backend: str | None = None) -> Array:
         """``S.T @ Y``."""
+        transpose = functools.partial(self.apply, backend=backend)
+        return linear(Y, lambda given: self._transpose_times(given, backend), transpose)
+
+    def _transpose_times(self, Y: Any, backend: str | None) -> Array:
         source = take_matrix(Y, "Y")
         if source.shape[0] != self._shape[0]:
             raise ValueError(f"S.T takes {self._shape[0]} rows, but Y has {source.shape[0]}")

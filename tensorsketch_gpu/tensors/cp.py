@@ -1,5 +1,7 @@
 """The CP model: a weighted sum of outer products."""
 
+import functools
+import operator
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -15,6 +17,7 @@ from ..backends.algebra import (
     solve_normal,
     without,
 )
+from ..backends.chains import after
 from ..data.base import Form, TensorData, Window, balanced_split
 from ..intake import checks
 from ..intake.arrays import on_host
@@ -78,6 +81,13 @@ class CPForm(Form):
 
     def design_product(self, data: TensorData, mode: int) -> Array:
         return data.mttkrp(self.factors, mode) * self.weights
+
+    def design_rows(self, ops: Backend, others: Sequence[Array], mode: int) -> Array:
+        return hadamard(others) * self.weights
+
+    def ring_design(self, ops: Backend, cores: Sequence[Array], mode: int) -> Array:
+        chains = functools.reduce(operator.matmul, after(cores, mode))
+        return chains.reshape(len(chains), -1) * self.weights[:, None]
 
     def features(self, data: TensorData, mode: int) -> Array:
         """Solved without the weights, whose range would count against the conditioning."""

@@ -1,17 +1,21 @@
 """Compare a model with a tensor, or with another model."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import scipy
 
+from ..backends import resolve
 from ..backends.algebra import hadamard
 from ..backends.memory import releasing_memory
 from ..data.masks import take_aligned
+from ..intake import checks
+from ..intake.alignment import permuted
 from ..intake.arrays import common_origin, computing
 from ..intake.labels import labelling_of
-from .cp import as_cp
+from .cp import CPTensor, as_cp
 from .model import aligned_model, form_of, origin_of
 from .models import as_model
 
@@ -62,8 +66,24 @@ def relative_error(
         return error_ratio(residual, (observed or data).squared_norm)
 
 
+def _without_modes(model: CPTensor, skipped: Iterable[int | str]) -> CPTensor:
+    """The norms of their columns go to the weights."""
+    order, labelling = len(model.shape), labelling_of(model)
+    gone = {checks.mode_number("skip_modes", mode, order, model.mode_names) for mode in skipped}
+    if not (kept := [mode for mode in range(order) if mode not in gone]):
+        raise ValueError("skip_modes leaves no mode to compare")
+    weights, *factors = form_of(model, resolve("numpy")).arrays
+    weights = hadamard([weights, *(np.linalg.norm(factors[mode], axis=0) for mode in gone)])
+    return CPTensor(weights, [factors[mode] for mode in kept], labels=permuted(labelling, kept))
+
+
 def factor_match_score(
-    first: Any, second: Any, *, weights: bool = True, backend: str | None = None
+    first: Any,
+    second: Any,
+    *,
+    weights: bool = True,
+    skip_modes: Iterable[int | str] = (),
+    backend: str | None = None,
 ) -> float:
     """How alike the components of two CP models are, from 0 to 1.
 
@@ -76,6 +96,9 @@ def factor_match_score(
         Of one shape. If the ranks differ, the mean is over the smaller.
     weights : bool
         Also multiply each score by the smaller of the two components' norms over the larger.
+    skip_modes : iterable of int or str
+        Modes to leave out, such as that of the samples, in which the models may then differ.
+        Norms still count them, so pass ``weights=False`` if the samples differ in number.
     backend : str, optional
 
     Examples
@@ -85,6 +108,8 @@ def factor_match_score(
     1.0
     """
     models = [as_cp(first, "first"), as_cp(second, "second")]
+    if skipped := [skip_modes] if isinstance(skip_modes, int | str) else list(skip_modes):
+        models = [_without_modes(model, skipped) for model in models]
     # There and back, which leaves each only the labels that the other has too.
     own = labelling_of(models[0]), models[0].shape
     models[0] = aligned_model(

@@ -16,9 +16,10 @@ from ..backends import Array, Backend, DType, resolve
 from ..backends.algebra import without
 from ..backends.memory import require_memory
 from ..data.base import Form
+from ..data.factored import FactoredData
 from ..data.masks import open_counts, take_aligned
 from ..data.matrix_source import take_matrix
-from ..data.source import Source
+from ..data.source import ADAPTERS, Source
 from ..intake import checks
 from ..intake.alignment import mode_order, moved, permuted, places_among
 from ..intake.arrays import (
@@ -279,3 +280,18 @@ def form_of(model: Model, ops: Backend, dtype: DType = None) -> Any:
     ]
     dtype = dtype or np.result_type(*(array.dtype for array in arrays))
     return model._form_class([contiguous(ops, array, dtype) for array in arrays])
+
+
+def _source_of(value: Any, name: str) -> Source | None:
+    """A model as the tensor that it stands for."""
+    if not isinstance(value, Model):
+        return None
+
+    def load(ops: Backend, dtype: DType) -> FactoredData:
+        return FactoredData(ops, form_of(value, ops, dtype), value.shape, dtype)
+
+    dtype = np.result_type(*(array.dtype for array in arrays_of(value)))
+    return Source(value.shape, dtype, value._origin, value._labelling, load, is_model=True)
+
+
+ADAPTERS.append(_source_of)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backends import Array, Backend
 from ..backends.algebra import gram, replaced
-from ..backends.chains import after, subchain, subchain_gram
+from ..backends.chains import after, regrouped, subchain, subchain_gram
 from ..data.base import Form, TensorData, Window, balanced_split
 from ..intake import checks
 from .model import Model
@@ -97,6 +97,21 @@ class RingForm(Form):
     def design_product(self, data: TensorData, mode: int) -> Array:
         _, z, a = self.slices[mode].shape
         return _flat(as_slices(data.ring_product(self.slices, mode), a, z))
+
+    def design_rows(self, ops: Backend, others: Sequence[Array], mode: int) -> Array:
+        pairs = zip([*others[mode:], *others[:mode]], after(self.slices, mode))
+        links = (rows.reshape(-1, *core.shape[1:]) for rows, core in pairs)
+        return _flat(functools.reduce(operator.matmul, links).transpose(0, 2, 1))
+
+    def ring_design(self, ops: Backend, cores: Sequence[Array], mode: int) -> Array:
+        """The two rings side by side are one, whose ranks are the products of theirs."""
+        links = (
+            regrouped(_flat(core), *own.shape[1:], *core.shape[1:])
+            for own, core in after(list(zip(self.slices, cores)), mode)
+        )
+        (z, a), (y, b) = self.slices[mode].shape[1:], cores[mode].shape[1:]
+        chain = functools.reduce(operator.matmul, links).reshape(a, b, z, y)
+        return chain.transpose(2, 0, 1, 3).reshape(z * a, b * y)
 
 
 def closed_gram(whole_gram: Array) -> Array:

@@ -10,6 +10,7 @@ from ..backends import Array, Backend
 from ..backends.algebra import gram, khatri_rao, replaced, without
 from ..data.base import Form, TensorData, Window
 from ..data.contractions import mode_products, unfolding
+from ..data.dense import DenseData
 from ..intake import checks
 from .model import Model
 
@@ -73,6 +74,25 @@ class TuckerForm(Form):
 
     def design_product(self, data: TensorData, mode: int) -> Array:
         return data.ttm_chain(self.factors, mode) @ unfolding(data.ops, self.core, mode).T
+
+    def design_rows(self, ops: Backend, others: Sequence[Array], mode: int) -> Array:
+        core = ops.xp.moveaxis(self.core, mode, -1).reshape(others[0].shape[1], -1)
+        out = ops.xp.empty((len(others[0]), self.core.shape[mode]), others[0].dtype)
+
+        def fill(piece: slice) -> None:
+            partial = others[0][piece] @ core
+            for rows in others[1:]:
+                row = rows[piece]
+                partial = (row[:, None, :] @ partial.reshape(*row.shape, -1))[:, 0]
+            out[piece] = partial
+
+        ops.for_each(fill, len(out), core.shape[1] + len(core))
+        return out
+
+    def ring_design(self, ops: Backend, cores: Sequence[Array], mode: int) -> Array:
+        own = ops.xp.zeros((self.core.shape[mode], *cores[mode].shape[1:]), self.core.dtype)
+        core = DenseData(ops, ops.xp.ascontiguousarray(self.core), self.core.dtype)
+        return core.ring_product(replaced(cores, mode, own), mode)
 
     def core_product(self, data: TensorData) -> Array:
         """The tensor with every mode contracted with its factor."""

@@ -5,6 +5,7 @@ import pytest
 
 import tensorsketch_gpu as tsg
 from tensorsketch_gpu.cli import main
+from tensorsketch_gpu.cli.main import build_parser
 from tensorsketch_gpu.solvers.als.progress import Progress
 from tests.oracles import FLIGHTS, as_sparse, low_rank, run_python
 
@@ -133,3 +134,9 @@ def test_a_killed_run_resumes_from_its_checkpoint(run, file):
     assert json.loads(run(*command)[1])["iterations"] == 9
     np.save(file, low_rank((6, 7, 8), 2, seed=5))
     assert "not a checkpoint of this" in run(*command)[2]
+
+
+def test_every_flag_has_help_text():
+    (commands,) = build_parser()._subparsers._group_actions
+    actions = [(name, a) for name, parser in commands.choices.items() for a in parser._actions]
+    assert [(name, action.dest) for name, action in actions if not action.help] == []

@@ -31,6 +31,7 @@ COMMANDS = [
     "train --max-error 0.5",
     "sweep --ranks 1 --restarts 1 --holdout 0.2",
     "id --rank 2 --log1p",
+    "svd --rank 2 --center -o {new}.npz",
 ]
 
 
@@ -76,7 +77,7 @@ def test_a_cluster_changes_nothing(
         filled = flags.format(
             mask=mask, weights=f"{kind}_weights.npy", new=tmp_path / str(len(more))
         )
-        steps = [] if name == "id" else ["--max-iter", "3"]
+        steps = [] if name in ("id", "svd") else ["--max-iter", "3"]
         status = main([name, *given.split(), *filled.split(), *steps, "--json", *more])
         out, err = capsys.readouterr()
         assert status == 0, err

@@ -9,8 +9,13 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import tensorsketch_gpu as tsg
 from tensorsketch_gpu.compat import scipy as ours
-from tensorsketch_gpu.compat.sklearn import PolynomialCountSketch
+from tensorsketch_gpu.compat.sklearn import PCA, PolynomialCountSketch
 from tests.oracles import assert_close, low_rank, run_python, skewed
+
+# scikit-learn's tests of PCA that do not apply, each with its reason.
+NOT_FOR_PCA = {
+    "(test_pca_sparse and (arpack or covariance_eigh))": "hundreds of runs of its own solvers",
+}
 
 
 @pytest.mark.parametrize(
@@ -18,8 +23,9 @@ from tests.oracles import assert_close, low_rank, run_python, skewed
     [
         (["scipy.linalg.tests.test_interpolative", "scipy.linalg.tests.test_sketches"], 10),
         (["sklearn.tests.test_kernel_approximation", "-k", "olynomial"], 1),
+        (["sklearn.decomposition.tests.test_pca", "-k", f"not ({' or '.join(NOT_FOR_PCA)})"], 1),
     ],
-    ids=["scipy", "sklearn"],
+    ids=["scipy", "sklearn", "pca"],
 )
 def test_the_libraries_own_tests_pass_on_ours(modules, drop_ins, tmp_path):
     (tmp_path / "pytest.ini").touch()
@@ -71,8 +77,9 @@ def test_tall_input_with_a_real_imaginary_part(wrap, imaginary):
     assert abs(rebuilt - A).max() < 1e-7 > abs(U * S @ V.conj().T - A).max()
 
 
-def test_check_estimator():
-    results = check_estimator(PolynomialCountSketch(), on_skip=None)
+@pytest.mark.parametrize("estimator", [PolynomialCountSketch(), PCA(), PCA(1), PCA(0.9)], ids=repr)
+def test_check_estimator(estimator):
+    results = check_estimator(estimator, on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 30
 
 

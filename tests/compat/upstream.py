@@ -5,10 +5,11 @@ import functools
 
 import scipy.linalg
 import scipy.linalg.interpolative
+import sklearn.decomposition
 import sklearn.kernel_approximation
 
 from tensorsketch_gpu.compat import scipy as our_scipy
-from tensorsketch_gpu.compat.sklearn import PolynomialCountSketch
+from tensorsketch_gpu.compat.sklearn import PCA, PolynomialCountSketch
 
 calls = collections.Counter()
 
@@ -27,6 +28,8 @@ for name in scipy.linalg.interpolative.__all__:
 scipy.linalg.clarkson_woodruff_transform = counted(our_scipy.clarkson_woodruff_transform)
 PolynomialCountSketch.transform = counted(PolynomialCountSketch.transform)
 sklearn.kernel_approximation.PolynomialCountSketch = PolynomialCountSketch
+PCA._fit_ours = counted(PCA._fit_ours)
+sklearn.decomposition.PCA = PCA
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -24,8 +24,17 @@ from tests.oracles import (
     unfold,
 )
 
+RANKS = 2, 3, 1, 2, 2
+MODELS = {
+    "cp": lambda shape: tsg.CPTensor([1, -2, 3], random_factors(shape, 3, seed=5)),
+    "tucker": lambda shape: tsg.TuckerTensor(
+        skewed(RANKS[: len(shape)], 9), [random_factors([n], r, 5)[0] for n, r in zip(shape, RANKS)]
+    ),
+    "ring": lambda shape: tsg.TensorRing(random_cores(shape, RANKS[: len(shape)], seed=5)),
+}
 
-@pytest.fixture(params=["c", "fortran", "strided", "transposed", "sparse"])
+
+@pytest.fixture(params=["c", "fortran", "strided", "transposed", "sparse", *MODELS])
 def layout(request):
     return request.param
 
@@ -33,6 +42,9 @@ def layout(request):
 @pytest.fixture(params=[(7, 5), (4, 5, 60), (3, 4, 1, 5, 2)], ids=str)
 def tensor(request, ops, layout, monkeypatch):
     monkeypatch.setattr(dense, "_SMALLEST_BLOCK", 130)
+    if layout in MODELS:
+        model = MODELS[layout](request.param)
+        return model.to_dense(), take_tensor(model).open(ops)
     array = skewed(request.param, 3)
     return array, take_tensor(LAYOUTS[layout](array)).open(ops)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
 
 import tensorsketch_gpu as tsg
 from bench import planted, planted_masks
@@ -75,6 +76,22 @@ TABLE = [
     *(("SVD", "WholeSVD", shape, MATRICES) for shape in ("tall", "wide")),
     *(("SVD", "GramSVD", shape, MATRICES) for shape in ("tall", "wide")),
     *(("SVD", "LanczosSVD", shape, MATRICES) for shape in ("tall", "wide", "sparse")),
+    *(("SVD", route, "centred", MATRICES) for route in ("WholeSVD", "GramSVD", "LanczosSVD")),
+    *(("SVD", "LanczosSVD", shape, MATRICES) for shape in ("centred, wide", "operator")),
+    (
+        "Tucker",
+        "one pass",
+        "plain",
+        named(
+            "blocks, order 3",
+            "collinear, order 3",
+            "extreme",
+            "diagonal, order 3",
+            "offset, order 3",
+            "Gaussian, order 4",
+        ),
+    ),
+    *((model, "Exact", "from a model", ROOMY[:3]) for model in ("CP", "Tucker", "train")),
     *(("ID", "SketchedColumns", shape, MATRICES) for shape in ("tall", "sparse")),
     ("ID", "WholeColumns", "wide", MATRICES),
     ("least squares", "WholeLstsq", "tall", SYSTEMS),
@@ -129,6 +146,13 @@ def _ring(X, rank, **options):
     return tsg.tensor_ring_als(X, [2, *[rank] * (len(X.shape) - 1)], **options)
 
 
+def _in_one_pass(X, rank, rng, backend):
+    """Sizes far below the default, so that these small tensors are really sketched."""
+    sketch = tsg.TuckerSketch(X.shape, rank, rng, range_size=2 * rank, core_size=3 * rank)
+    sketch.update(X, backend=backend)
+    return sketch.to_tucker(backend=backend)
+
+
 MODELS = {
     "CP": (tsg.cp_als, judges.components),
     "Tucker": (tsg.tucker_als, judges.subspaces),
@@ -143,6 +167,10 @@ def _tensor_faults(trial, seed, backend):
         in_dtype(case.X, trial.dtype),
         OPTIONS.get(trial.variant, {}) | {"backend": backend},
     )
+    if trial.route == "one pass":
+        driver = _in_one_pass
+    if trial.variant == "from a model":
+        X = tsg.tucker_als(X, [min(2 * case.truth.rank, n) for n in X.shape], rng=0, **options)
     model = driver(X, case.truth.rank, rng=seed, **options)
     yield from judge(case, model)
     if model.report.deviance is not None:
@@ -171,18 +199,21 @@ def _masked_faults(trial, seed, backend):
 
 
 def _as_given(A, trial):
-    return scipy.sparse.csr_array(A) if trial.variant == "sparse" else A
+    kinds = {"sparse": scipy.sparse.csr_array, "operator": aslinearoperator}
+    return kinds.get(trial.variant, np.asarray)(A)
 
 
 def _matrix_faults(trial, seed, backend):
     A = MATRICES[trial.family](seed).astype(trial.dtype)
-    A = A.T if trial.variant == "wide" else A
+    A = A.T if "wide" in trial.variant else A
     if trial.model == "ID":
         return judges.columns(
             A, tsg.matrix_id(_as_given(A, trial), RANK, rng=seed, backend=backend)
         )
-    result = tsg.truncated_svd(_as_given(A, trial), RANK, rng=seed, backend=backend)
-    return judges.triplets(A, result, seed)
+    center = "centred" in trial.variant
+    result = tsg.truncated_svd(_as_given(A, trial), RANK, center=center, rng=seed, backend=backend)
+    mean = A.mean(axis=0, dtype=float) if center else 0
+    return judges.triplets((A - mean).astype(A.dtype), result, seed)
 
 
 def _system_faults(trial, seed, backend):
@@ -196,6 +227,8 @@ def _system_faults(trial, seed, backend):
 
 def faults(trial, seed, backend=None):
     """What is wrong with the answer of one run."""
+    if trial.route == "one pass":  # which is no choice of `auto`, so there is nothing to force
+        return list(_tensor_faults(trial, seed, backend))
     run = {"SVD": _matrix_faults, "ID": _matrix_faults, "least squares": _system_faults}
     with forced(trial.model, trial.route) as results:
         usual = _masked_faults if trial.family in MASKED else _tensor_faults

@@ -104,6 +104,7 @@ def test_a_guess_that_could_go_either_way_is_left_to_the_user(read):
     ("text", "message"),
     [
         (PLAIN + "z,4,many\n", "line 4: 'many' is not a number.*--modes"),
+        ("#DIV/0!,2,3\n1,5,4\n2,1,7\n", "may be a header or data"),
         (PLAIN + "x,4,5\n", "repeats its row names.*index=True"),
         (PLAIN + '"z,4,5\nw,1,2\n', "line 4: a quote is never closed"),
         ("s;a;b\nx;1.234;2\ny;3;4\n", "decimal=','"),

@@ -21,6 +21,8 @@ def _generator(positional: tuple[Any, ...], rng: Any, seed: Any) -> Any:
     if len(given) > 1:
         raise TypeError("clarkson_woodruff_transform() got multiple values for rng or seed")
     value = given[0] if given else None
+    if value is None and rng is _UNSET:
+        return np.random.mtrand._rand  # the global state, which numpy.random.seed sets
     if isinstance(value, np.random.RandomState):
         return value
     if rng is _UNSET and isinstance(value, int | np.integer):
@@ -60,8 +62,6 @@ def clarkson_woodruff_transform(
     input_matrix: Any, sketch_size: int, *positional: Any, rng: Any = _UNSET, seed: Any = _UNSET
 ) -> Any:
     """As `scipy.linalg.clarkson_woodruff_transform`, and equal to it for the same seed.
-
-    Without a seed it draws fresh entropy, where SciPy reads NumPy's global state.
 
     Examples
     --------

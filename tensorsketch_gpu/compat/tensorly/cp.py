@@ -8,7 +8,7 @@ from tensorly.cp_tensor import CPTensor, validate_cp_rank
 from ...decompositions.cp import cp_als
 from ...decompositions.cp.constraints import FactorRidge
 from ...intake import checks
-from .handover import drop_in, leave, named_start, run_options, with_errors
+from .handover import drop_in, leave, mask_options, named_start, run_options, with_errors
 
 
 def _start(a: Any, fixed: set[int]) -> Any:
@@ -52,13 +52,15 @@ def parafac(a: Any) -> Any:
     leave(orthogonalise=a.orthogonalise, sparsity=a.sparsity, l2_reg=a.l2_reg and is_masked)
     # With no sweeps, the start is all there is; under a mask, it is filled in so many times.
     sweeps = a.n_iter_max or is_masked * a.svd_mask_repeats
-    return _run(a, mask=a.mask, ridge=FactorRidge(a.l2_reg) if a.l2_reg else 0.0, max_iter=sweeps)
+    return _run(
+        a, ridge=FactorRidge(a.l2_reg) if a.l2_reg else 0.0, max_iter=sweeps, **mask_options(a.mask)
+    )
 
 
 @drop_in
 def non_negative_parafac(a: Any) -> Any:
     """`tensorly.decomposition.non_negative_parafac`, by HALS."""
-    return _run(a, mask=a.mask, nonnegative=True)
+    return _run(a, nonnegative=True, **mask_options(a.mask))
 
 
 @drop_in

@@ -12,7 +12,7 @@ import tensorly
 import tensorly.decomposition
 
 from ...intake import checks
-from ...intake.warning import warn
+from ...intake.warning import reworded, warn
 
 # Taken now, in case a program goes on to put ours in their place.
 THEIRS = vars(tensorly.decomposition) | {
@@ -52,6 +52,17 @@ def _check_shared(arguments: dict[str, Any]) -> None:
     checks.choice("cvg_criterion", arguments.get("cvg_criterion", criteria[0]), criteria)
 
 
+def _in_their_words(message: str) -> str:
+    message = message.replace("ridge=", "parafac's l2_reg=")
+    return message.replace("or nonnegative=True", "or use non_negative_parafac")
+
+
+def mask_options(mask: Any) -> dict[str, Any]:
+    """TensorLy blends the data with the model by a mask between 0 and 1, which is a weight."""
+    is_weight = hasattr(mask, "any") and bool(((mask != 0) & (mask != 1)).any())
+    return {"entry_weights" if is_weight else "mask": mask}
+
+
 def drop_in(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` takes the arguments of TensorLy's of that name, as attributes of one object."""
     theirs = THEIRS[function.__name__]
@@ -62,7 +73,8 @@ def drop_in(function: Callable[..., Any]) -> Callable[..., Any]:
         bound.apply_defaults()
         try:
             _check_shared(bound.arguments)
-            return function(types.SimpleNamespace(**bound.arguments))
+            with reworded(_in_their_words):
+                return function(types.SimpleNamespace(**bound.arguments))
         except NotOurs as reason:
             tell(f"{function.__name__} with {reason}")
         return theirs(*arguments, **options)
@@ -104,19 +116,21 @@ def estimator(name: str, function: str) -> type:
 
 
 def seed_of(a: Any) -> Any:
-    """TensorLy's SVD start is the same every time."""
+    """TensorLy's SVD start is the same every time. A random one follows NumPy's global state."""
     if isinstance(a.random_state, np.random.RandomState):
         return int(a.random_state.randint(2**31))
     is_random = (
         isinstance(getattr(a, "init", "random"), str) and getattr(a, "init", "random") == "random"
     )
-    return 0 if a.random_state is None and not is_random else a.random_state
+    if a.random_state is not None:
+        return a.random_state
+    return int(np.random.randint(2**31)) if is_random else 0  # noqa: NPY002
 
 
 def run_options(a: Any, convert: Callable[[Any], Any]) -> dict[str, Any]:
     options = {
         "max_iter": a.n_iter_max,
-        "tol": a.tol or 0,
+        "tol": max(a.tol or 0, 0),
         "rng": seed_of(a),
         "progress": bool(a.verbose),
     }

@@ -11,7 +11,7 @@ from tensorly.tucker_tensor import TuckerTensor, tucker_normalize, validate_tuck
 from ...decompositions.matrix.svd import truncated_svd
 from ...decompositions.tucker import tucker_als
 from ...intake.warning import warn
-from .handover import drop_in, leave, named_start, run_options, with_errors
+from .handover import drop_in, leave, mask_options, named_start, run_options, with_errors
 
 # A mode that is left whole is given its full rank, which must then be small.
 _MOST_WHOLE = 512
@@ -44,7 +44,7 @@ def _start(a: Any, tensor: Any, ranks: Sequence[int]) -> Any:
 
 
 def _run(a: Any, tensor: Any, ranks: Sequence[int], **options: Any) -> Any:
-    options = run_options(a, tuple) | {"mask": getattr(a, "mask", None)} | options
+    options = run_options(a, tuple) | mask_options(getattr(a, "mask", None)) | options
     return tucker_als(tensor, ranks, init=_start(a, tensor, ranks), **options)
 
 
@@ -62,7 +62,7 @@ def _partial(a: Any, tensor: Any, ranks: dict[int, int]) -> tuple[Any, list[Any]
 
 def _with_fixed_factors(a: Any) -> Any:
     leave(fixed_factors=isinstance(a.init, str) or a.mask is not None or a.return_errors)
-    given, fixed = list(a.init[1]), sorted(a.fixed_factors)
+    given, fixed = list(a.init[1]), sorted(mode % len(a.init[1]) for mode in a.fixed_factors)
     reduced = multi_mode_dot(a.tensor, [given[mode] for mode in fixed], fixed, transpose=True)
     free, a.init = {n: f.shape[1] for n, f in enumerate(given) if n not in fixed}, "svd"
     core, factors, _ = _partial(a, reduced, free)
@@ -82,7 +82,8 @@ def tucker(a: Any) -> Any:
 @drop_in
 def partial_tucker(a: Any) -> Any:
     """`tensorly.decomposition.partial_tucker`: ``(core, factors), errors``."""
-    modes = list(range(len(a.tensor.shape)) if a.modes is None else a.modes)
+    everywhere = range(len(a.tensor.shape))
+    modes = list(everywhere) if a.modes is None else [everywhere[mode] for mode in a.modes]
     ranks = [a.tensor.shape[mode] for mode in modes] if a.rank is None else a.rank
     ranks = [ranks] * len(modes) if isinstance(ranks, int) else ranks
     core, factors, model = _partial(a, a.tensor, dict(zip(modes, ranks)))

@@ -34,5 +34,5 @@ def warn_if_degenerate(ops: Backend, form: CPForm) -> None:
         warn(
             f"the model is degenerate: components {', '.join(map(str, group))} largely cancel "
             "each other, so they mean nothing one by one, though the fit holds. Pass a small "
-            "ridge such as 1e-3, or nonnegative=True, or try another rank"
+            "penalty such as ridge=1e-3, or nonnegative=True, or try another rank"
         )

@@ -65,7 +65,7 @@ def cp_als(
 
     Parameters
     ----------
-    X : array_like or SparseTensor
+    X : array_like, SparseTensor or model
         Of order 2 or more.
     rank : int
     method : str

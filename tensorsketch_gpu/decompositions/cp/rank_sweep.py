@@ -137,7 +137,7 @@ def rank_sweep(
 
     Parameters
     ----------
-    X : array_like or SparseTensor
+    X : array_like, SparseTensor or model
     ranks : iterable of int
     restarts : int
     mask : array_like or {"finite", "stored"}, optional

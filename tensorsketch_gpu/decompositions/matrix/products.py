@@ -12,6 +12,10 @@ from ...data.matrix_source import MatrixSource, require_finite_result, take_matr
 from ..costs import CostModel
 
 
+class NeedsFloat64(Exception):
+    """The matrix's scales lie further apart, or further from 1, than float32 products can hold."""
+
+
 def _share(left: Array, block: LocalMatrix, start: int) -> Array:
     rows = block.ops.asarray(left[start : start + block.shape[0]])
     return block.transposed().product(rows).T
@@ -24,10 +28,13 @@ def _squares(block: LocalMatrix, start: int) -> Array:
 class Products:
     """Computed in `dtype`, which may be wider than the matrix's own."""
 
+    has_exact_norm = True
+
     def __init__(self, ops: Backend, A: Any, source: MatrixSource, dtype: DType = None) -> None:
         self.ops, self.shape, self.dtype = ops, source.shape, np.dtype(dtype or source.dtype)
         self.matrix: MatrixData = source.open(ops, self.dtype)
         self.costs, self._given = CostModel(ops, self.dtype), A
+        self.precision = float(np.finfo(self.dtype).eps)  # of a product, beside the matrix's norm
         self.is_sparse = isinstance(self.matrix, SparseMatrixData)
         self.is_dense_and_local = isinstance(self.matrix, DenseMatrix)
 
@@ -53,6 +60,9 @@ class Products:
 
     def transpose_times(self, right: Array) -> Array:
         return self._product(self._transpose, self.matrix, right)
+
+    def gram_times(self, right: Array) -> Array:
+        return self.transpose_times(self.times(right))
 
     def cost_of_product(self, width: float) -> float:
         return self.costs.product(self.matrix.stored, width, self.is_sparse)

@@ -1,28 +1,67 @@
 """The leading singular triplets of a matrix."""
 
+import contextlib
 import dataclasses
 import time
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backends import Backend
+from ...backends import Array, Backend, DType
 from ...backends.keys import Seed, key_from
 from ...backends.memory import releasing_memory
-from ...data.matrix_source import MatrixSource
+from ...data.matrix_source import require_matrix
 from ...intake import checks
-from ...intake.arrays import computing
+from ...intake.arrays import Origin, computing, is_instance, working_dtype
+from ...intake.labelled import split_labels
 from ...intake.warning import warn
 from ...solvers.linear.lanczos import Effort
 from ...solvers.linear.skeleton import FIRST_GUESS
 from ...tensors.solutions import SVD
 from ..planner import take_cheapest
+from .centred import CentredProducts
+from .linear_operator import OperatorProducts, less_column_means, require_transpose
 from .matrix_id import take_proper_matrix
 from .options import Goal, report_of
-from .products import Products
-from .svd_routes import ROUTES, NeedsFloat64, SVDJob, Triplets, WholeSVD
+from .products import NeedsFloat64, Products
+from .svd_routes import ROUTES, SVDJob, Triplets, WholeSVD
 
 METHODS = ("auto", "full")
+# Users of PCA read the variances, which this residual gives to 0.1% even on a flat spectrum.
+_LOOSEST_FOR_PCA = 6e-3
+
+
+class _Matrix(NamedTuple):
+    """`open` takes a backend and a dtype, and gives the products and any mean that they omit."""
+
+    shape: tuple[int, int]
+    dtype: DType
+    origin: Origin
+    open: Callable[[Backend, DType], tuple[Products, Array | None]]
+
+
+def _take_operator(A: Any, center: bool) -> _Matrix:
+    require_matrix(A.shape, "A")
+    dtype = working_dtype(A.dtype, "A")
+    require_transpose(A)
+    A, mean = less_column_means(A) if center else (A, None)
+    return _Matrix(A.shape, dtype, Origin(), lambda ops, _: (OperatorProducts(ops, A, dtype), mean))
+
+
+def _take(A: Any, center: bool) -> _Matrix:
+    if is_instance(A, "scipy.sparse.linalg", "LinearOperator"):
+        return _take_operator(A, center)
+    if center and is_instance(A, "dask.array", "Array") and A.ndim == 2 and A.numblocks[1] > 1:
+        A = A.rechunk({0: "auto", 1: -1})  # so that each chunk meets the whole mean
+    source = take_proper_matrix(A)
+
+    def opened(ops: Backend, dtype: DType) -> tuple[Products, Array | None]:
+        if not center:
+            return Products(ops, A, source, dtype), None
+        return (centred := CentredProducts(ops, A, source, dtype)), centred.mean
+
+    return _Matrix(source.shape, source.dtype, source.origin, opened)
 
 
 def _reach(A: Products, goal: Goal, method: str, effort: Effort, key: int) -> tuple[Triplets, int]:
@@ -41,7 +80,7 @@ def _reach(A: Products, goal: Goal, method: str, effort: Effort, key: int) -> tu
     return found, goal.rank or (int(passing[0]) + 1 if len(passing) else goal.max_rank)
 
 
-def _result(ops: Backend, source: MatrixSource, found: Triplets, count: int, started: float) -> SVD:
+def _result(ops: Backend, source: _Matrix, found: Triplets, count: int, started: float) -> SVD:
     error = found.outside._replace(value=float(found.errors()[count - 1]))
     report = dataclasses.replace(
         report_of(ops, error, found.method, started),
@@ -74,18 +113,28 @@ def svd_with_effort(
     tol: float | None = None,
     method: str = "auto",
     backend: str | None = None,
+    center: bool = False,
 ) -> SVD:
     """`truncated_svd`, for the drop-ins that may ask for more work than it would do."""
-    source, started, key = take_proper_matrix(A), time.perf_counter(), key_from(rng)
+    if center not in (True, False):
+        raise TypeError(f"center must be True or False, not {center!r}")
+    effort = effort._replace(loosest=_LOOSEST_FOR_PCA) if center else effort
+    A, labelling = split_labels(A)
+    source, started, key = _take(A, center), time.perf_counter(), key_from(rng)
     goal = Goal.checked(rank, tol, None, min(source.shape))
     checks.choice("method", method, METHODS)
+
+    def attempt(ops: Backend, dtype: DType) -> SVD:
+        products, mean = source.open(ops, dtype)
+        svd = _result(ops, source, *_reach(products, goal, method, effort, key), started)
+        mean = mean if mean is None else source.origin.restore(mean.astype(source.dtype))
+        return dataclasses.replace(svd, mean=mean, labels=labelling.labels)
+
     with computing(backend, source.origin) as ops:
-        try:
-            reached = _reach(Products(ops, A, source), goal, method, effort, key)
-        except NeedsFloat64:
-            reached = None  # not retried in here, as the exception holds the first try's arrays
-        reached = reached or _reach(Products(ops, A, source, np.float64), goal, method, effort, key)
-        return _result(ops, source, *reached, started)
+        # Not retried in a handler, as the exception would hold the first try's arrays.
+        with contextlib.suppress(NeedsFloat64):
+            return attempt(ops, source.dtype)
+        return attempt(ops, np.dtype(np.float64))
 
 
 def truncated_svd(
@@ -93,6 +142,7 @@ def truncated_svd(
     rank: int | None = None,
     *,
     tol: float | None = None,
+    center: bool = False,
     method: str = "auto",
     rng: Seed = None,
     backend: str | None = None,
@@ -101,10 +151,13 @@ def truncated_svd(
 
     Parameters
     ----------
-    A : array_like or sparse matrix
+    A : array_like, sparse matrix, Dask array or scipy.sparse.linalg.LinearOperator
     rank : int, optional
     tol : float, optional
         In place of `rank`, the relative Frobenius error to reach, as for `matrix_id`.
+    center : bool
+        Decompose `A` less the mean of each column, which is PCA. That matrix is never formed, so
+        a sparse one stays sparse. The result has the means as ``mean``.
     method : str
         ``"full"`` is LAPACK's SVD. ``"auto"`` takes the Gram matrix of a dense matrix where that
         is quick and safe, and otherwise runs block Lanczos until the triplets' residuals are
@@ -122,4 +175,4 @@ def truncated_svd(
     >>> s
     array([5., 2.])
     """
-    return svd_with_effort(A, rank, Effort(), rng, tol, method, backend)
+    return svd_with_effort(A, rank, Effort(), rng, tol, method, backend, center)

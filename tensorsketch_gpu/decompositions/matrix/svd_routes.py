@@ -14,7 +14,7 @@ from ...solvers.linear.lanczos import Effort, Lanczos, Ritz
 from ...solvers.linear.skeleton import ErrorEstimate
 from ...solvers.linear.subspace import eigendirections, orthonormal
 from ..planner import Route
-from .products import Products
+from .products import NeedsFloat64, Products
 
 # A Gram matrix squares the singular values. It resolves those whose squares are above this share
 # of the largest, by the size of the dtype.
@@ -44,10 +44,6 @@ class Triplets(NamedTuple):
         rest = ((self.outside.bound if bound else self.outside.value) / scale) ** 2
         tails = np.append(np.cumsum(squares[::-1])[::-1], 0) + rest
         return np.sqrt(tails[1:] / max(tails[0], 1e-300))
-
-
-class NeedsFloat64(Exception):
-    """The singular values lie further apart, or further from 1, than float32 products can hold."""
 
 
 class SVDJob:
@@ -101,7 +97,7 @@ def _probed(job: SVDJob, basis: Array) -> ErrorEstimate:
 def _outside(job: SVDJob, basis: Array, values: Array) -> ErrorEstimate:
     """By subtraction if that leaves enough digits, and otherwise from random probes."""
     rest = job.squared_norm - float(values @ values)
-    if rest < 1e3 * np.finfo(job.A.dtype).eps * job.squared_norm:
+    if not job.A.has_exact_norm or rest < 1e3 * job.A.precision * job.squared_norm:
         return _probed(job, basis)
     return ErrorEstimate(math.sqrt(rest), math.sqrt(rest), False)
 
@@ -179,8 +175,8 @@ class LanczosSVD(Route[SVDJob, Triplets]):
             return None
         lanczos = Lanczos(
             ops,
-            lambda x: A.transpose_times(A.times(x)) / (job.squared_norm or 1),
-            float(np.finfo(A.dtype).eps),
+            lambda x: A.gram_times(x) / (job.squared_norm or 1),
+            A.precision,
             job.effort,
         )
         locked, rounds = ops.xp.zeros((length, 0)), list[Ritz]()

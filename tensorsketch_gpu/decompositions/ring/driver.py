@@ -95,7 +95,7 @@ def tensor_ring_als(
 
     Parameters
     ----------
-    X : array_like or SparseTensor
+    X : array_like, SparseTensor or model
     rank : int or sequence of int
         ``r[0]`` to ``r[N - 1]``; core n has shape ``(r[n], X.shape[n], r[n + 1])``.
     method : str
@@ -161,7 +161,7 @@ def tensor_train_als(
 
     Parameters
     ----------
-    X : array_like or SparseTensor
+    X : array_like, SparseTensor or model
     rank : int or sequence of int, optional
         The N - 1 inner ranks.
     max_error : float, optional

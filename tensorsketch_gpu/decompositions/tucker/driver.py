@@ -86,7 +86,7 @@ def tucker_als(
 
     Parameters
     ----------
-    X : array_like or SparseTensor
+    X : array_like, SparseTensor or model
     rank : int or sequence of int, optional
         The shape of the core; each at most the size of its mode.
     max_error : float, optional

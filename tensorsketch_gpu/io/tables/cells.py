@@ -21,6 +21,7 @@ _PLAIN = {
     mark: re.compile(r"-?\d+" + (rf"(?:[{mark}]\d+)?" if mark else ""), re.A)
     for mark in (None, ".", ",")
 }
+_TO_ASCII = {0x2212: "-"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}
 _UNIT = re.compile(r"\s*[$€£¥%]\s*")
 
 
@@ -56,7 +57,7 @@ def clean_all(cells: list[str]) -> list[str]:
 
 def _bare(cell: str) -> str:
     """Without its unit, and with an accountant's brackets as a minus."""
-    cell = _UNIT.sub("", cell.replace("\u2212", "-"))
+    cell = _UNIT.sub("", cell.translate(_TO_ASCII))
     return f"-{cell[1:-1]}" if cell.startswith("(") and cell.endswith(")") else cell
 
 
@@ -105,9 +106,10 @@ class Numbers:
         self._units: set[str] = set()
 
     def _written(self, cell: str, line: int) -> float:
-        if self._is_tail and ("," in cell or cell.count(".") > 1):
+        text = _bare(cell)
+        if self._is_tail and ("," in text or text.count(".") > 1):
             raise MarkInDoubt
-        if (text := _bare(cell)) != cell:
+        if text != cell:
             self._units.update(map(str.strip, _UNIT.findall(cell)))
         if mark := self._dialect.doubtful_mark(text):
             self._doubtful[mark].append(len(self._values))

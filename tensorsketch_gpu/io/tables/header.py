@@ -56,6 +56,13 @@ def _are_years(values: Array) -> bool:
     return bool(((values == np.rint(values)) & (values >= 1800) & (values <= 2200)).all())
 
 
+def _either_way(first: Cells) -> ValueError:
+    return ValueError(
+        f"its first row, {', '.join(first[:5])}, may be a header or data; pass {_HEADER} or "
+        f"{_NO_HEADER}"
+    )
+
+
 def _numbers_are_header(first: Cells, body: Sequence[Cells]) -> bool:
     values, below = _values(first), [_values(cells) for cells in body]
     is_alike = _are_years if _are_years(values) else _is_axis
@@ -69,10 +76,7 @@ def _numbers_are_header(first: Cells, body: Sequence[Cells]) -> bool:
         warn(f"the first row, of numbers, was taken for a header; if not, pass {_NO_HEADER}")
         return True
     if count > 3 or (count == 3 and (has_fractions or is_numbering)):
-        raise ValueError(
-            f"its first row, {', '.join(first[:5])}, may be a header or data; pass {_HEADER} "
-            f"or {_NO_HEADER}"
-        )
+        raise _either_way(first)
     warn(f"the first row, {', '.join(first)}, was read as data; if it is a header, pass {_HEADER}")
     return False
 
@@ -90,6 +94,8 @@ def _has_header(grid: Sequence[Cells], index: bool | None) -> bool:
     if any(map(is_word, names)) or (has_names and not corner):
         return True
     if not has_names and side and (is_word(corner) or (not corner and _could_name_rows(side))):
+        if corner and (corner.startswith("#") or not _is_sorted(_values(names))):
+            raise _either_way(grid[0])  # the word may be a mistyped number
         if corner or not all(names) or list(names) != list(map(str, range(len(names)))):
             warn(f"the first row, of numbers, was taken for a header; if not, pass {_NO_HEADER}")
         return True

@@ -20,9 +20,10 @@ _EPS64 = 2.0**-52
 
 
 def least_measurable_error(data: Searchable) -> float:
-    """The zeros of a sparse tensor are accounted for by subtraction, at best in float64."""
+    """A model, and the zeros of a sparse tensor, are accounted for by subtraction in float64."""
     storage = _STORAGE * float(np.finfo(data.dtype).eps)
-    return max(storage, math.sqrt(_CANCELLATION * _EPS64)) if data.is_sparse else storage
+    is_subtracted = data.is_sparse or data.is_model
+    return max(storage, math.sqrt(_CANCELLATION * _EPS64)) if is_subtracted else storage
 
 
 def sharp_squared_residual(data: Searchable, form: Form) -> float:

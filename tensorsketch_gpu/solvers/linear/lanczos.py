@@ -15,8 +15,8 @@ from .subspace import Directions
 _DEPTH, _MOST_CYCLES = 16, 8
 # Each residual must fall as far as _POWER_STEPS steps of the power method would take it, on a
 # block with _SPARE more columns than are wanted, and then by _MARGIN. That is scikit-learn's
-# default effort. Where the spectrum is flat, the power method gets nowhere, and _LOOSEST holds.
-_POWER_STEPS, _SPARE, _MARGIN, _LOOSEST = 8, 10, 0.05, 2e-2
+# default effort. Where the spectrum is flat, the power method gets nowhere, and `loosest` holds.
+_POWER_STEPS, _SPARE, _MARGIN = 8, 10, 0.05
 # Residuals cost an eigenproblem, so they are looked at again after as many steps as would meet the
 # bound if each halved them, or after this many.
 _LONGEST_WAIT = 3
@@ -27,6 +27,7 @@ class Effort(NamedTuple):
 
     steps: int = 0
     spare: int = 2  # columns beyond those wanted
+    loosest: float = 2e-2  # the largest residual, over its eigenvalue
 
 
 class Ritz(NamedTuple):
@@ -55,11 +56,11 @@ def _next_block(ops: Backend, rows: Array, basis: Array) -> Array:
     return ops.matmul((vectors * xp.sqrt(reciprocal(ops, values, 0.25))).T, rows)
 
 
-def _excess(energies: Array, residuals: Array, noise: float) -> float:
+def _excess(energies: Array, residuals: Array, noise: float, loosest: float) -> float:
     """The largest ratio of a residual to what it may be. The arrays are on the host."""
     wanted = np.maximum(energies[: len(residuals)], 1e-300)
     beyond = max(energies[min(len(residuals) + _SPARE, len(energies) - 1)], 0)
-    shares = np.minimum(_MARGIN * np.minimum(beyond / wanted, 1) ** _POWER_STEPS, _LOOSEST)
+    shares = np.minimum(_MARGIN * np.minimum(beyond / wanted, 1) ** _POWER_STEPS, loosest)
     return float((residuals / np.maximum(shares * wanted, noise + 1e-300)).max())
 
 
@@ -74,6 +75,7 @@ class Lanczos:
     ) -> None:
         self._ops, self._times_gram = ops, times_gram
         self._precision, self._least_steps = precision, effort.steps
+        self._loosest = effort.loosest
 
     def _depth(self, length: int, width: int) -> int:
         depth = min(_DEPTH, math.ceil(length / width) + 1)
@@ -93,7 +95,11 @@ class Lanczos:
         squares = ops.to_host(((gram(ops, rest.T) @ ends) * ends).sum(axis=0))
         energies = ops.to_host(values)
         noise = self._precision * max(energies[0], 16 * self._precision)
-        return values, vectors, _excess(energies, np.sqrt(np.maximum(squares, 0)), noise)
+        return (
+            values,
+            vectors,
+            _excess(energies, np.sqrt(np.maximum(squares, 0)), noise, self._loosest),
+        )
 
     def _cycle(self, start: Array, locked: Array, count: int, steps_done: int) -> Ritz:
         """The vectors are rows in here, so that the basis grows without being copied."""

@@ -1,0 +1,126 @@
+"""scikit-learn's PCA, by `truncated_svd`. It is public as ``compat.sklearn.PCA``."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from sklearn import decomposition
+from sklearn.utils import check_random_state
+from sklearn.utils.extmath import svd_flip
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ..data.matrix_source import take_matrix
+from ..decompositions.matrix.centred import FLOAT32_MEAN, CentredProducts
+from ..decompositions.matrix.svd import svd_with_effort
+from ..intake import checks
+from ..intake.arrays import computing, is_instance
+from ..solvers.linear.lanczos import Effort
+
+
+def seed_and_effort(random_state: Any, n_iter: Any, n_oversamples: int) -> tuple[int, Effort]:
+    """`n_iter` and `n_oversamples` are lower bounds; our check of the residuals may ask more."""
+    seed = int(check_random_state(random_state).randint(2**31))
+    steps = 0 if n_iter == "auto" else checks.integer("n_iter", n_iter, 0) + 1
+    spare = max(checks.integer("n_oversamples", n_oversamples, 0), Effort().spare)
+    return seed, Effort(steps, spare)
+
+
+class PCA(decomposition.PCA):
+    """`sklearn.decomposition.PCA`, for dense, sparse, memory-mapped and Dask input.
+
+    The centred matrix is never formed, so sparse input stays sparse. `n_components` is a number of
+    components, or the share of the variance to keep. scikit-learn itself runs for ``"mle"``, for
+    all the components, and for an `svd_solver` other than ``"auto"`` and ``"randomized"``.
+
+    Examples
+    --------
+    >>> PCA(0.9).fit([[1.0, 0, 5], [3, 0.1, 5], [5, 0, 5]]).explained_variance_.round(2)
+    array([4.])
+    """
+
+    __module__ = f"{__package__}.sklearn"
+
+    def _is_ours(self, X: Any) -> bool:
+        if is_instance(X, "dask.array", "Array") and self.n_components != "mle":
+            return True
+        has_goal = self.n_components not in (None, "mle", 0)
+        return has_goal and self.svd_solver in ("auto", "randomized") and _is_plain(X)
+
+    def _checked(self, X: Any, is_fitting: bool) -> Any:
+        """Entries that are not finite are found later, at no cost."""
+        if is_instance(X, "dask.array", "Array"):
+            return validate_data(self, X, reset=is_fitting, skip_check_array=True)
+        kinds = {"accept_sparse": ("csr", "csc"), "ensure_all_finite": not hasattr(X, "filename")}
+        X = validate_data(self, X, reset=is_fitting, **kinds)
+        return X.astype(np.float64) if X.dtype == np.float16 else X
+
+    def _goal(self, limit: int) -> dict[str, Any]:
+        count = limit if self.n_components is None else self.n_components
+        if not isinstance(count, numbers.Integral):
+            return {"rank": None, "tol": math.sqrt(1 - count)}
+        if int(count) > limit:
+            raise ValueError(
+                f"n_components={count} must be between 0 and min(n_samples, n_features)={limit} "
+                f"with svd_solver={self.svd_solver!r}"
+            )
+        return {"rank": int(count)}
+
+    def _fit_ours(self, X: Any) -> Any:
+        """Gives the left singular vectors."""
+        self._validate_params()
+        X = self._checked(X, is_fitting=True)
+        seed, effort = seed_and_effort(self.random_state, self.iterated_power, self.n_oversamples)
+        self.n_samples_, limit = int(X.shape[0]), int(min(X.shape))
+        if self.n_samples_ < 2:
+            raise ValueError("PCA needs at least 2 samples, but n_samples = 1")
+        svd = svd_with_effort(X, effort=effort, rng=seed, center=True, **self._goal(limit))
+        U, self.components_ = svd_flip(svd.U, svd.Vt, u_based_decision=False)
+        self.mean_, self.singular_values_, self.n_components_ = svd.mean, svd.s, len(svd.s)
+        variances, lost = svd.s.astype(np.float64) ** 2 / (len(U) - 1), svd.report.error**2
+        total = variances.sum() / (1 - lost)
+        self.explained_variance_ = variances.astype(U.dtype)
+        self.explained_variance_ratio_ = (variances / (total or 1)).astype(U.dtype)
+        self.noise_variance_ = U.dtype.type(total * lost / max(limit - len(svd.s), 1))
+        return U, X
+
+    def fit(self, X: Any, y: Any = None) -> "PCA":
+        """Find the components of `X`."""
+        if not self._is_ours(X):
+            return super().fit(X, y)
+        self._fit_ours(X)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Fit to `X`, and give its rows in the components."""
+        if not self._is_ours(X):
+            return super().fit_transform(X, y)
+        U, X = self._fit_ours(X)
+        # Of a wide matrix it is V that was found from U, so U * s only approximates `transform`.
+        return self._scaled(U * self.singular_values_ if len(U) >= X.shape[1] else self._scores(X))
+
+    def _scaled(self, scores: Any) -> Any:
+        if self.whiten:
+            scores /= np.maximum(np.sqrt(self.explained_variance_), np.finfo(scores.dtype).eps)
+        return scores
+
+    def _scores(self, X: Any) -> Any:
+        source, spread = take_matrix(X, "X"), math.sqrt(self.explained_variance_.sum())
+        dtype = np.result_type(source.dtype, self.components_.dtype)
+        is_far = np.linalg.norm(np.asarray(self.mean_, np.float64)) > FLOAT32_MEAN * spread
+        with computing(None, source.origin) as ops:
+            centred = CentredProducts(ops, X, source, np.float64 if is_far else dtype, self.mean_)
+            scores = centred.finite(centred.times(ops.asarray(self.components_.T)))
+            return ops.to_host(scores).astype(dtype, copy=False)
+
+    def transform(self, X: Any) -> Any:
+        """The rows of `X` in the components."""
+        check_is_fitted(self)
+        if not (self.n_components_ and _is_plain(X) and isinstance(self.components_, np.ndarray)):
+            return super().transform(X)
+        return self._scaled(self._scores(self._checked(X, is_fitting=False)))
+
+
+def _is_plain(X: Any) -> bool:
+    """scikit-learn can give results as other libraries' arrays, which is left to it."""
+    return not (hasattr(X, "device") and not isinstance(X, np.ndarray))

@@ -1,0 +1,1 @@
+"""Tucker decomposition from a sketch that sees each entry once."""

@@ -1,0 +1,74 @@
+"""Recover a Tucker model from the sums of a `TuckerSketch`, and estimate its error."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...backends import Array, resolve
+from ...backends.keys import derive
+from ...data.contractions import mode_products
+from ...data.factored import FactoredData
+from ...solvers.linear.subspace import with_fixed_signs
+from ...tensors.metrics import error_ratio
+from ...tensors.tucker import TuckerForm
+from ..tucker.driver import tucker_als
+from .plan import CHECK_SIZE, Plan
+
+_ROWS_AT_ONCE = 2**15
+
+
+def _bases(plan: Plan, mode: int, length: int, sketch: Array) -> tuple[Array, Array]:
+    """A basis of the mode's range, and the orthonormal one that the core's map makes of it."""
+    size = plan.core_size[mode]
+    if length <= size:
+        return np.eye(length), np.eye(size, length)
+    basis = np.linalg.qr(sketch)[0]
+    runs = np.split(np.arange(length), range(_ROWS_AT_ONCE, length, _ROWS_AT_ONCE))
+    mapped = sum(plan.core_rows(mode, run).T @ basis[run] for run in runs)
+    image, values, turn = np.linalg.svd(np.asarray(mapped), full_matrices=False)
+    return basis @ (turn.T / values), image
+
+
+def recovered(
+    plan: Plan, shape: Sequence[int], ranges: Sequence[Array], core: Array, rank: Sequence[int]
+) -> TuckerForm:
+    """Of the models within the sketched ranges, the one whose sketch is nearest to the core's.
+
+    The paper first solves for a core of the ranges' whole size, and then truncates that. Solving
+    at the final rank leaves far fewer unknowns for the sketch's noise to spoil.
+    """
+    ops = resolve("numpy")
+    bases, images = zip(*(_bases(plan, *each) for each in zip(range(len(shape)), shape, ranges)))
+    seen = mode_products(ops, core, images)
+    scale = float(abs(seen).max()) or 1.0
+    options = {"rng": derive(plan.key, "recovery"), "progress": False, "tol": 1e-6}
+    small = tucker_als(seen / scale, rank, method="full", **options)  # type: ignore[arg-type]
+    factors, triangles = zip(*(np.linalg.qr(b @ f) for b, f in zip(bases, small.factors)))
+    return _ordered(mode_products(ops, small.core * scale, [t.T for t in triangles]), factors)
+
+
+def _ordered(core: Array, factors: Sequence[Array]) -> TuckerForm:
+    """With each factor's columns in descending order of importance, as `tucker_als` gives them."""
+    ops, turned = resolve("numpy"), []
+    for mode, factor in enumerate(factors):
+        flat = np.moveaxis(core, mode, 0).reshape(core.shape[mode], -1)
+        turn = np.linalg.svd(flat, full_matrices=flat.shape[0] > flat.shape[1])[0]
+        turned.append(with_fixed_signs(ops, factor @ turn))
+    return TuckerForm(
+        [mode_products(ops, core, [f.T @ t for f, t in zip(factors, turned)]), *turned]
+    )
+
+
+def estimated_error(plan: Plan, form: TuckerForm, check: Array) -> float:
+    """The model has not seen `check`, so the distance between their sketches is a fair sample."""
+    ops, shape = resolve("numpy"), [len(factor) for factor in form.factors]
+    hashes = [plan.check_hashes(mode, np.arange(size)) for mode, size in enumerate(shape)]
+    design = FactoredData(ops, form, shape, check.dtype).sketched_design(hashes, CHECK_SIZE, 0)
+    buckets, signs = hashes[0]
+    first = np.zeros((CHECK_SIZE, len(design)))
+    np.add.at(first, buckets, form.factors[0] * signs[:, None])
+    spectrum = (np.fft.rfft(first.T) * np.fft.rfft(design)).sum(axis=0)
+    scale = float(abs(check).max()) or 1.0
+    residual, whole = (check - np.fft.irfft(spectrum, CHECK_SIZE)) / scale, check / scale
+    return error_ratio(math.fsum(residual**2), math.fsum(whole**2))
