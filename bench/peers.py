@@ -68,7 +68,9 @@ def tensorly_ring(
 ) -> Callable[[], Any]:
     from tensorly.decomposition import tensor_ring_als, tensor_ring_als_sampled
 
-    options = {"n_iter_max": sweeps, "tol": 0, "random_state": 0, "verbose": verbose}
+    options = {"n_iter_max": sweeps, "tol": 0, "random_state": 0}
+    if verbose:  # it works out its error only for a tolerance or a callback
+        options |= {"verbose": True, "callback": lambda *_: None}
     if samples:
         return lambda: tensor_ring_als_sampled(X, rank, samples, **options)
     return lambda: tensor_ring_als(X, rank, "normal_eq", **options)

@@ -1,6 +1,7 @@
 """The harness runs, its GPU branch included. No time from here is ever reported."""
 
 import fnmatch
+import json
 import os
 import subprocess
 import sys
@@ -13,7 +14,7 @@ from bench import generators, measure, publish, records, report, tables
 from bench.case import CASES
 from bench.cases import cp, sketches
 from bench.figures import Figures
-from bench.run import run_case
+from bench.run import entries_of, record_of, run_entry
 from bench.verdicts import metrics_on, verdict
 from tests.oracles import as_sparse, low_rank
 
@@ -23,6 +24,26 @@ CHEAP = {
     "Polynomial", "OddPolynomial", "Contraction", "Kronecker", "DenseCube", "Divergence",
     "GeneratedTucker", "PaperTucker1", "PaperTucker5", "ReadSortedText",
 }  # fmt: skip
+
+
+ONCE = measure.Limits(seconds=0, rounds=1)
+
+
+class Fixture:
+    """As much of pytest-benchmark's as the harness uses; that one is off beside xdist."""
+
+    def __init__(self):
+        self.extra_info, self.stats = {}, None
+
+    def pedantic(self, call, rounds):
+        before = measure.Stopwatch.read()
+        call()
+        self.stats = {"min": measure.Stopwatch.read() - before}
+
+
+def run_case(case, backends):
+    entries = entries_of(case, backends)
+    return record_of(case, [run_entry(Fixture(), case, entry, ONCE) for entry in entries])
 
 
 def tiny(case_class, X):
@@ -41,14 +62,13 @@ def tiny(case_class, X):
         (lambda: tiny(cp.SparseCP, as_sparse(low_rank((4, 5, 6), 2))), "fit", 1),
     ],
 )
-def test_the_gpu_branch(monkeypatch, case, metric, expected):
-    monkeypatch.setattr(measure, "SECONDS_PER_ROW", 0)
+def test_the_gpu_branch(case, metric, expected):
     case = case()
     for contender in case.contenders():
         if contender.kind in ("ours", "gpu peer") and contender.name != "one read":
-            found = measure.measure(case, contender, "cuda" if contender.kind == "ours" else None)
+            backend = "cuda" if contender.kind == "ours" else None
+            found = measure.measure(Fixture(), case, contender, backend, ONCE)
             assert found.transfer_seconds is not None
-            assert len(found.seconds) == 2  # the first may have compiled
             assert case.metrics(found.result)[metric] == pytest.approx(expected, abs=0.3)
 
 
@@ -116,7 +136,7 @@ def test_targets_and_tables_name_real_contenders():
         assert all(set(names) <= known[case] for case in found), pattern
 
 
-def test_a_run_is_resumed_where_it_stopped(tmp_path):
+def test_a_run_is_resumed_and_saved_by_pytest_benchmark(tmp_path):
     records.save(tmp_path, "SmallCall", RECORD)
     options = [
         "--resume",
@@ -124,15 +144,24 @@ def test_a_run_is_resumed_where_it_stopped(tmp_path):
         "--backends=numpy",
         "-k",
         "SmallCall or Contraction",
+        f"--benchmark-json={tmp_path / 'all.json'}",
+        f"--benchmark-storage={tmp_path}",
+        "--benchmark-autosave",
+        "--benchmark-max-time=0.01",
     ]
     subprocess.run([sys.executable, "-m", "bench", *options], check=True, cwd=publish.ROOT)
     run = records.read(tmp_path)
     assert (list(run), run["SmallCall"]) == (["Contraction", "SmallCall"], RECORD)
+    saved = json.loads((tmp_path / "all.json").read_text())["benchmarks"]
+    assert {found["group"] for found in saved} == {run["Contraction"]["title"]}
+    for found, own in zip(saved, run["Contraction"]["rows"], strict=True):
+        assert found["stats"]["min"] == own["metrics"]["seconds"] > 0
+        assert own["metrics"].items() <= found["extra_info"].items()
+    assert len(list(tmp_path.glob("*/0001_*.json"))) == 1
 
 
 @pytest.mark.skipif(os.name != "posix", reason="the stand-in is a shell script")
 def test_splatt_is_a_peer_if_it_is_on_the_path(monkeypatch, tmp_path):
-    monkeypatch.setattr(measure, "SECONDS_PER_ROW", 0)
     monkeypatch.setenv("PATH", str(tmp_path))
     case = tiny(cp.SparseCP, tsg.SparseTensor([[0, 1]] * 3, [3.0, 4.0]))
     monkeypatch.setattr(case, "contenders", lambda: [cp.SparseCP.its_run])
@@ -157,8 +186,7 @@ for mode in 1 2 3; do printf "0\\n1\\n" > mode$mode.mat; done
 @pytest.mark.parametrize(
     "case", [c for c in CASES if c.__name__ in CHEAP], ids=lambda c: c.__name__
 )
-def test_a_cheap_case_runs(monkeypatch, case):
-    monkeypatch.setattr(measure, "SECONDS_PER_ROW", 0)
+def test_a_cheap_case_runs(case):
     record = run_case(case("quick"), ["numba"])
     figures = metrics_on(record, "numba")
     assert {c.name for c in case.contenders() if c.kind == "ours"} <= set(figures)

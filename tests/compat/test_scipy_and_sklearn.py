@@ -15,6 +15,9 @@ from tests.oracles import assert_close, low_rank, run_python, skewed
 # scikit-learn's tests of PCA that do not apply, each with its reason.
 NOT_FOR_PCA = {
     "(test_pca_sparse and (arpack or covariance_eigh))": "hundreds of runs of its own solvers",
+    "(test_sparse_pca_solver_error and randomized)": "we take sparse input there",
+    "test_pca_svd_solver_auto": "it asks which of its own solvers ran",
+    "(test_pca_validation and auto-3)": "its message names the solver that it would choose",
 }
 
 

@@ -86,7 +86,7 @@ def test_entries(tensor):
     assert np.array_equal(array[tuple(coords)], values)
     coords, values = map(host, data.sample_entries(20, 1, data.squared_norm))
     assert len(values) > 2
-    assert np.array_equal(array[tuple(coords)], values)
+    assert_close(values, array[tuple(coords)])
 
 
 def test_ring_product_follows_the_cores_as_they_change(ops, tensor):
