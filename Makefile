@@ -10,7 +10,7 @@ TOOLS := $(VENV)/.installed-test$(if $(CUDA),-$(CUDA))
 DEMAND := $(if $(CUDA),--gpu)
 AGAIN := $(if $(RESUME),--resume)
 
-.PHONY: demo test lint bench papers notebooks check-wheel check-git check-cuda12
+.PHONY: demo test lint docs bench papers notebooks check-wheel check-git check-cuda12
 
 demo: $(VENV)/.installed
 	$(BIN)/tensorsketch cp examples/data/flights.npz --rank 8 --log1p --nonnegative --backend numba
@@ -26,6 +26,9 @@ lint: $(TOOLS)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/docs
 
 bench: $(VENV)/.installed-bench $(GPU)
 	$(BIN)/python -m bench --size $(SIZE) $(DEMAND) $(AGAIN) $(if $(FILE),--file=$(FILE))

@@ -1,11 +1,10 @@
-"""Look up a run's figures as text, in bold where they miss a target."""
+"""Look up a run's figures as text."""
 
 import fnmatch
 import math
-import re
 
 from .records import Record
-from .verdicts import figure, metrics_on, verdict
+from .verdicts import figure, metrics_on
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -30,15 +29,6 @@ class Figures:
     def of(self, case: str) -> dict[str, Record]:
         return metrics_on(self.run[self.cases(case)[0]], self._backend)
 
-    def _verdicts(self, pattern: str, *quantity: str | None) -> list:
-        return [
-            found
-            for case in self.cases(pattern)
-            for target in self.run[case]["targets"]
-            if (target["metric"], target["top"], target["bottom"]) == quantity
-            and (found := verdict(self.of(case), target))
-        ]
-
     def text(
         self, pattern: str, metric: str, top: str, bottom: str | None = None, digits: int = 3
     ) -> str:
@@ -46,12 +36,9 @@ class Figures:
         values = sorted(value for value in found if value is not None)
         if not values:
             raise LookupError(f"{pattern} has no {metric} for {top} and {bottom}")
-        text = " to ".join(dict.fromkeys(number(v, digits) for v in (values[0], values[-1])))
-        is_met = all(v.is_met for v in self._verdicts(pattern, metric, top, bottom))
-        return text if is_met else f"**{text}**"
+        return " to ".join(dict.fromkeys(number(v, digits) for v in (values[0], values[-1])))
 
-    def times(self, case: str, slower: str, quicker: str) -> str:
-        return re.sub(r"(?<=\d)(?=\**$)", "×", self.text(case, "seconds", slower, quicker, 2))
-
-    def bound(self, pattern: str, metric: str, top: str, bottom: str | None = None) -> str:
-        return next((v.bound for v in self._verdicts(pattern, metric, top, bottom)), "")
+    def pace(self, case: str, ours: str, peer: str) -> str:
+        own, theirs = (self.of(case)[name]["seconds"] for name in (ours, peer))
+        times = number(max(own / theirs, theirs / own), 2)
+        return "as quick" if times in ("1", "1.0") else f"{times}× {'quicker' if own < theirs else 'slower'}"

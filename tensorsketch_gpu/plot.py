@@ -47,10 +47,20 @@ def _positions(labels: Array | None, size: int) -> Array | None:
     return dates if dates is not None else np.arange(size) if is_sequence(texts) else None
 
 
+def _time_ticks(axis: Any) -> None:
+    """At round times, each named by as little as tells it from the last."""
+    dates = need("matplotlib.dates", "plots", "plot")
+    axis.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=6))
+    axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    axis.xaxis.get_offset_text().set_fontsize(8)
+
+
 def _line(axis: Any, column: Array, positions: Array, labelling: Labelling, mode: int) -> None:
     order = np.argsort(positions, kind="stable")
     axis.plot(positions[order], column[order], color=_POSITIVE, linewidth=1)
     axis.axhline(0, color="0.75", linewidth=0.6, zorder=0)
+    if positions.dtype.kind == "M":
+        return _time_ticks(axis)
     along = (positions - positions.min()).astype(float)
     ticks = np.unique([abs(along - share * along.max()).argmin() for share in (0, 0.5, 1)])
     texts = [shortened(labelling.label_of(mode, index), 12) for index in ticks]

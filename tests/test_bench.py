@@ -1,6 +1,7 @@
 """The harness runs, its GPU branch included. No time from here is ever reported."""
 
 import fnmatch
+import itertools
 import json
 import os
 import subprocess
@@ -109,26 +110,25 @@ def test_the_report_gives_ratios_and_verdicts(tmp_path):
     assert (tmp_path / "results.png").exists()
 
 
-def test_published_figures_are_bold_where_they_miss():
+def test_published_figures_say_slower_as_plainly_as_quicker():
     quicker = RECORD | {"rows": [row("auto", "numba", 1, 0.3), row("peer", None, 1234, 0.3)]}
     figures = Figures({"A1": RECORD, "A2": quicker}, "numba")
     assert figures.text("A2", "seconds", "peer", "auto") == "1,230"
-    assert figures.text("A?", "seconds", "peer", "auto") == "**5 to 1,230**"
-    assert figures.bound("A1", "seconds", "peer", "auto") == "≥ 8"
+    assert figures.text("A?", "seconds", "peer", "auto") == "5 to 1,230"
+    assert figures.pace("A1", "auto", "peer") == "5× quicker"
+    assert figures.pace("A1", "auto", "rough") == "20× slower"
     page = "a\n<!-- generated: machine -->\nold\n<!-- end -->\nb"
     assert publish.filled(page, figures) == page.replace("old", "Abacus")
-    with pytest.raises(LookupError, match="lacks NamesCP"):
+    with pytest.raises(LookupError, match="lacks MostNonzeros"):
         tables.headlines(figures)
 
 
 def test_targets_and_tables_name_real_contenders():
     known = {case.__name__: {c.name for c in case.contenders()} | {None, "*"} for case in CASES}
     named = [(case.__name__, t.top, t.bottom) for case in CASES for t in case.targets]
-    named += [
-        (r[1], r[2], *r[3])
-        for r in tables.BESIDE_PEERS + tables.SPARSE_CP + tables.OTHER_LOSSES + tables.HEADLINES
-    ]
-    listed = [*tables.ACCURACY, *tables.ANSWERS, *tables.COST, *(r[1:] for r in tables.PAPERS)]
+    jobs = itertools.chain(tables.HEADLINES, *tables.JOBS.values())
+    named += [(job.case, job.ours, *job.peers) for job in jobs]
+    listed = [*tables.STREAMS, *(r[1:] for r in tables.PAPERS)]
     named += [(r[1], *r[3:]) for r in listed]
     for pattern, *names in named:
         found = fnmatch.filter(known, pattern)

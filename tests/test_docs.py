@@ -5,9 +5,9 @@ import shlex
 
 import pytest
 
-import tensorsketch_gpu as tsg
 from tensorsketch_gpu.cli import main
 from tests.oracles import ROOT
+from tests.test_public_api import MODULES
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -44,6 +44,14 @@ def test_links_lead_to_files():
     assert [link for page, link in links if not (page.parent / link).exists()] == []
 
 
-def test_the_reference_covers_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    assert [name for name in tsg.__all__ if not re.search(rf"`[^`]*\b{name}\b", text)] == []
+def test_the_reference_covers_every_public_module():
+    text = (ROOT / "docs" / "reference.rst").read_text("utf-8")
+    assert [name for name in MODULES if f":: tensorsketch_gpu{name}\n" not in text] == []
+
+
+def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+    page = ROOT / "docs" / "tutorial.md"
+    exec("\n".join(blocks(page, "python")), {})
+    assert blocks(page, "text")[-1] in capsys.readouterr().out

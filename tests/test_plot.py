@@ -39,3 +39,10 @@ def test_html_keeps_labels_as_text(make):
     parser.feed(make(TENSOR, 2)._repr_html_())
     assert not tags & {"script", "b"}
     assert all(label in "".join(texts) for label in [*HOSTILE, "<b>$x$"])
+
+
+def test_times_get_ticks_that_tell_them_apart():
+    hours = np.datetime64("2024-03-01T08:00") + np.arange(9) * np.timedelta64(1, "h")
+    model = tsg.CPTensor(None, [np.ones((9, 1))] * 2, labels=[hours, None])
+    (figure := tsg.plot.components(model)).canvas.draw()
+    assert "12:00" in [text.get_text() for text in figure.axes[0].get_xticklabels()]

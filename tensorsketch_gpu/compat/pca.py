@@ -48,7 +48,7 @@ class PCA(decomposition.PCA):
         return has_goal and self.svd_solver in ("auto", "randomized") and _is_plain(X)
 
     def _checked(self, X: Any, is_fitting: bool) -> Any:
-        """Entries that are not finite are found later, at no cost."""
+        """A file or a cluster is not read just to check it; the products will show any NaN."""
         if is_instance(X, "dask.array", "Array"):
             return validate_data(self, X, reset=is_fitting, skip_check_array=True)
         kinds = {"accept_sparse": ("csr", "csc"), "ensure_all_finite": not hasattr(X, "filename")}

@@ -1,4 +1,4 @@
-"""Our own ``.npz`` format, described in docs/files.md. Every version must open for ever."""
+"""Our own ``.npz`` format, described in docs/formats.md. Every version must always open."""
 
 import dataclasses
 import json

@@ -77,7 +77,7 @@ def _ten_x(group: Any) -> SparseTensor:
 
 
 def _has(group: Any, *names: str) -> bool:
-    return not hasattr(group, "shape") and all(name in group for name in names)
+    return hasattr(group, "keys") and all(name in group for name in names)
 
 
 def read_group(file: Any, key: str | None) -> Any:

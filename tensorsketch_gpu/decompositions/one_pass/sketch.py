@@ -16,7 +16,7 @@ from ...intake import checks
 from ...intake.arrays import Origin, computing, unwrap
 from ...intake.foreign import take_nonzeros
 from ...intake.label_matching import matched
-from ...intake.labelled import split_labels
+from ...intake.labelled import LabelledArray, split_labels
 from ...intake.labels import Labelled, Labelling
 from ...intake.nonzeros import Nonzeros
 from ...solvers.linear.skeleton import ErrorEstimate
@@ -99,10 +99,15 @@ class TuckerSketch(Labelled):
         mode = self._plan.growing
         if mode is None or len(np.shape(block)) != len(self._shape) - 1:
             return block
-        if hasattr(block, "expand_dims"):  # xarray's
-            return block.expand_dims(self._labelling.name_of(mode), mode)
-        block = block if hasattr(block, "reshape") else unwrap(block, "the block")[0]
-        return block.reshape(*block.shape[:mode], 1, *block.shape[mode:])
+        array, own = split_labels(block)
+        array = array if hasattr(array, "reshape") else unwrap(array, "the block")[0]
+        array = array.reshape(*array.shape[:mode], 1, *array.shape[mode:])
+        labels, names = own.labels, own.mode_names
+        labelling = Labelling(
+            labels and (*labels[:mode], None, *labels[mode:]),
+            names and (*names[:mode], self._labelling.name_of(mode), *names[mode:]),
+        )
+        return LabelledArray(array, labelling)
 
     def _offsets(self, source: Source, offset: Any, is_sparse: bool) -> Sequence[int]:
         if offset is None:
@@ -124,6 +129,14 @@ class TuckerSketch(Labelled):
             )
         return np.arange(len(own)) if places is None else places
 
+    def _needs_offset(self, source: Source, mode: int, is_sparse: bool) -> bool:
+        """The coordinates of a labelled tensor count its own labels, so they give no place."""
+        if is_sparse and source.labelling.labels_of(mode) is None:
+            return False
+        if mode == self._plan.growing:
+            return is_sparse and self._shape[mode] > 0
+        return source.shape[mode] != self._shape[mode]
+
     def _placement(self, source: Source, offset: Any, is_sparse: bool) -> Placement:
         if len(source.shape) != len(self._shape):
             raise ValueError(
@@ -134,12 +147,14 @@ class TuckerSketch(Labelled):
             raise ValueError(f"the sketch's modes are {own}; put the block's in that order")
         places: list[int | Array] = []
         for mode, start in enumerate(self._offsets(source, offset, is_sparse)):
-            size, length = source.shape[mode], self._plan.shape[mode]
             if (labelled := self._by_label(source.labelling, mode)) is None:
-                is_loose = offset is None and not is_sparse and length not in (None, size)
+                size, length = source.shape[mode], self._plan.shape[mode]
+                is_loose = offset is None and self._needs_offset(source, mode, is_sparse)
                 if is_loose or start + size > (length or checks.MAX_MODE_SIZE):
                     where = "needs an offset in" if is_loose else f"at {start} does not fit in"
-                    raise ValueError(f"a block of length {size} {where} mode {mode}, of {length}")
+                    raise ValueError(
+                        f"a block of length {size} {where} mode {mode}, of {self._shape[mode]}"
+                    )
             places.append(start if labelled is None else labelled)
         return Placement(places)
 
@@ -179,11 +194,12 @@ class TuckerSketch(Labelled):
         Parameters
         ----------
         block : array_like, SparseTensor or Dask array
-            A single step of a stream may leave out the mode that grows. Where the block and the
-            sketch both have labels, they meet by label.
+            A single dense step may leave out the mode that grows. The sketch takes the labels of
+            the first block that spans a mode of fixed length, and later blocks meet them by label.
         offset : sequence of int, optional
             Where the block's first entry lies. By default a dense block goes at the end of the
-            mode that grows, and must span the others; a sparse one keeps its coordinates.
+            mode that grows, and must span the others; a sparse one without labels keeps its
+            coordinates.
         backend : str, optional
         """
         sparse = take_nonzeros(split_labels(block)[0], Nonzeros)
