@@ -41,4 +41,8 @@ class Figures:
     def pace(self, case: str, ours: str, peer: str) -> str:
         own, theirs = (self.of(case)[name]["seconds"] for name in (ours, peer))
         times = number(max(own / theirs, theirs / own), 2)
-        return "as quick" if times in ("1", "1.0") else f"{times}× {'quicker' if own < theirs else 'slower'}"
+        return (
+            "as quick"
+            if times in ("1", "1.0")
+            else f"{times}× {'quicker' if own < theirs else 'slower'}"
+        )

@@ -46,3 +46,9 @@ def test_times_get_ticks_that_tell_them_apart():
     model = tsg.CPTensor(None, [np.ones((9, 1))] * 2, labels=[hours, None])
     (figure := tsg.plot.components(model)).canvas.draw()
     assert "12:00" in [text.get_text() for text in figure.axes[0].get_xticklabels()]
+
+
+def test_days_without_a_year_are_a_line():
+    days = ["Wed 28 Feb", "Thu 29 Feb", "Fri 01 Mar"]
+    model = tsg.CPTensor(None, [np.ones((3, 1))] * 2, labels=[days, None])
+    assert not tsg.plot.components(model).axes[0].patches

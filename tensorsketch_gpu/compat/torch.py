@@ -47,7 +47,7 @@ class SketchedTensorRegression(nn.Module):
 
     The input is sketched by the `HigherOrderCountSketch` of the same arguments and `rng`, and the
     factors are learnt in the sketched space, with ``sketch_shape[n]`` rows in place of
-    ``input_shape[n]``. It maps (batch, *input_shape) to (batch, out_features).
+    ``input_shape[n]``. It maps ``(batch, *input_shape)`` to ``(batch, out_features)``.
 
     Parameters
     ----------
@@ -124,7 +124,7 @@ class SketchedTensorRegression(nn.Module):
 class CompactBilinearPooling(nn.Module):
     """The TensorSketch of the outer product of two feature maps, summed over their locations.
 
-    It maps (batch, channels, *locations) to (batch, sketch_size); there need be no locations.
+    It maps ``(batch, channels, *locations)`` to ``(batch, sketch_size)``; locations are optional.
     The sketch is the `TensorSketch` of the same arguments and `rng`.
 
     Parameters

@@ -16,6 +16,7 @@ _DAYS = ("%Y-%m-%d", *WHOLE_DATES, "%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%d-%b-%y
 _MONTHS = ("%Y-%m", "%b %Y", "%B %Y", "%b-%y", "%m/%Y", "%B %d, %Y", "%d %B %Y")
 _CLOCKS = ("%H:%M", "%H:%M:%S", "%I:%M %p", "%I:%M:%S %p")
 _DATED = (*_DAYS, *(f"{day} {clock}" for day in _DAYS for clock in _CLOCKS), *_MONTHS)
+_DAYS_OF_A_YEAR = ("%a %d %b %Y", "%d %b %Y", "%b %d %Y")
 _UNDATED = ("%b", "%B", *_CLOCKS, "%I:%M%p", "%I %p", "%I%p")
 # A part of a year before that year: Q4 2023, 4Q23, H1-24 or week 7, 2024.
 _PERIOD = re.compile(r"(?:[QH][1-4]|[1-4][QH])\D*\d\d|\D*\d\d?\D+(?:19|20)\d\d", re.A)
@@ -75,6 +76,8 @@ def _sort_keys(texts: Sequence[str]) -> Sequence[Any] | None:
 
 def is_sequence(texts: Sequence[str]) -> bool:
     """Whether these are times or numbers, in their order."""
+    if days := readings([f"{text} 2000" for text in texts], _DAYS_OF_A_YEAR):  # a leap year
+        return any(list(times) == sorted(times) for times in days)
     is_ordinal = all(map(_NUMBER.fullmatch, texts)) or bool(readings(texts, (*_DATED, *_UNDATED)))
     keys = _sort_keys(texts) if is_ordinal or " " in texts[0] else None
     return keys is not None and list(keys) == sorted(keys)

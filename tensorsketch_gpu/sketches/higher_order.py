@@ -154,7 +154,7 @@ class HigherOrderCountSketch:
 
         Parameters
         ----------
-        Y : array of shape (repeats, *sketch_shape)
+        Y : array of shape ``(repeats, *sketch_shape)``
         coords : array_like of shape (ndim, count), optional
             Estimate only these entries, as a vector.
         order : array, optional

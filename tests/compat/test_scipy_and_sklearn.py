@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -39,6 +41,8 @@ def test_the_libraries_own_tests_pass_on_ours(modules, drop_ins, tmp_path):
         "no:cacheprovider",
         "-c",
         tmp_path / "pytest.ini",
+        # Or pytest would list every folder from the project's down to the library's.
+        f"--confcutdir={Path(scipy.__file__).parents[1]}",
     ]
     program = "import sys, pytest; sys.exit(pytest.main(sys.argv[1:]))"
     assert f"drop-ins called: {drop_ins}\n" in run_python(program, *options, "--pyargs", *modules)

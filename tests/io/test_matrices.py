@@ -11,15 +11,6 @@ NUMBERS = [[1.5, 2], [3, 7]]
 PLAIN = "shop,a,b\nx,1.5,2\ny,3,7\n"
 
 
-@pytest.fixture
-def read(tmp_path):
-    def load(text, name="t.csv", **options):
-        (tmp_path / name).write_text(text, encoding="utf-8")
-        return tsg.load(tmp_path / name, **options)
-
-    return load
-
-
 def assert_is_plain(frame):
     assert frame.to_numpy().tolist() == NUMBERS
     assert (list(frame.index), list(frame.columns)) == (["x", "y"], ["a", "b"])

@@ -22,15 +22,6 @@ OPTIONS, EXPECTED = {"modes": ["user", "item"], "values": "count"}, [[1.5, 2], [
 CSV = EVENTS.to_csv(index=False)
 
 
-@pytest.fixture
-def read(tmp_path):
-    def load(text, name="t.csv", **options):
-        (tmp_path / name).write_text(text, encoding="utf-8")
-        return tsg.load(tmp_path / name, **options)
-
-    return load
-
-
 @pytest.mark.parametrize("route", ["file", "frame"])
 @pytest.mark.parametrize(
     ("more", "message"),

@@ -106,7 +106,9 @@ def test_a_sparse_update_costs_nothing_for_the_indices_that_it_lacks():
 
 def test_blocks_meet_by_label():
     cube = xarray.DataArray(X, {"y": np.arange(30) * 2}, ("t", "y", "x"))
-    sketch = sketch_of((cube[:10], None), (cube[10, ::-1], None), (cube[11:, ::-1], None), shape=(None, 30, 25))
+    sketch = sketch_of(
+        (cube[:10], None), (cube[10, ::-1], None), (cube[11:, ::-1], None), shape=(None, 30, 25)
+    )
     assert_same_sketch(sketch, sketch_of((X, None), shape=(None, 30, 25)))
     assert sketch.to_tucker(2).labels[1].tolist() == cube.y.values.tolist()
     with pytest.raises(ValueError, match="earlier blocks did not have"):
