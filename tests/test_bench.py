@@ -136,7 +136,8 @@ def test_targets_and_tables_name_real_contenders():
         assert all(set(names) <= known[case] for case in found), pattern
 
 
-def test_a_run_is_resumed_and_saved_by_pytest_benchmark(tmp_path):
+def test_a_run_is_resumed_and_saved_by_pytest_benchmark(tmp_path, monkeypatch):
+    monkeypatch.delenv("PYTEST_XDIST_WORKER", raising=False)  # which would turn the timing off
     records.save(tmp_path, "SmallCall", RECORD)
     options = [
         "--resume",

@@ -64,6 +64,7 @@ def test_what_is_skipped_is_said_in_one_warning(read, text, said):
         (pd.DataFrame(NUMBERS).to_csv(), NUMBERS, [0, 1]),
         (pd.DataFrame(NUMBERS).to_csv(index=False), NUMBERS, [0, 1]),
         ("x,1.5,2\ny,3,7\n", NUMBERS, [0, 1]),
+        ("0.1,0.2,0.3\n0.5,0.1,0.9\n", [[0.1, 0.2, 0.3], [0.5, 0.1, 0.9]], [0, 1, 2]),
         ("nm,400,450\n1,1.5,2\n2,3,7\n", NUMBERS, ["400", "450"]),
         ("1.5,NA,2\n3,4,7\n", [[1.5, np.nan, 2], [3, 4, 7]], [0, 1, 2]),
         (

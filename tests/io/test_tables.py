@@ -201,3 +201,7 @@ def test_nothing_changes_the_warning_filters():
     changes = re.compile(r"catch_warnings|simplefilter|filterwarnings|resetwarnings")
     files = (ROOT / "tensorsketch_gpu").rglob("*.py")
     assert [file.name for file in files if changes.search(file.read_text())] == []
+
+
+def test_a_lone_column_keeps_its_spaces(read):
+    assert read("New York\nSan Jose\nRome\n", modes=[0]).labels[0][0] == "New York"

@@ -75,7 +75,8 @@ def _numbers_are_header(first: Cells, body: Sequence[Cells]) -> bool:
     if _are_years(values) or (is_numbering and has_fractions) or (is_even and count > 4):
         warn(f"the first row, of numbers, was taken for a header; if not, pass {_NO_HEADER}")
         return True
-    if count > 3 or (count == 3 and (has_fractions or is_numbering)):
+    is_whole = bool((values == np.rint(values)).all())
+    if count > 3 or (count == 3 and is_whole and (has_fractions or is_numbering)):
         raise _either_way(first)
     warn(f"the first row, {', '.join(first)}, was read as data; if it is a header, pass {_HEADER}")
     return False

@@ -70,6 +70,8 @@ def _separator(lines: Sequence[Line], options: LoadOptions) -> str:
         return min(found)[-1] if found else ","
     widths = {s: usual_width([cells for _, cells in rows]) for s, rows in samples.items() if rows}
     counts = {separator: count for separator, (width, count) in widths.items() if width > 1}
+    if list(map(str, options.modes or ())) == ["0"] and options.values is None:
+        counts.pop(" ", None)  # a lone column of names may have spaces in them
     if options.decimal == "," and counts.get(" ", 0) >= counts.get(",", 0):
         counts.pop(",", None)
     return max([s for s in counts if s != " "] or counts or ",", key=lambda s: counts.get(s, 0))

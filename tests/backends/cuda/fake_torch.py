@@ -6,7 +6,7 @@ import cupy
 
 
 class Tensor:
-    layout = "strided"
+    layout, requires_grad = "strided", False
 
     def __init__(self, array):
         self.array, self.is_cuda = array, isinstance(array, cupy.ndarray)
