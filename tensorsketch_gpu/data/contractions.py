@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from ..backends import Array, Backend, Hashes
 from ..backends.algebra import khatri_rao
@@ -19,6 +20,15 @@ def windows(shape: Sequence[int], entries: int) -> Iterator[Window]:
         for start in range(0, shape[axis], step):
             run = slice(start, min(start + step, shape[axis]))
             yield (*(slice(i, i + 1) for i in outer), run, *whole)
+
+
+def chunks_of(array: Any) -> Iterator[tuple[Any, Window]]:
+    """Dask's recipe for each chunk that is not empty, and where that lies."""
+    edges = (itertools.accumulate(sizes, initial=0) for sizes in array.chunks)
+    spans = [list(itertools.starmap(slice, itertools.pairwise(bounds))) for bounds in edges]
+    for chunk, window in zip(array.to_delayed().ravel(), itertools.product(*spans)):
+        if all(span.stop > span.start for span in window):
+            yield chunk, window
 
 
 def restricted(per_mode: Sequence[Array], window: Window) -> list[Array]:

@@ -1,9 +1,8 @@
 """Partitioned sparse tensors and dense Dask arrays, as tensors that answer requests."""
 
 import functools
-import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,8 @@ import numpy as np
 from ..backends import Array, Backend, DType
 from ..backends.algebra import replaced
 from ..backends.moving import map_arrays
-from ..data.base import DenseKind, TensorData, Window
+from ..data.base import DenseKind, TensorData
+from ..data.contractions import chunks_of
 from ..data.source import Source, dense_data
 from ..data.summed import SummedData, SummedDense, SummedSparse
 from ..intake.arrays import Origin, is_instance, on_host, working_dtype
@@ -42,15 +42,6 @@ class PartitionedData(ClusterData, SummedSparse):
 
 def with_known_chunks(array: Any) -> Any:
     return array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
-
-
-def chunks_of(array: Any) -> Iterator[tuple[Any, Window]]:
-    """Dask's recipe for each chunk that is not empty, and where that lies."""
-    edges = (itertools.accumulate(sizes, initial=0) for sizes in array.chunks)
-    spans = [list(itertools.starmap(slice, itertools.pairwise(bounds))) for bounds in edges]
-    for chunk, window in zip(array.to_delayed().ravel(), itertools.product(*spans)):
-        if all(span.stop > span.start for span in window):
-            yield chunk, window
 
 
 def _placed(chunk: Array, bounds: Sequence[Sequence[int]], shape: Sequence[int]) -> DenseBlock:

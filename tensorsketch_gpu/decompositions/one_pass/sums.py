@@ -11,7 +11,7 @@ import numpy as np
 from ...backends import Array, Backend, DType, Hashes, resolve
 from ...backends.algebra import replaced, without
 from ...data.base import TensorData, Window
-from ...data.contractions import windows
+from ...data.contractions import chunks_of, windows
 from ...data.dense import is_in_memory
 from ...data.source import Source, take_tensor
 from ...intake.arrays import LazyArray, contiguous, on_host
@@ -51,7 +51,7 @@ def _added(*parts: Sums) -> Sums:
     return functools.reduce(_plus, parts)
 
 
-def folded(rows: Array, hashes: Hashes) -> Array:
+def _folded(rows: Array, hashes: Hashes) -> Array:
     """Finish a TensorSketch whose last mode is still the rows: shift each one, and add."""
     twice = np.zeros(2 * CHECK_SIZE)
     for row, shift, sign in zip(rows, *hashes):
@@ -86,7 +86,7 @@ def _of_piece(plan: Plan, ops: Backend, piece: Any, indices: Indices, dtype: DTy
     hashes = [plan.check_hashes(*pair) for pair in enumerate(indices)]
     there = [Hashes(*map(ops.asarray, table)) for table in hashes]
     with np.errstate(all="ignore"):
-        check = folded(ops.to_host(data.sketch_unfolding(there, CHECK_SIZE, last)), hashes[last])
+        check = _folded(ops.to_host(data.sketch_unfolding(there, CHECK_SIZE, last)), hashes[last])
         # Every entry reaches the small sketch, so one that is not finite shows there.
         if not np.isfinite(squares := check @ check) or not 1e-50 < squares < 1e50:
             data.check("the block")
@@ -140,16 +140,11 @@ def _of_dask_array(plan: Plan, array: Any, placement: Placement, backend: str) -
     """Each chunk is computed once, where it lies, and the results are added in a tree."""
     import dask
 
-    edges = (itertools.accumulate(sizes, initial=0) for sizes in array.chunks)
-    spans = [itertools.starmap(slice, itertools.pairwise(bounds)) for bounds in edges]
-    places = (placement.of_window(window, array.shape) for window in itertools.product(*spans))
-    tasks = [
-        dask.delayed(functools.partial(_of_chunk, plan=plan, indices=indices, backend=backend))(
-            part
-        )
-        for part, indices in zip(array.to_delayed().ravel(), places)
-        if all(map(len, indices))
-    ]
+    tasks = []
+    for chunk, window in chunks_of(array):
+        indices = placement.of_window(window, array.shape)
+        sketch = functools.partial(_of_chunk, plan=plan, indices=indices, backend=backend)
+        tasks.append(dask.delayed(sketch)(chunk))
     while len(tasks) > 1:
         groups = (tasks[n : n + _FAN_IN] for n in range(0, len(tasks), _FAN_IN))
         tasks = [dask.delayed(_added)(*group) for group in groups]
