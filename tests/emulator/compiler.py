@@ -3,9 +3,9 @@
 import ctypes
 import functools
 import hashlib
-import os
 import re
 import subprocess
+import tempfile
 from pathlib import Path
 
 from .state import EmulationError
@@ -17,19 +17,25 @@ CACHE = HERE.parents[1] / "build" / "emulator"
 _CHECK_EVERY_ACCESS = ["-fsanitize=thread", "-nodefaultlibs"]
 
 
+def _compile(text, flags, library):
+    """Other threads and processes may be building the same library, so each has its own draft."""
+    CACHE.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=CACHE) as folder:
+        draft = Path(folder) / library.name
+        command = ["g++", *flags, f"-I{HERE}", "-x", "c++", "-", "-o", str(draft)]
+        done = subprocess.run(command, input=text, capture_output=True, text=True)
+        if done.returncode:
+            raise EmulationError(f"g++ failed:\n{done.stderr}")
+        draft.replace(library)
+
+
 def _build(text, flags):
     # Fortified longjmp, and shadow stacks, refuse to jump between fibres.
     flags = ["-std=c++17", "-shared", "-fPIC", "-U_FORTIFY_SOURCE", "-fcf-protection=none", *flags]
     content = repr((text, flags, [path.read_text() for path in sorted(HERE.glob("*.h"))]))
     library = CACHE / f"{hashlib.sha256(content.encode()).hexdigest()[:24]}.so"
     if not library.exists():
-        CACHE.mkdir(parents=True, exist_ok=True)
-        draft = library.with_suffix(f".{os.getpid()}.tmp")
-        command = ["g++", *flags, f"-I{HERE}", "-x", "c++", "-", "-o", str(draft)]
-        done = subprocess.run(command, input=text, capture_output=True, text=True)
-        if done.returncode:
-            raise EmulationError(f"g++ failed:\n{done.stderr}")
-        draft.replace(library)
+        _compile(text, flags, library)
     return str(library)
 
 

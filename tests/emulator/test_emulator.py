@@ -1,13 +1,14 @@
 """The emulator and the stand-in catch what they claim to."""
 
 import collections
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from tensorsketch_gpu.backends.cuda.sources import source
 
-from . import EmulationError, device
+from . import EmulationError, compiler, device
 from .kernels import RawModule
 from .routines import ROUTINES
 
@@ -52,6 +53,16 @@ def test_planted_faults_are_caught(fault, message):
     with pytest.raises(EmulationError, match=message):
         run_squared_norm(**fault)
     assert run_squared_norm() > 0
+
+
+def test_threads_may_ask_for_a_kernel_that_was_never_built(tmp_path, monkeypatch):
+    """As Dask's workers do on a new machine."""
+    compiler.runtime()
+    monkeypatch.setattr(compiler, "CACHE", tmp_path)
+    with ThreadPoolExecutor(4) as pool:
+        asked = [pool.submit(run_squared_norm, "i < count", "count > i") for _ in range(4)]
+    assert [answer.result() for answer in asked] == [999 * 1000 * 1999 / 6] * 4
+    assert [path.suffix for path in tmp_path.iterdir()] == [".so"]
 
 
 def test_thread_order_follows_the_seed():
