@@ -22,6 +22,16 @@ def test_the_answer_is_right(request, trial):
 
 
 @pytest.mark.parametrize(
+    ("trial", "seed"),
+    [
+        *((("CP", "Poisson", "Poisson", "power-law counts, order 4"), seed) for seed in (12, 68)),
+    ],
+)
+def test_starts_that_lead_to_a_bad_optimum(trial, seed):
+    assert faults(Trial(*trial, "float64"), seed) == []
+
+
+@pytest.mark.parametrize(
     "trial",
     [
         trial

@@ -43,6 +43,10 @@ class PoissonAPR(Method[FactorState]):
         self._total = float(data.mttkrp(ones, 0).sum())
 
     def update(self, state: FactorState, mode: int, sweep: int) -> FactorState:
+        return self.stepped(state, mode, self._extrapolation.step)
+
+    def stepped(self, state: FactorState, mode: int, step: float) -> FactorState:
+        """The update, raised to the power 1 + `step`."""
         data, ops, form = self.data, self.data.ops, self._family.form_of(state)
         factors = form.factors
         ratios = data.misfit(form, "ratio").mttkrp(factors, mode)
@@ -54,8 +58,8 @@ class PoissonAPR(Method[FactorState]):
                 ops, column_sums(ops, rows)
             )
         ratios *= reciprocal(ops, exposures)
-        if self._extrapolation.step:
-            ratios *= ops.xp.minimum(ratios, 2) ** self._extrapolation.step
+        if step:
+            ratios *= ops.xp.minimum(ratios, 2) ** step
         solution = factors[mode] * form.weights * ratios
         floor = (column_sums(ops, solution) * (_FLOOR / len(solution))).astype(data.dtype)
         factor, weights = unit_columns(ops, ops.xp.maximum(solution, floor * (ratios > 0)))
@@ -115,8 +119,8 @@ class Poisson(AlsRoute[FactorState]):
 
         def attempt(restart: int) -> Attempt[FactorState]:
             method = PoissonAPR(data, job.observed, family, is_auto)
-            search = SplitMerge(data.ops, method, job.key(restart, "search")) if can_split else None
-            stages = [Stage(method, search=search)]
+            search = SplitMerge(data.ops, method.stepped, job.key(restart, "search"))
+            stages = [Stage(method, search=search if can_split else None)]
             if job.given:
                 return Attempt(stages, _positive(family, job.given, _FLOOR), start_competes=True)
             state, squares = family.start(starts, restart), family.exact(data, is_auto=False)

@@ -5,6 +5,7 @@ merged again. So are two that had shared one between them. After Ueda et al. (20
 """
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 import scipy
@@ -14,11 +15,11 @@ from ...backends.algebra import column_sums, gram, hadamard, normal_matrix, reci
 from ...backends.keys import derive
 from ...sampling.rows import unit_columns
 from ...solvers.als.quality import Quality
-from ...solvers.als.stages import Method
 from ...solvers.methods.factors import FactorState
 
-# The sweeps that the halves get to come apart in.
-_SWEEPS = 7
+# The sweeps that the halves get to come apart in. They part slowly, so each update goes on past its
+# solution by this share of the way.
+_SWEEPS, _STEP = 7, 0.9
 # The halves differ by this much in the logarithm of each entry. Both get a share of a column's
 # mean added, as a multiplicative update is slow to leave zero.
 _SPREAD, _LIFT = 0.5, 0.01
@@ -53,10 +54,12 @@ def _groups(masses: np.ndarray, overlaps: np.ndarray, rank: int) -> np.ndarray:
 
 
 class SplitMerge:
-    """A `Search`. `method` must take states of any rank."""
+    """A `Search`. `update` takes a state of any rank, a mode, and how far to step beyond."""
 
-    def __init__(self, ops: Backend, method: Method[FactorState], key: int) -> None:
-        self._ops, self._method = ops, method
+    def __init__(
+        self, ops: Backend, update: Callable[[FactorState, int, float], FactorState], key: int
+    ) -> None:
+        self._ops, self._update = ops, update
         self._keys = (derive(key, number) for number in itertools.count())
 
     def _state(self, weights: Array, matrices: list[Array]) -> FactorState:
@@ -86,6 +89,6 @@ class SplitMerge:
 
     def __call__(self, state: FactorState, quality: Quality) -> FactorState:
         wide = self._split(state)
-        for sweep, mode in itertools.product(range(_SWEEPS), self._method.modes):
-            wide = self._method.update(wide, mode, sweep)
+        for mode in [*range(len(state.factors))] * _SWEEPS:
+            wide = self._update(wide, mode, _STEP)
         return self._merged(wide, len(state.weights))
