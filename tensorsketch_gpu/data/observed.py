@@ -12,6 +12,9 @@ from ..intake.labels import Labelling
 from ..intake.warning import warn
 from .base import Form, Misfit, SparseKind, TensorData
 
+# Below this ratio, chance and the pattern of the gaps explain a difference in mean squares.
+_EXCESS = 2
+
 
 class Observed(ABC):
     """Below, W is the tensor of weights: without any, 1 where X is known. It is 0 elsewhere."""
@@ -61,6 +64,13 @@ class Observed(ABC):
         total = float(sums.astype(np.float64, copy=False).sum())
         rest = self.squared_norm - total * (total / float(self.slice_weights[0].sum()))
         return rest if rest > 100 * float(np.finfo(dtype).eps) * self.squared_norm else 0.0
+
+    def is_exceeded_in_the_gaps(self, form: Form) -> bool:
+        """Whether a model's mean square over the gaps is well above that of what is known."""
+        ops, share = self.values.ops, self.share
+        known = self.squared_norm / float(self.slice_weights[0].sum())
+        everywhere = float(form.squared_norm(ops)) * share / self.count
+        return share < 1 and everywhere - share * known > _EXCESS * (1 - share) * known
 
     def warn_of_empty_slices(self, labelling: Labelling) -> None:
         for mode, weights in enumerate(self.slice_weights):

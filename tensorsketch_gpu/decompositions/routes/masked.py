@@ -6,6 +6,7 @@ from typing import cast
 from ...data.base import SparseKind
 from ...data.masked import Masked
 from ...data.observed import Observed
+from ...solvers.als.quality import Quality
 from ...solvers.als.stages import Attempt, Stage, State
 from ...solvers.methods.completion import Completion, rescaled
 from ...solvers.methods.filling import Filling, masked_search
@@ -100,10 +101,20 @@ class Completed(AlsRoute[State]):
 
         def attempt(restart: int) -> Attempt[State]:
             method = self._method(observed, job.family, job.options.is_auto, least)
-            stages = [searched(job, Stage(method), observed, job.key(restart))]
+            stage = searched(job, Stage(method), observed, job.key(restart))
             if job.given is not None:
-                return Attempt(stages, job.given, start_competes=True)
-            return Attempt(stages, method.warmed(self._start(job, observed, starts, restart)))
+                return Attempt([stage], job.given, start_competes=True)
+
+            def start(number: int) -> State:
+                return method.warmed(self._start(job, observed, starts, number))
+
+            def if_wild(state: State, quality: Quality) -> State | None:
+                """The search keeps a part that lies mostly in the gaps, as it looks important."""
+                is_wild = observed.is_exceeded_in_the_gaps(job.family.form_of(state))
+                return start(restart + job.options.restarts) if is_wild else None
+
+            stage = stage._replace(second_start=if_wild if method.shrinks else None)
+            return Attempt([stage], start(restart))
 
         return attempt
 

@@ -122,6 +122,8 @@ class StageRun(Generic[State]):
                     self._search_until_it_fails(stage.search, level, is_last)
                 if tol > 0 and self._is_exact:
                     break
+            if stage.second_start and (reached := self._record.best.quality) and not self._is_exact:
+                self._try_a_proposal(stage.second_start, reached, tol)
         except _OutOfSweeps:
             return False
         return True

@@ -75,6 +75,7 @@ class Stage(NamedTuple, Generic[State]):
     search: Search[State] | None = None
     retries: int = 2  # the most failed searches in a row that are tried again
     least_tol: float = 0.0  # it stops at this gain, if the run asks for a finer one
+    second_start: Search[State] | None = None  # asked at the end, in case the result is suspect
 
 
 class Attempt(NamedTuple, Generic[State]):
