@@ -201,6 +201,9 @@ class SparseData(SparseKind):
     def _wide_copy(self) -> "SparseData":
         return SparseData(self.ops, self.coords, self.values.astype(np.float64), self.shape)
 
+    def narrowed(self) -> "SparseData":
+        return _Narrowed(self)
+
     @functools.cached_property
     def _pattern(self) -> "SparseData":
         weights = self.ops.xp.ones(self.stored) if self.weights is None else self.weights
@@ -327,6 +330,22 @@ class SparseData(SparseKind):
             return super().cp_inner(weights, factors)
         model_values = self.ops.cp_values(weights, factors, self.coords)
         return model_values @ self.values.astype(np.float64, copy=False)
+
+
+class _Narrowed(SparseData):
+    """Another tensor in float32. It borrows all but the values, so nothing is sorted twice."""
+
+    def __init__(self, parent: SparseData) -> None:
+        super().__init__(parent.ops, parent.coords, parent.values.astype(np.float32), parent.shape)
+        self._parent, self._fibres_per_nonzero = parent, parent._fibres_per_nonzero
+
+    def index(self, mode: int) -> FibreIndex:
+        if mode not in self._indexes:
+            index = self._parent.index(mode)
+            is_in_order = index.values is self._parent.values
+            values = self.values if is_in_order else index.values.astype(np.float32)
+            self._indexes[mode] = index._replace(values=values, derived={})
+        return self._indexes[mode]
 
 
 class _Revalued(SparseData):

@@ -30,6 +30,8 @@ _HOST_ENTRY = 60
 LEAST_SUBSET, _SUBSET_SHARE = 2**20, 1 / 16
 # Drawing a subset and checking its result cost about three times its sweeps.
 _SUBSET_OVERHEAD = 4
+# A float32 copy pays from so many nonzeros. Making it and ending in float64 cost so many sweeps.
+_LEAST_TO_NARROW, _NARROWING_SWEEPS = 2**19, 2
 # Where less than this share of a dense tensor is observed, a list of those entries is quicker to
 # sweep. It takes about 14 times as much memory for each as the tensor does.
 _STORED_SHARE = 0.08
@@ -91,6 +93,14 @@ class CostModel:
 
     def subset_run(self, data: TensorData, width: int) -> float:
         return _SUBSET_OVERHEAD * self.subset_size(data) / data.stored * self.exact_run(data, width)
+
+    def narrowed_run(self, data: TensorData, width: int) -> float:
+        """Rows in float32 are as long as those of half the width. A GPU would have to sort the
+        copy's nonzeros again."""
+        if data.stored < _LEAST_TO_NARROW or self._prices.wait > 0:
+            return math.inf
+        last_sweeps = _NARROWING_SWEEPS / _SWEEPS * self.exact_run(data, width)
+        return self.exact_run(data, width // 2) + last_sweeps
 
     def prefers_an_estimated_fit(self, data: TensorData, rows: int) -> bool:
         """Whether one pass over the tensor costs more than sweeps on so many sampled rows."""

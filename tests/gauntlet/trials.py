@@ -44,6 +44,9 @@ TABLE = [
     ("CP", "Compressed", "plain", ROOMY),
     ("CP", "Subset", "plain", UNEVEN),
     ("CP", "Subset", "non-negative", UNEVEN),
+    ("CP", "Narrowed", "stored", named("blocks, order 3", "graded weights", "offset, order 4")),
+    ("CP", "Narrowed", "plain", named("hidden", "power-law counts", "power-law topics")),
+    ("CP", "Narrowed", "non-negative", named("hidden", "power-law counts, order 3")),
     ("CP", "Poisson", "Poisson", named("power-law counts", "graded counts")),
     ("Tucker", "Exact", "plain", [name for name in THREE_WAY if name != "graded counts"]),
     ("Tucker", "Exact", "non-negative", named("blocks, order 3", "positive")),
@@ -125,6 +128,7 @@ TRIALS = [
     Trial(*row, family, dtype)
     for *row, families in TABLE
     for family, dtype in itertools.product(families, ("float64", "float32"))
+    if (row[1], dtype) != ("Narrowed", "float32")  # which is narrow already
 ]
 # A ring cannot be made orthogonal, so in float32 its normal equations lose what is below about a
 # thousandth of the norm.
@@ -169,6 +173,8 @@ def _tensor_faults(trial, seed, backend):
     )
     if trial.route == "one pass":
         driver = _in_one_pass
+    if trial.variant == "stored":
+        X = tsg.SparseTensor(np.nonzero(X), X[X != 0], X.shape)
     if trial.variant == "from a model":
         X = tsg.tucker_als(X, [min(2 * case.truth.rank, n) for n in X.shape], rng=0, **options)
     model = driver(X, case.truth.rank, rng=seed, **options)

@@ -16,6 +16,7 @@ from ..options import Options
 from ..routes.compressed import Compressed
 from ..routes.exact import Exact
 from ..routes.masked import Completed, Filled, FilledFirst
+from ..routes.narrowed import Narrowed
 from ..routes.sampled import Sampled
 from ..routes.subset import Subset
 from ..tucker.family import unknowns
@@ -31,6 +32,7 @@ ROUTES: Sequence[AlsRoute[FactorState]] = (
     Exact(),
     Compressed(),
     Subset(),
+    Narrowed(),
     Completed(always=False),
     FilledFirst(),
     Filled(),

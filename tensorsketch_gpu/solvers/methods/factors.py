@@ -22,6 +22,10 @@ class FactorState(NamedTuple):
     weights: Array  # float64; a ring has none, so they are empty
     explained: Array | None = None  # 2⟨X, model⟩ − ‖model‖², where the last solve gave it for free
 
+    def in_dtype_of(self, data: TensorData) -> "FactorState":
+        matrices = (factor.matrix.astype(data.dtype, copy=False) for factor in self.factors)
+        return FactorState(tuple(Factor.of(data.ops, m) for m in matrices), self.weights)
+
 
 class FactorFamily(Family[FactorState]):
     compression_name, final_sweeps = "tucker", 2

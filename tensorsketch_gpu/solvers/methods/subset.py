@@ -136,8 +136,7 @@ class OnSubset(StandIn[FactorState]):
         """A mode that was sliced is solved for on the tensor, which gives it all its rows."""
         family, whole, mode = self._family, self._whole, self._subset.sliced_mode
         if mode is None:
-            wide = (f.matrix.astype(whole.dtype, copy=False) for f in state.factors)
-            return FactorState(tuple(Factor.of(whole.ops, m) for m in wide), state.weights)
+            return state.in_dtype_of(whole)
         blank = whole.ops.xp.zeros((whole.shape[mode], family.widths[mode]), whole.dtype)
         factors = replaced(state.factors, mode, Factor.of(whole.ops, blank))
         return family.exact(whole, False).update(state._replace(factors=factors), mode, 0)
