@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .dispatch import home_of
-from .protocol import Array, Backend
+from .protocol import Array, Backend, DType
 
 Value = TypeVar("Value")
 
@@ -47,3 +47,14 @@ def uploaded_indices(ops: Backend, indices: Array, bound: int) -> Array:
 
     ops.for_each(send, indices.shape[1], 16 * len(indices))
     return out
+
+
+def copied(ops: Backend, array: Array, dtype: DType) -> Array:
+    """In pieces, so that threads share the cost of touching new memory."""
+    copy = ops.xp.empty(array.shape, dtype)
+
+    def fill(piece: slice) -> None:
+        copy[..., piece] = array[..., piece]
+
+    ops.for_each(fill, array.shape[-1], 1)
+    return copy

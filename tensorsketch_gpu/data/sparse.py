@@ -9,6 +9,7 @@ import numpy as np
 from ..backends import Array, Backend, DType, FibreIndex, Hashes
 from ..backends.algebra import hadamard, replaced, without
 from ..backends.keys import derive
+from ..backends.moving import copied
 from ..backends.ordering import sort_rows
 from .base import Form, Misfit, SparseKind
 from .cache import LastResult
@@ -43,17 +44,17 @@ def _marked(ops: Backend, count: int, test: Callable[[slice], Array]) -> Array:
     return flags
 
 
-def _run_starts(ops: Backend, columns: Sequence[Array], count: int) -> Array:
-    """The places where any column differs from the place before."""
-    is_new = ops.xp.zeros(count, bool)
-    is_new[:1] = True
+def _run_bounds(ops: Backend, columns: Sequence[Array], count: int) -> Array:
+    """The places where any column differs from the place before, and then `count`."""
+    is_bound = ops.xp.zeros(count + 1, bool)
+    is_bound[:1] = is_bound[-1:] = True
 
     def compare(piece: slice) -> None:
         for column in columns:
-            is_new[1:][piece] |= column[1:][piece] != column[:-1][piece]
+            is_bound[1:-1][piece] |= column[1:][piece] != column[:-1][piece]
 
     ops.for_each(compare, max(count - 1, 0), 1)
-    return ops.xp.flatnonzero(is_new)
+    return ops.xp.flatnonzero(is_bound)
 
 
 def _narrow_rows(ops: Backend, columns: Sequence[Array], places: Array) -> Array:
@@ -79,15 +80,14 @@ def build_index(
     """Group nonzeros by their fibres along `mode`; `is_sorted` says that they are in C order."""
     xp, others = ops.xp, without(coords, mode)
     if is_sorted and mode == len(shape) - 1:  # already grouped
-        firsts = starts = _run_starts(ops, others, len(values))
-        leaves = coords[mode].astype(np.int32)
+        starts = _run_bounds(ops, others, len(values))
+        leaves, firsts = copied(ops, coords[mode], np.int32), starts[:-1]
     else:
         order, starts = sort_rows(ops, others, without(shape, mode))
         leaves, values, firsts = coords[mode].astype(np.int32)[order], values[order], order[starts]
         del order
+        starts = xp.concatenate([starts, xp.full(1, len(values), np.int64)])
     fibres = _narrow_rows(ops, others, firsts)
-    del firsts
-    starts = xp.concatenate([starts, xp.full(1, len(values), np.int64)])
     return FibreIndex(mode, shape[mode], fibres, starts, leaves, values, {})
 
 

@@ -5,21 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..backends import Array, Backend, is_on_device, threaded_home_of
+from ..backends import Array, is_on_device, threaded_home_of
+from ..backends.moving import copied
 from .arrays import Origin, common_origin, first_false, not_finite, unwrap, working_dtype
 from .coordinates import canonical, checked_shape
 from .labels import Labelled, take_labels
-
-
-def _copied(ops: Backend, array: Array) -> Array:
-    """In pieces, so that threads share the cost of touching new memory."""
-    copy = ops.xp.empty(array.shape, array.dtype)
-
-    def fill(piece: slice) -> None:
-        copy[..., piece] = array[..., piece]
-
-    ops.for_each(fill, array.shape[-1], 1)
-    return copy
 
 
 class Nonzeros(Labelled):
@@ -56,8 +46,12 @@ class Nonzeros(Labelled):
             if entry is not None:
                 raise not_finite("the tensor", float(values[entry]), ops.to_host(coords[:, entry]))
             # Compiled loops trust these indices, so the caller must not be able to change them.
-            self._coords = _copied(ops, coords) if must_copy and coords is given[0] else coords
-            self._values = _copied(ops, values) if must_copy and values is given[1] else values
+            self._coords = (
+                copied(ops, coords, np.int64) if must_copy and coords is given[0] else coords
+            )
+            self._values = (
+                copied(ops, values, dtype) if must_copy and values is given[1] else values
+            )
         if self._origin.device is None:
             self._coords.flags.writeable = self._values.flags.writeable = False
         self._labelling = take_labels(labels, self._shape)
