@@ -15,6 +15,17 @@ from ..intake import checks
 from .model import Model
 
 
+def _contracted(core: Array, rows: Sequence[Array]) -> Array:
+    """For each i, the core with its leading modes contracted with row i of each of `rows`.
+
+    `core` is unfolded along its first mode.
+    """
+    partial = rows[0] @ core
+    for row in rows[1:]:
+        partial = (row[:, None, :] @ partial.reshape(*row.shape, -1))[:, 0]
+    return partial
+
+
 class TuckerForm(Form):
     """The arrays are the core, then the factors."""
 
@@ -49,10 +60,7 @@ class TuckerForm(Form):
 
         def fill(piece: slice) -> None:
             rows = [f.take(index[piece], axis=0) for f, index in zip(self.factors, coords)]
-            partial = rows[0] @ core
-            for row in rows[1:]:
-                partial = (row[:, None, :] @ partial.reshape(*row.shape, -1))[:, 0]
-            out[piece] = partial[:, 0]
+            out[piece] = _contracted(core, rows)[:, 0]
 
         ops.for_each(fill, len(out), core.shape[1] + len(core))
         return out
@@ -80,11 +88,7 @@ class TuckerForm(Form):
         out = ops.xp.empty((len(others[0]), self.core.shape[mode]), others[0].dtype)
 
         def fill(piece: slice) -> None:
-            partial = others[0][piece] @ core
-            for rows in others[1:]:
-                row = rows[piece]
-                partial = (row[:, None, :] @ partial.reshape(*row.shape, -1))[:, 0]
-            out[piece] = partial
+            out[piece] = _contracted(core, [rows[piece] for rows in others])
 
         ops.for_each(fill, len(out), core.shape[1] + len(core))
         return out

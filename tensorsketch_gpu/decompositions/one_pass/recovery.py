@@ -9,10 +9,10 @@ from ...backends import Array, resolve
 from ...backends.keys import derive
 from ...data.contractions import mode_products
 from ...data.factored import FactoredData
-from ...solvers.linear.subspace import with_fixed_signs
 from ...tensors.metrics import error_ratio
 from ...tensors.tucker import TuckerForm
 from ..tucker.driver import tucker_als
+from ..tucker.methods import TuckerState
 from .plan import CHECK_SIZE, Plan
 
 _ROWS_AT_ONCE = 2**15
@@ -45,19 +45,9 @@ def recovered(
     options = {"rng": derive(plan.key, "recovery"), "progress": False, "tol": 1e-6}
     small = tucker_als(seen / scale, rank, method="full", **options)  # type: ignore[arg-type]
     factors, triangles = zip(*(np.linalg.qr(b @ f) for b, f in zip(bases, small.factors)))
-    return _ordered(mode_products(ops, small.core * scale, [t.T for t in triangles]), factors)
-
-
-def _ordered(core: Array, factors: Sequence[Array]) -> TuckerForm:
-    """With each factor's columns in descending order of importance, as `tucker_als` gives them."""
-    ops, turned = resolve("numpy"), []
-    for mode, factor in enumerate(factors):
-        flat = np.moveaxis(core, mode, 0).reshape(core.shape[mode], -1)
-        turn = np.linalg.svd(flat, full_matrices=flat.shape[0] > flat.shape[1])[0]
-        turned.append(with_fixed_signs(ops, factor @ turn))
-    return TuckerForm(
-        [mode_products(ops, core, [f.T @ t for f, t in zip(factors, turned)]), *turned]
-    )
+    turned = mode_products(ops, small.core, [triangle.T for triangle in triangles])
+    ordered = TuckerState(turned, factors).rotated(ops)
+    return TuckerForm([ordered.core * scale, *ordered.factors])
 
 
 def estimated_error(plan: Plan, form: TuckerForm, check: Array) -> float:
