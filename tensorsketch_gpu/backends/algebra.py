@@ -84,8 +84,10 @@ def whitener(ops: Backend, gram_matrix: Array, dtype: DType = np.float64) -> Arr
 def solve_normal(ops: Backend, gram_matrix: Array, product: Array, ridge: float = 0.0) -> Array:
     """The minimum-norm A with ``A @ gram_matrix = product``, in the dtype of `product`."""
     noise = rounding_noise(len(gram_matrix), product.dtype)
-    inverse = ops.gram_power([gram_matrix], -1, noise, ridge)
-    solution = ops.matmul(product.astype(np.float64, copy=False), inverse)
+    # Rounding in a whole inverse would raise the residual by the condition number. Taken in two
+    # halves, it does so only by the square root of that.
+    half = ops.gram_power([gram_matrix], -0.5, noise, ridge)
+    solution = ops.matmul(ops.matmul(product.astype(np.float64, copy=False), half), half)
     return solution.astype(product.dtype, copy=False)
 
 

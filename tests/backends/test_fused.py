@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 
 import tensorsketch_gpu as tsg
+from tensorsketch_gpu.backends.algebra import solve_normal
 from tensorsketch_gpu.backends.numba import solves, threads
 from tensorsketch_gpu.backends.protocol import Distribution, Step
 from tensorsketch_gpu.sampling.rows import compacted
@@ -31,6 +32,15 @@ def test_gram_power(ops, size, rank, exponent):
     grams = basis * values @ basis.T, np.outer(signs, signs)
     expected = basis * values**exponent @ basis.T * grams[1]
     assert_close(ops.gram_power(put(ops, grams), exponent, 1e-12), expected, slack=10)
+
+
+def test_normal_equations_near_singularity_leave_a_small_residual(ops):
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.standard_normal((size, 12)))[0] for size in (40, 12))
+    design = left * np.logspace(0, -6, 12) @ right.T
+    target = rng.standard_normal((5, 12)) @ design.T
+    solution = host(solve_normal(ops, *put(ops, [design.T @ design, target @ design])))
+    assert np.linalg.norm(solution @ design.T - target) < 1e-8 * np.linalg.norm(target)
 
 
 def update_of(ops, arrays, step):

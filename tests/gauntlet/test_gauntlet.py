@@ -25,11 +25,12 @@ def test_the_answer_is_right(request, trial):
     ("trial", "seed"),
     [
         *((("CP", "Poisson", "Poisson", "power-law counts, order 4"), seed) for seed in (12, 68)),
+        *((("ring", "Exact", "plain", "offset, order 3"), seed) for seed in (9, 15)),
         (("train", "Completed", "plain", "blocks, rank × 1"), 10),
         (("train", "Completed", "plain", "fibres, rank × 1"), 24),
     ],
 )
-def test_starts_that_lead_to_a_bad_optimum(trial, seed):
+def test_hard_seeds(trial, seed):
     assert faults(Trial(*trial, "float64"), seed) == []
 
 
