@@ -4,7 +4,9 @@ The preconditioner from a sketch is that of Rokhlin and Tygert (2008). Solving t
 residual makes it as stable as QR (Epperly, Meier and Nakatsukasa 2024).
 """
 
+import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -32,6 +34,8 @@ _PLAIN_STEPS, _MOST_STEPS = 300, 20_000
 _STEP_LAUNCHES, _ROUNDS, _PROBES = 100, 2, 16
 # A solution that LSQR misses by more than this, of entries about 1, is not determined.
 _UNDETERMINED = 1e-4
+# One such solution overlooks about that share of the free columns, so this many more are tried.
+_CONFIRMATIONS = 2
 
 
 class Solution(NamedTuple):
@@ -105,11 +109,11 @@ def _augmented(job: LstsqJob) -> tuple[Operator, Array]:
     A, xp, root, (rows, count) = job.A, job.A.ops.xp, math.sqrt(job.ridge), job.A.shape
     if not root:
         return Operator(A.times, A.transpose_times), job.b
-    operator = Operator(
+    stacked = Operator(
         lambda x: xp.concatenate([A.times(x), root * x]),
         lambda y: A.transpose_times(y[:rows]) + root * y[rows:],
     )
-    return operator, xp.concatenate([job.b, xp.zeros((count, job.b.shape[1]))])
+    return stacked, xp.concatenate([job.b, xp.zeros((count, job.b.shape[1]))])
 
 
 def _refined(
@@ -210,6 +214,23 @@ def _probed_scales(job: LstsqJob, times: Callable[[Array], Array], length: int) 
     return unit_scales(job.A.ops, job.A.finite(times(probes)).T) * _PROBES**0.5
 
 
+class _Known(NamedTuple):
+    """Random solutions. A column in which LSQR does not find them again is not determined."""
+
+    x: Array
+    slack: Array
+
+    @classmethod
+    def drawn(cls, job: LstsqJob, P: Operator, count: int) -> "_Known":
+        shape, key = (job.A.shape[1], count), derive(job.key, "known", count)
+        noise = normal_matrix(job.A.ops, key, shape, np.float64)
+        return cls(P.times(noise), P.times(0 * noise + _UNDETERMINED))
+
+    def is_missed_by(self, found: Array) -> Array:
+        misses = abs(found - self.x) > self.slack
+        return functools.reduce(operator.or_, (misses[:, n] for n in range(misses.shape[1])))
+
+
 class IterativeLstsq(Route[LstsqJob, Solution]):
     """LSQR on a sparse matrix of any shape, in memory that follows its nonzeros."""
 
@@ -236,13 +257,17 @@ class IterativeLstsq(Route[LstsqJob, Solution]):
         ops, xp, count, (A, b) = job.A.ops, job.A.ops.xp, job.A.shape[1], _augmented(job)
         most_steps = min(100 + 20 * min(job.A.shape), _MOST_STEPS)
         P = _scaling(_probed_scales(job, A.transpose_times, len(b)))
-        # One more right side, whose solution is known, shows which columns are not determined.
-        known = normal_matrix(ops, derive(job.key, "known"), (count, 1), np.float64)
-        b = xp.concatenate([b, A.times(P.times(known))], axis=1)
-        x, steps, is_converged = _refined(ops, A, b, xp.zeros((count, b.shape[1])), P, most_steps)
-        is_free = (abs(x[:, -1:] - P.times(known)) > P.times(0 * known + _UNDETERMINED))[:, 0]
-        x, dependent = x[:, :-1], ops.to_host(xp.flatnonzero(is_free)).tolist() * is_converged
-        if dependent:
+
+        def solved(targets: Array) -> Iterated:
+            return _refined(ops, A, targets, xp.zeros((count, targets.shape[1])), P, most_steps)
+
+        known = _Known.drawn(job, P, 1)
+        x, steps, is_converged = solved(xp.concatenate([b, A.times(known.x)], axis=1))
+        x, is_free, dependent = x[:, :-1], known.is_missed_by(x[:, -1:]), list[int]()
+        if is_converged and ops.count_true(is_free):
+            known = _Known.drawn(job, P, _CONFIRMATIONS)
+            is_free |= known.is_missed_by(solved(A.times(known.x)).x)
+            dependent = ops.to_host(xp.flatnonzero(is_free)).tolist()
             x, more, is_converged = self._shortest(job, x, is_free, most_steps)
             steps += more
         if not is_converged and fits(ops, 64 * math.prod(job.A.shape)):

@@ -216,3 +216,13 @@ def test_scikit_learns_settings_are_lower_bounds_on_the_work():
 
     assert miss(n_iter=0, n_oversamples=0) < 0.05
     assert max(miss(n_iter=30), miss(n_oversamples=50)) < 1e-12 < miss()
+
+
+def test_every_free_column_of_a_very_wide_matrix_is_found():
+    rng = np.random.default_rng(0)
+    entries = rng.standard_normal(60_000), (rng.integers(50, size=60_000), np.arange(60_000))
+    A = scipy.sparse.csr_array(entries)
+    shortest = A.T @ rng.standard_normal(50)
+    result = tsg.lstsq(A, A @ shortest, rng=0)
+    assert result.report.method == "lsqr"
+    np.testing.assert_allclose(result.x, shortest, atol=1e-9)
