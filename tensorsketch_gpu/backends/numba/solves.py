@@ -11,11 +11,10 @@ from .arrays import frozen
 from .nonnegative import nonnegative_solve
 from .threads import is_small_and_rare, jit, run, split
 
-_by_eigenvalues = on(__package__, solves.gram_power)
+gram_power = on(__package__, solves.gram_power)
 _by_parts = on(__package__, solves.cp_update)
 
 _TILE = 256
-_MOST_TO_INVERT = 256  # rows; a larger matrix outgrows the cache, where LAPACK is quicker
 
 
 @jit
@@ -46,13 +45,7 @@ def _inverse(design: Array, noise: float, ridge: float) -> Array:
     inverse = np.empty(design.shape)
     if _invert(frozen(design), float(ridge), noise, inverse):
         return inverse
-    return _by_eigenvalues([design], -1, noise, ridge)
-
-
-def gram_power(grams: Sequence[Array], exponent: float, noise: float, ridge: float = 0.0) -> Array:
-    if exponent != -1 or len(grams[0]) > _MOST_TO_INVERT or is_small_and_rare(len(grams[0]) ** 2):
-        return _by_eigenvalues(grams, exponent, noise, ridge)
-    return _inverse(hadamard(grams), noise, ridge)
+    return gram_power([design], -1, noise, ridge)
 
 
 @jit
