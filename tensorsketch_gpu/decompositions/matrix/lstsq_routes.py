@@ -4,16 +4,14 @@ The preconditioner from a sketch is that of Rokhlin and Tygert (2008). Solving t
 residual makes it as stable as QR (Epperly, Meier and Nakatsukasa 2024).
 """
 
-import functools
 import math
-import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...backends import Array, Backend, DType
-from ...backends.algebra import normal_matrix, reciprocal
+from ...backends.algebra import column_sums, normal_matrix, reciprocal
 from ...backends.keys import derive
 from ...backends.memory import fits
 from ...data.matrix import DenseMatrix
@@ -226,9 +224,8 @@ class _Known(NamedTuple):
         noise = normal_matrix(job.A.ops, key, shape, np.float64)
         return cls(P.times(noise), P.times(0 * noise + _UNDETERMINED))
 
-    def is_missed_by(self, found: Array) -> Array:
-        misses = abs(found - self.x) > self.slack
-        return functools.reduce(operator.or_, (misses[:, n] for n in range(misses.shape[1])))
+    def is_missed_by(self, ops: Backend, found: Array) -> Array:
+        return column_sums(ops, (abs(found - self.x) > self.slack).T) > 0
 
 
 class IterativeLstsq(Route[LstsqJob, Solution]):
@@ -263,10 +260,10 @@ class IterativeLstsq(Route[LstsqJob, Solution]):
 
         known = _Known.drawn(job, P, 1)
         x, steps, is_converged = solved(xp.concatenate([b, A.times(known.x)], axis=1))
-        x, is_free, dependent = x[:, :-1], known.is_missed_by(x[:, -1:]), list[int]()
+        x, is_free, dependent = x[:, :-1], known.is_missed_by(ops, x[:, -1:]), list[int]()
         if is_converged and ops.count_true(is_free):
             known = _Known.drawn(job, P, _CONFIRMATIONS)
-            is_free |= known.is_missed_by(solved(A.times(known.x)).x)
+            is_free |= known.is_missed_by(ops, solved(A.times(known.x)).x)
             dependent = ops.to_host(xp.flatnonzero(is_free)).tolist()
             x, more, is_converged = self._shortest(job, x, is_free, most_steps)
             steps += more
