@@ -46,7 +46,7 @@ def program(name: str, command: str) -> Callable[[Any], Contender]:
 class Target:
     """Bounds on ``metric`` of one contender over that of another, or on the metric itself.
 
-    A `bottom` of "*" is the quickest other contender that is as accurate as `top`.
+    A name that ends in "*" stands for the best of several calls; see `verdicts.best_call`.
     """
 
     metric: str

@@ -1,4 +1,4 @@
-"""Hand our inputs to the peers in their own types."""
+"""Hand our inputs to the peers in their own types. Without options, a call is their default."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,37 +16,40 @@ def as_pyttb(X: Any) -> Any:
     return pyttb.tensor(np.asfortranarray(X))
 
 
-def genten_cp(X: Any, rank: int, max_iter: int, tol: float) -> Callable[[], Any]:
+def genten_cp(X: Any, rank: int, **options: Any) -> Callable[[], Any]:
     import pygenten
 
     convert = pygenten.make_gt_sptensor if hasattr(X, "nnz") else pygenten.make_gt_tensor
     tensor = convert(as_pyttb(X), copy=True)
 
     def run() -> Any:
-        options = {"maxiters": max_iter, "tol": tol, "printitn": 0, "seed": 1}
-        model = pygenten.cp_als(tensor, rank=rank, **options)[0]
+        model = pygenten.cp_als(tensor, rank=rank, printitn=0, seed=1, **options)[0]
         # A copy, as GenTen aborts at exit if one of its arrays is still alive.
         return pygenten.make_ttb_ktensor(model, copy=True)
 
     return run
 
 
-def pyttb_cp(X: Any, rank: int, sweeps: int, verbose: bool = False) -> Callable[[], Any]:
+def pyttb_cp(X: Any, rank: int, **options: Any) -> Callable[[], Any]:
+    """Its default start is uniform too, but cannot be given a seed."""
     import pyttb
 
-    tensor = as_pyttb(X)
-    start = pyttb.ktensor([np.random.default_rng(n).random((n, rank)) for n in X.shape])
-    return lambda: pyttb.cp_als(tensor, rank, 0, sweeps, init=start.copy(), printitn=int(verbose))[
-        0
-    ]
+    tensor, rng = as_pyttb(X), np.random.default_rng(0)
+    start = pyttb.ktensor([rng.random((size, rank)) for size in X.shape])
+    return lambda: pyttb.cp_als(tensor, rank, init=start.copy(), **{"printitn": 0} | options)[0]
 
 
-def tensorly_cp(X: Any, rank: int, sweeps: int, verbose: bool = False) -> Callable[[], Any]:
-    from tensorly.decomposition import parafac
+def tensorly_call(name: str, X: Any, rank: Any, **options: Any) -> Callable[[], Any]:
+    """One of `tensorly.decomposition`. Never pass it ``tol=0`` with a mask: it then fills the gaps
+    by a path that is ten times slower."""
+    import tensorly.decomposition
 
-    # It works out its error, and prints it, only if it has a tolerance.
-    options = {"tol": 1e-300, "verbose": True} if verbose else {"tol": 0}
-    return lambda: parafac(X, rank, n_iter_max=sweeps, init="random", random_state=0, **options)
+    function = getattr(tensorly.decomposition, name)
+    return lambda: function(X, rank, random_state=0, **options)
+
+
+def tensorly_cp(X: Any, rank: int, **options: Any) -> Callable[[], Any]:
+    return tensorly_call("parafac", X, rank, **options)
 
 
 def pyttb_tucker(X: Any, ranks: Sequence[int], **options: Any) -> Callable[[], Any]:
@@ -58,9 +61,7 @@ def pyttb_tucker(X: Any, ranks: Sequence[int], **options: Any) -> Callable[[], A
 
 
 def tensorly_tucker(X: Any, ranks: Sequence[int], **options: Any) -> Callable[[], Any]:
-    from tensorly.decomposition import tucker
-
-    return lambda: tucker(X, list(ranks), init="random", random_state=0, **options)
+    return tensorly_call("tucker", X, list(ranks), **options)
 
 
 def tensorly_ring(

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import threadpoolctl
 
 from tensorsketch_gpu.backends.dispatch import resolve, why_unavailable
 from tensorsketch_gpu.backends.numba.threads import thread_count
@@ -24,6 +25,13 @@ from .records import Record
 _PACKAGES = "numpy", "scipy", "numba", "scikit-learn", "tensorly", "pyttb", "pygenten", "dask"
 
 
+def _blas() -> str:
+    """With the kernel that it chose, as an older one can halve its speed."""
+    pools = (pool for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas")
+    names = {f"{pool['internal_api']} ({pool.get('architecture', 'unknown')})" for pool in pools}
+    return " and ".join(sorted(names)) or "unknown"
+
+
 def describe_machine() -> str:
     cpu = platform.processor() or platform.machine()
     with suppress(OSError, TypeError):
@@ -32,7 +40,8 @@ def describe_machine() -> str:
     found = (d for name in _PACKAGES for d in metadata.distributions(name=name))
     versions = ", ".join(dict.fromkeys(f"{d.name} {d.version}" for d in found))
     return (
-        f"{cpu}, threads: {thread_count()}, {gpu}. Python {platform.python_version()}, {versions}."
+        f"{cpu}, threads: {thread_count()}, BLAS and its kernel: {_blas()}, {gpu}. "
+        f"Python {platform.python_version()}, {versions}."
     )
 
 

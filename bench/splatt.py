@@ -51,7 +51,8 @@ def _write_binary(X: tsg.SparseTensor, path: Path) -> None:
         np.asarray(X.values, np.float64).tofile(file)
 
 
-def cp(X: tsg.SparseTensor, rank: int, max_iter: int, tol: float) -> Callable[[], Run]:
+def cp(X: tsg.SparseTensor, rank: int, max_iter: int = 50, tol: float = 1e-5) -> Callable[[], Run]:
+    """The defaults are SPLATT's own."""
     folder = tempfile.TemporaryDirectory()
     _write_binary(X, Path(folder.name, "tensor.bin"))
     options = f"-r {rank} -i {max_iter} --tol {tol} -t {thread_count()} --seed 1 -v".split()

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 from .figures import Figures, number
 from .report import machines, table
+from .verdicts import best_call
 
 
 class Job(NamedTuple):
-    """A row for each peer that ran. `metrics` are those of accuracy."""
+    """A row for each peer that ran, at its best call. `metrics` are those of accuracy."""
 
     words: str
     case: str
@@ -16,7 +17,7 @@ class Job(NamedTuple):
     ours: str = "default"
 
 
-TENSORLY, PYTTB, SKLEARN = "TensorLy, 20 sweeps", "pyttb, 20 sweeps", ["scikit-learn"]
+TENSORLY, PYTTB, SKLEARN = "TensorLy", "pyttb", ["scikit-learn"]
 ERROR, TOPICS, ANGLE = ("error",), ("error", "topics"), ("error", "degrees")
 SPECTRUM, HIDDEN = ("value error", "degrees"), ("hidden error",)
 JOBS = {
@@ -40,7 +41,7 @@ JOBS = {
         Job("Ring at rank 5, COIL-20", "CoilRing", [TENSORLY], ERROR),
         Job("Ring at rank 5, faces", "FacesRing", [TENSORLY], ERROR),
         Job("Ring at rank 5, hyperspectral image", "ImageRing", [TENSORLY], ERROR),
-        Job("Sampled ring, COIL-20", "CoilRing", ["TensorLy, sampled"], ERROR, "product-leverage"),
+        Job("Sampled ring, COIL-20", "CoilRing", ["sampled TensorLy"], ERROR, "product-leverage"),
     ],
     "tuckers": [
         Job("COIL-20", "CoilTucker", ["pyttb", "TensorLy"], ANGLE),
@@ -68,12 +69,13 @@ JOBS = {
         Job("Sparse noise", "NoisePCA", SKLEARN, ("variance error",)),
     ],
     "losses": [
-        Job("CP, faces, 30% hidden", "MaskedFaces", ["TensorLy, 50 sweeps"], HIDDEN),
+        Job("CP, faces, 30% hidden", "MaskedFaces", [TENSORLY], HIDDEN),
+        Job("CP, hyperspectral image, 40% hidden", "MaskedImage", [TENSORLY], HIDDEN),
         Job("Poisson CP at rank 10, flights4", "PoissonFlights",
             ["pyttb", "GenTen gcp_sgd, 30 epochs"], ("deviance",)),
     ],
     "peers": [
-        Job("ID at rank 100, 50,000 × 1,000", "DenseID", ["SciPy", "SciPy, rand=False"], ERROR),
+        Job("ID at rank 100, 50,000 × 1,000", "DenseID", ["SciPy"], ERROR),
         Job("Least squares, 50,000 × 1,000", "TallLeastSquares", ["NumPy"], ("residual",)),
         Job("CountSketch, CSR of 2e7 nonzeros", "SparseSketch", ["SciPy"], (), "CountSketch"),
         Job("CountSketch, 500,000 × 200", "DenseSketchC", ["SciPy"], (), "CountSketch"),
@@ -88,7 +90,7 @@ HEADLINES = [
     Job("Sparse CP, 2 million nonzeros", "GeneratedSparseCP", ["SPLATT"], ("topics",)),
     Job("Dense CP, 1440 × 128 × 128", "CoilCP", [PYTTB, TENSORLY], ERROR),
     Job("Tucker of the same", "CoilTucker", ["pyttb", "TensorLy"], ERROR),
-    Job("CP with 30% missing", "MaskedFaces", ["TensorLy, 50 sweeps"], HIDDEN),
+    Job("CP with 30% missing", "MaskedFaces", [TENSORLY], HIDDEN),
     Job("SVD, 50,000 × 1,000", "DenseSVD", SKLEARN, ("value error",)),
 ]
 # What is shown, then the cases, the metric, and the contender or the two of a ratio.
@@ -116,7 +118,7 @@ PAPERS = [
      "PaperTensorID", "seconds", "gaussian", "tensorsketch"),
     ("200", "Shi and Anandkumar §5.2: contraction, CountSketch's time over the higher-order's",
      "Contraction", "seconds", "CountSketch by FFT", "higher-order"),
-    ("16, at 4.7e9", "Larsen and Kolda §7: exact CP's time over hybrid sampling's, 2e7 nonzeros",
+    ("12, at 4.7e9", "Larsen and Kolda §7: exact CP's time over hybrid sampling's, 2e7 nonzeros",
      "ToConvergence", "seconds", "full", "hybrid-leverage"),
     ("usually above 1", "Ma and Solomonik §7.2: fit of CP through Tucker over sampled CP's",
      "PaperTuckerCP", "median fit", "tucker", "product-leverage"),
@@ -134,12 +136,17 @@ def _accuracy(figures: Figures, job: Job, peer: str) -> str:
     return "; ".join(map(pair, job.metrics))
 
 
+def _best_calls(figures: Figures, job: Job) -> list[str]:
+    calls = (best_call(figures.of(job.case), f"{peer}*", job.ours) for peer in job.peers)
+    return [call for call in calls if call]
+
+
 def beside_peers(figures: Figures, jobs: list[Job]) -> str:
     lines = []
     for job in jobs:
         seconds = {n: f"{number(m['seconds'], 2)} s" for n, m in figures.of(job.case).items()}
         start = [job.words, seconds[job.ours]]
-        for peer in filter(seconds.__contains__, job.peers):
+        for peer in _best_calls(figures, job):
             pace = figures.pace(job.case, job.ours, peer)
             lines.append([*start, f"{peer}: {seconds[peer]}", pace, _accuracy(figures, job, peer)])
             start = ["", ""]
@@ -151,7 +158,7 @@ def headlines(figures: Figures) -> str:
     lines = []
     for job in HEADLINES:
         ran = figures.of(job.case)
-        if not (present := [name for name in job.peers if name in ran]):
+        if not (present := _best_calls(figures, job)):
             raise LookupError(f"{job.case} ran without {job.peers[0]}; install it and run again")
         peer = min(present, key=lambda name: ran[name]["seconds"])
         pace = figures.pace(job.case, job.ours, peer)

@@ -1,8 +1,12 @@
 """Work out a case's figures from its record, and hold them to its targets."""
 
+import fnmatch
 from typing import NamedTuple
 
 from .records import Record
+
+# What a case is judged by: the first of these that it has. Lower is better.
+_ACCURACY = ("mismatch", "hidden error", "deviance", "error")
 
 
 class Verdict(NamedTuple):
@@ -18,18 +22,35 @@ def metrics_on(record: Record, backend: str | None) -> dict[str, Record]:
     return {row["contender"]: row["metrics"] for row in rows if row["metrics"]}
 
 
-def _quickest_as_accurate(figures: dict[str, Record], name: str) -> str | None:
-    """Within 1% in both error and fit."""
-    error = figures[name]["error"]
-    bound = min(1.01 * error, 1 - 0.99 * (1 - error))
-    rivals = [other for other in figures if other != name and figures[other]["error"] <= bound]
-    return min(rivals, key=lambda other: figures[other]["seconds"], default=name)
+def _is_as_accurate(rival: Record, own: Record) -> bool:
+    """Within 1%, and for a relative error within 1% of the fit as well."""
+    metric = next((name for name in _ACCURACY if name in own), None)
+    if metric is None:
+        return True
+    bounds = {
+        "error": min(1.01 * own[metric], 1 - 0.99 * (1 - own[metric])),
+        "mismatch": max(own[metric], 0.01),
+    }
+    return rival[metric] <= bounds.get(metric, 1.01 * own[metric])
+
+
+def best_call(figures: dict[str, Record], pattern: str, name: str) -> str | None:
+    """Of the contenders that match `pattern`, the quickest that is as accurate as `name`.
+
+    If none is, a peer still gets its quickest call. For "*", nothing beats `name` itself.
+    """
+    calls = [other for other in fnmatch.filter(figures, pattern) if other != name]
+    accurate = [other for other in calls if _is_as_accurate(figures[other], figures[name])]
+    fallback = [name] if pattern == "*" else calls
+    return min(accurate or fallback, key=lambda other: figures[other]["seconds"], default=None)
 
 
 def figure(figures: dict[str, Record], metric: str, top: str, bottom: str | None) -> float | None:
     """A metric, or its ratio between two contenders; None if one of them did not run."""
-    if bottom == "*" and top in figures:
-        bottom = _quickest_as_accurate(figures, top)
+    if bottom and bottom.endswith("*") and top in figures:
+        bottom = best_call(figures, bottom, top) or bottom
+    if top.endswith("*") and bottom in figures:
+        top = best_call(figures, top, bottom) or top
     above, below = (figures.get(name, {}).get(metric) if name else 1 for name in (top, bottom))
     return None if above is None or not below else above / below
 
@@ -40,6 +61,7 @@ def verdict(figures: dict[str, Record], target: Record) -> Verdict | None:
     if value is None:
         return None
     names = [top, "the quickest as accurate" if bottom == "*" else bottom]
+    names = [name and name.replace("*", " at its best") for name in names]
     is_met = (low is None or value >= low) and (high is None or value <= high)
     bound = f"≥ {low:g}" if high is None else f"≤ {high:g}"
     return Verdict(f"{metric}, {' / '.join(filter(None, names))}", value, bound, is_met)

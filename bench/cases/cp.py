@@ -12,7 +12,7 @@ from .. import data, generators, peers, splatt
 from ..case import Case, Target, faster, gpu_peer, ours, peer, program
 
 RANK = 25
-BEATS_GENTEN = faster("default", "GenTen", 8), Target("fit", "default", "GenTen", at_least=0.99)
+BEATS_GENTEN = faster("default", "GenTen*", 8), Target("fit", "default", "GenTen*", at_least=0.99)
 
 
 class Decomposition(Case):
@@ -50,8 +50,8 @@ class OwnFile(Decomposition):
 
     default = ours("default")(lambda self, X: lambda: tsg.cp_als(X, RANK, rng=0))
     full = ours("full")(lambda self, X: lambda: tsg.cp_als(X, RANK, method="full", rng=0))
-    genten = peer("GenTen", "pygenten")(lambda self, X: peers.genten_cp(X, RANK, 100, 1e-4))
-    its_run = program("SPLATT", "splatt")(
+    genten = peer("GenTen", "pygenten")(lambda self, X: peers.genten_cp(X, RANK))
+    its_run = program("SPLATT, tol 1e-4", "splatt")(
         lambda _, X: splatt.cp(as_sparse_tensor(X), RANK, 100, 1e-4)
     )
 
@@ -64,11 +64,12 @@ class BesideSplatt(Decomposition):
         coords, values = X.coords, X.values
         return lambda: tsg.cp_als(tsg.SparseTensor(coords, values, X.shape), RANK, rng=0)
 
-    its_run = program("SPLATT", "splatt")(lambda _, X: splatt.cp(X, RANK, 100, 1e-4))
+    its_default = program("SPLATT", "splatt")(lambda _, X: splatt.cp(X, RANK))
+    its_run = program("SPLATT, tol 1e-4", "splatt")(lambda _, X: splatt.cp(X, RANK, 100, 1e-4))
 
 
 def beats_splatt(times):
-    return faster("default", "SPLATT", times), Target("fit", "default", "SPLATT", at_least=0.99)
+    return faster("default", "SPLATT*", times), Target("fit", "default", "SPLATT*", at_least=0.99)
 
 
 class ManyNonzeros(BesideSplatt):
@@ -88,9 +89,11 @@ class MostNonzeros(BesideSplatt):
 
 
 class SparseCP(BesideSplatt):
-    @peer("GenTen", "pygenten")
+    genten_default = peer("GenTen", "pygenten")(lambda _, X: peers.genten_cp(X, RANK))
+
+    @peer("GenTen, tol 1e-4", "pygenten")
     def genten(self, X):
-        return peers.genten_cp(X, RANK, 100, 1e-4)
+        return peers.genten_cp(X, RANK, maxiters=100, tol=1e-4)
 
 
 class GeneratedSparseCP(SparseCP):
@@ -124,7 +127,7 @@ class NamesSweeps(Decomposition):
 
     @peer("GenTen", "pygenten")
     def genten(self, X):
-        return peers.genten_cp(X, RANK, 5, 1e-12)
+        return peers.genten_cp(X, RANK, maxiters=5, tol=1e-12)
 
 
 class DenseCP(Decomposition):
@@ -136,8 +139,20 @@ class DenseCP(Decomposition):
     def full(self, X):
         return lambda: tsg.cp_als(X, RANK, method="full", max_iter=20, tol=0, rng=0)
 
-    pyttb = peer("pyttb, 20 sweeps", "pyttb")(lambda _, X: peers.pyttb_cp(X, RANK, 20))
-    tensorly = peer("TensorLy, 20 sweeps", "tensorly")(lambda _, X: peers.tensorly_cp(X, RANK, 20))
+    pyttb_default = peer("pyttb", "pyttb")(lambda _, X: peers.pyttb_cp(X, RANK))
+    tensorly_default = peer("TensorLy", "tensorly")(lambda _, X: peers.tensorly_cp(X, RANK))
+
+    @peer("pyttb, 20 sweeps", "pyttb")
+    def pyttb(self, X):
+        return peers.pyttb_cp(X, RANK, stoptol=0, maxiters=20)
+
+    @peer("TensorLy, 20 sweeps", "tensorly")
+    def tensorly(self, X):
+        return peers.tensorly_cp(X, RANK, init="random", n_iter_max=20)
+
+    @peer("TensorLy, tol 1e-4", "tensorly")
+    def tensorly_to_tol(self, X):
+        return peers.tensorly_cp(X, RANK, init="random", tol=1e-4)
 
     @gpu_peer("TensorLy on CuPy, 20 sweeps", "tensorly")
     def tensorly_on_cupy(self, X):
@@ -162,8 +177,8 @@ class GeneratedDenseCP(DenseCP):
 class CoilCP(DenseCP):
     title = "CP, COIL-20"
     targets = (
-        faster("default", "pyttb, 20 sweeps", 8),
-        Target("error", "default", "pyttb, 20 sweeps", at_most=1.01),
+        faster("default", "pyttb*", 8),
+        Target("error", "default", "pyttb*", at_most=1.01),
     )
 
     def load(self):
@@ -181,7 +196,7 @@ def timed_sweeps(X, method, sweeps):
 
 class ToConvergence(Decomposition):
     title = "Larsen and Kolda §7: CP of power-law counts to convergence, sampled and exact"
-    published = "hybrid sampling is 16× faster than CP-ALS on Reddit, of 4.7e9 nonzeros"
+    published = "on Reddit, of 4.7e9 nonzeros, hybrid sampling is 12× as quick as CP-ALS, plain 16×"
 
     def load(self):
         return generators.power_law_counts(20_000_000 if self.is_full else 1_000_000)

@@ -72,9 +72,11 @@ class Curves(Case):
 class CurvesCP(Curves):
     title = "Curves: CP at rank 25, COIL-20"
     driver, rank = staticmethod(tsg.cp_als), RANK
-    pyttb = peer("pyttb", "pyttb")(lambda _, X: printed(peers.pyttb_cp(X, RANK, 32, True)))
+    pyttb = peer("pyttb", "pyttb")(
+        lambda _, X: printed(peers.pyttb_cp(X, RANK, stoptol=0, maxiters=32, printitn=1))
+    )
     tensorly = peer("TensorLy", "tensorly")(
-        lambda _, X: printed(peers.tensorly_cp(X, RANK, 32, True))
+        lambda _, X: printed(peers.tensorly_cp(X, RANK, n_iter_max=32, init="random", verbose=True))
     )
 
 
@@ -85,7 +87,7 @@ class CurvesTucker(Curves):
         lambda self, X: printed(peers.pyttb_tucker(X, self.rank, printitn=1))
     )
     tensorly = peer("TensorLy", "tensorly")(
-        lambda self, X: printed(peers.tensorly_tucker(X, self.rank, verbose=True))
+        lambda self, X: printed(peers.tensorly_tucker(X, self.rank, init="random", verbose=True))
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import tensorsketch_gpu as tsg
 from tensorsketch_gpu.decompositions import cp, ring, tucker
 
-from .. import generators
+from .. import generators, peers
 from ..case import Case, Target, faster, ours, peer
 from .cp import Decomposition
 
@@ -42,19 +42,16 @@ for _driver, _rank, _methods in [
 
 
 class SmallCall(Decomposition):
-    title = "CP of a 20×20×20 tensor at rank 5, both to tol 1e-4"
-    targets = (faster("default", "TensorLy", 3),)
+    title = "CP of a 20×20×20 tensor at rank 5"
+    targets = (faster("default", "TensorLy*", 3),)
 
     def load(self):
         return generators.decaying_dense((20, 20, 20))
 
     default = ours("default")(lambda self, X: lambda: tsg.cp_als(X, 5, rng=0))
 
-    @peer("TensorLy", "tensorly")
-    def tensorly(self, X):
-        from tensorly.decomposition import parafac
-
-        return lambda: parafac(X, 5, tol=1e-4, random_state=0)
+    tensorly = peer("TensorLy", "tensorly")(lambda _, X: peers.tensorly_cp(X, 5))
+    to_tol = peer("TensorLy, tol 1e-4", "tensorly")(lambda _, X: peers.tensorly_cp(X, 5, tol=1e-4))
 
 
 class ImportTime(Case):

@@ -124,7 +124,7 @@ class Ring(Decomposition):
         return lambda: tsg.tensor_ring_als(X, 5, method="product-leverage", **options)
 
     exact = peer("TensorLy, 20 sweeps", "tensorly")(lambda _, X: peers.tensorly_ring(X, 5, 20))
-    rough = peer("TensorLy, sampled", "tensorly")(lambda _, X: peers.tensorly_ring(X, 5, 20, 1000))
+    rough = peer("sampled TensorLy", "tensorly")(lambda _, X: peers.tensorly_ring(X, 5, 20, 1000))
 
 
 class GeneratedRing(Ring):
@@ -137,7 +137,7 @@ class GeneratedRing(Ring):
 class CoilRing(Ring):
     title = "Ring at rank 5, COIL-20; sampled runs take 1000 samples and 20 sweeps"
     targets = (
-        faster("product-leverage", "TensorLy, sampled", 3),
+        faster("product-leverage", "sampled TensorLy", 3),
         faster("default", "TensorLy, 20 sweeps", 5),
         Target("error", "default", "TensorLy, 20 sweeps", at_most=1.02),
     )
@@ -149,9 +149,10 @@ class CoilRing(Ring):
 class FacesRing(Ring):
     title = "Ring at rank 5, the ORL faces as 400×112×92"
     sizes = ("full",)
+    usual = peer("TensorLy", "tensorly")(lambda _, X: peers.tensorly_call("tensor_ring_als", X, 5))
     targets = (
-        faster("default", "TensorLy, 20 sweeps", 8),
-        Target("error", "default", "TensorLy, 20 sweeps", at_most=1.01),
+        faster("default", "TensorLy*", 8),
+        Target("error", "default", "TensorLy*", at_most=1.01),
     )
 
     def load(self):

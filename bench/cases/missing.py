@@ -18,8 +18,8 @@ class MaskedFaces(Case):
     sizes = ("full",)
     stays_on_host = True
     targets = (
-        faster("default", "TensorLy, 50 sweeps", 5),
-        Target("hidden error", "default", "TensorLy, 50 sweeps", at_most=1.01),
+        faster("default", "TensorLy*", 5),
+        Target("hidden error", "default", "TensorLy*", at_most=1.01),
         Target("peak over tensor", "default", at_most=1.5),
     )
 
@@ -38,12 +38,22 @@ class MaskedFaces(Case):
     def default(self, X):
         return lambda: tsg.cp_als(X, 25, mask=self.known, rng=0)
 
+    @peer("TensorLy", "tensorly")
+    def tensorly_default(self, X):
+        return peers.tensorly_cp(X * self.known, 25, mask=self.known)
+
     @peer("TensorLy, 50 sweeps", "tensorly")
     def tensorly(self, X):
-        from tensorly.decomposition import parafac
+        return peers.tensorly_cp(X * self.known, 25, mask=self.known, init="random", n_iter_max=50)
 
-        options = {"n_iter_max": 50, "init": "random", "tol": 0, "random_state": 0}
-        return lambda: parafac(X * self.known, 25, mask=self.known, **options)
+
+class MaskedImage(MaskedFaces):
+    title = "CP at rank 25 of a hyperspectral image, 40% hidden"
+
+    def load(self):
+        image = data.indian_pines()
+        self.known = np.random.default_rng(0).random(image.shape) > 0.4
+        return image
 
 
 class Hidden(Case):

@@ -44,6 +44,10 @@ class Tucker(Decomposition):
 class DenseTucker(Tucker):
     tensorly = peer("TensorLy", "tensorly")(lambda self, X: peers.tensorly_tucker(X, self.rank))
 
+    @peer("TensorLy, random start", "tensorly")
+    def tensorly_from_random(self, X):
+        return peers.tensorly_tucker(X, self.rank, init="random")
+
 
 class GeneratedTucker(DenseTucker):
     title = "Tucker at rank 10, generated dense tensor"
