@@ -130,6 +130,15 @@ def hidden_blocks(
     return Planted(X, tsg.CPTensor(None, factors), 0.9)
 
 
+def faint_blocks(seed: int) -> Planted:
+    """`hidden_blocks`, with half of each mode's indices unused. The slices are then uneven enough
+    for a subset to be drawn, but the draw thins the smaller blocks until they are lost."""
+    X, truth, least = hidden_blocks(seed, scattered=400_000, sides=(14, 11, 9, 7))
+    factors = [np.vstack([factor, 0 * factor]) for factor in truth.factors]
+    wider = tsg.SparseTensor(X.coords, X.values, [2 * size for size in X.shape])
+    return Planted(wider, tsg.CPTensor(None, factors), least)
+
+
 def graded_counts(seed: int, shape: tuple[int, ...] = (200, 150, 100), rank: int = 10) -> Planted:
     """Events from sparse topics, of which the largest has fifty times those of the smallest."""
     rng, sizes = np.random.default_rng(seed), np.geomspace(1e5, 2e3, rank)
@@ -171,6 +180,7 @@ FAMILIES: dict[str, Callable[[int], Planted]] = {
 # Too large to be made dense, as TensorLy would need.
 SPARSE_FAMILIES: dict[str, Callable[[int], Planted]] = {
     "hidden blocks": hidden_blocks,
+    "faint blocks": faint_blocks,
     "graded counts": graded_counts,
     "power-law topics": _with(topics, shape=(200, 300, 100)),
     "power-law topics, a long mode": _with(topics, shape=(20, 25, 8000)),

@@ -34,6 +34,11 @@ MATRICES: dict[str, Callable[[int], np.ndarray]] = {
     "different units": lambda seed: spiked(seed) * np.logspace(-3, 3, 120),
     "extreme scales": lambda seed: spiked(seed) * (1e22 if seed % 2 else 1e-22),
 }
+# The leading values of these lie too close together for each vector to be told from the next.
+FLAT: dict[str, Callable[[int], np.ndarray]] = {
+    "noise": lambda seed: np.random.default_rng(seed).standard_normal((900, 500)),
+    "even decay": lambda seed: with_spectrum(900, np.linspace(1, 0.5, 500), seed),
+}
 
 
 class System(NamedTuple):

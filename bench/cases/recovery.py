@@ -137,6 +137,6 @@ class Gauntlet(Case):
 
     @ours("default")
     def default(self, X):
-        from tests.gauntlet.trials import faults
+        from tests.gauntlet.runs import faults
 
         return functools.cache(lambda: [faults(*run) for run in X])  # it is not run for its time

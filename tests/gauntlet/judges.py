@@ -55,9 +55,8 @@ def guesses(model, X, clean, known):
     rank = planted_masks.RANK if model.report.deviance is None else model.rank
     theirs = parafac(X * known * 1.0, rank, mask=known * 1.0, random_state=0)
     for name, guess in ("the mean", best_mean(X, known)), ("TensorLy", theirs.to_tensor()):
-        # Where every slice is well observed, both are within the noise of the same answer.
-        # Where one is not observed at all, either guess may be the nearer by chance.
-        if not found < max(1.02 * (bound := hidden_error(guess, clean, known)), 0.08):
+        # Below 0.08, both are within the noise of the same answer.
+        if not found < max(bound := hidden_error(guess, clean, known), 0.08):
             yield f"the hidden error is {found:.3f}, and that of {name} {bound:.3f}"
 
 
@@ -81,6 +80,28 @@ def triplets(A, result, seed):
         bounds = np.maximum(np.fmin(theirs[what], 0.01), rounding)
         for n in np.flatnonzero(~(ours <= bounds)):
             yield f"{what} {n} is off by {ours[n]:.1e}, and scikit-learn's by {theirs[what][n]:.1e}"
+
+
+def mixed_triplets(A, result, seed):
+    """Where the values are nearly equal, vectors may mix. Each must still meet the bound on its
+    residual that the manual states, and the values must be as accurate as scikit-learn's."""
+    A, (_, s, Vt) = wide(A), map(wide, result)
+    residuals = np.linalg.norm(Vt @ A.T @ A / s[:, None] ** 2 - Vt, axis=1)
+    if not residuals.max() <= 0.02:
+        yield f"vector {residuals.argmax()} has a residual of {residuals.max():.1%}"
+    exact = np.linalg.svd(A, full_matrices=False)
+    theirs = _misses(randomized_svd(A, RANK, random_state=seed), exact)["value"].max()
+    if not (ours := _misses(result, exact)["value"].max()) <= theirs:
+        yield f"a value is off by {ours:.1e}, and scikit-learn's by {theirs:.1e}"
+
+
+def svd_report(A, result):
+    """The triplets give the error that is reported."""
+    rounding, (U, s, Vt) = 30 * np.finfo(A.dtype).eps, map(wide, result)
+    error = np.linalg.norm(wide(A) - U * s @ Vt) / np.linalg.norm(wide(A))
+    share = 0.3 if result.report.fit_is_estimate else 0.01
+    if not abs(result.report.error - error) <= share * error + rounding:
+        yield f"the error is {error:.3g}, but the report says {result.report.error:.3g}"
 
 
 def columns(A, result):

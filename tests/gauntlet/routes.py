@@ -18,6 +18,11 @@ ROUTES = {
     "ID": matrix_id.ROUTES,
     "least squares": lstsq_routes.ROUTES,
 }
+# The published methods, which the user names and `auto` never takes.
+NAMED = {
+    model: [name for name in driver.METHODS if name not in ("auto", "full")]
+    for model, driver in {"CP": cp, "Tucker": tucker, "train": ring, "ring": ring}.items()
+}
 
 
 @contextlib.contextmanager

@@ -3,22 +3,19 @@
 import numpy as np
 import pytest
 
-from tensorsketch_gpu.decompositions.cp import split_merge
-from tensorsketch_gpu.solvers.linear import lanczos, lsqr
 from tensorsketch_gpu.solvers.methods import compressed
-from tests.gauntlet.routes import ROUTES
-from tests.gauntlet.trials import KNOWN_LIMITS, MASKED, TRIALS, Trial, faults
-
-SEEDS = range(3)
+from tests.gauntlet.mutants import MUTANTS
+from tests.gauntlet.mutate import ROOT
+from tests.gauntlet.routes import NAMED, ROUTES
+from tests.gauntlet.runs import faults
+from tests.gauntlet.trials import KNOWN_LIMITS, TRIALS, UNEVEN, Trial, seeds_of
 
 
 @pytest.mark.parametrize("trial", TRIALS, ids="/".join)
 def test_the_answer_is_right(request, trial):
     if trial in KNOWN_LIMITS:
-        request.applymarker(pytest.mark.xfail(strict=True, reason="see docs/methods.md"))
-    # A masked run takes longer, so its two dtypes share the seeds.
-    seeds = [int(trial.dtype == "float32")] if trial.family in MASKED else SEEDS
-    assert [(seed, fault) for seed in seeds for fault in faults(trial, seed)] == []
+        request.applymarker(pytest.mark.xfail(strict=True, reason=KNOWN_LIMITS[trial]))
+    assert [(seed, fault) for seed in seeds_of(trial) for fault in faults(trial, seed)] == []
 
 
 @pytest.mark.parametrize(
@@ -55,7 +52,8 @@ def _one_for_each_route(trials):
 
 def _is_quick_to_emulate(trial):
     """The others have so many nonzeros that each takes a minute."""
-    return not (trial.route.startswith(("Subset", "Poisson")) or trial.variant == "sparse")
+    has_many = trial.route.startswith(("Subset", "Poisson")) or trial.variant == "sparse"
+    return not (has_many or trial.route in NAMED.get(trial.model, ()) or trial.family in UNEVEN)
 
 
 IN_FLOAT32 = [
@@ -70,6 +68,7 @@ def test_float32_on_a_gpu(trial):
 
 def test_every_route_is_reached():
     routes = {(model, type(route).__name__) for model in ROUTES for route in ROUTES[model]}
+    routes |= {(model, name) for model in NAMED for name in NAMED[model]}
     assert routes <= {(trial.model, trial.route) for trial in TRIALS}
 
 
@@ -83,27 +82,14 @@ def _without_leading(find):
     return damaged
 
 
-@pytest.mark.parametrize(
-    ("trial", "owner", "name", "damage"),
-    [
-        (
-            ("SVD", "LanczosSVD", "tall", "weak directions"),
-            lanczos,
-            "_excess",
-            lambda _: lambda *_: 0,
-        ),
-        (("least squares", "SketchLstsq", "tall", "plain"), lsqr, "_TOLERANCE", lambda _: 1e-2),
-        (("CP", "Poisson", "Poisson", "graded counts"), split_merge, "_SWEEPS", lambda _: 0),
-        (
-            ("CP", "Compressed", "plain", "noise, order 3"),
-            compressed,
-            "leading_directions",
-            _without_leading,
-        ),
-    ],
-)
-def test_a_damaged_route_fails(monkeypatch, trial, owner, name, damage):
-    trial = Trial(*trial, "float64")
-    assert trial in TRIALS
-    monkeypatch.setattr(owner, name, damage(getattr(owner, name)))
-    assert any(faults(trial, seed) for seed in SEEDS)
+def test_a_damaged_route_fails(monkeypatch):
+    trial = Trial("CP", "Compressed", "plain", "noise, order 3", "float64")
+    damaged = _without_leading(compressed.leading_directions)
+    monkeypatch.setattr(compressed, "leading_directions", damaged)
+    assert any(faults(trial, seed) for seed in seeds_of(trial))
+
+
+@pytest.mark.parametrize("mutant", MUTANTS, ids=lambda mutant: mutant.fault)
+def test_a_mutant_still_applies(mutant):
+    assert (ROOT / "tensorsketch_gpu" / mutant.path).read_text("utf-8").count(mutant.text) == 1
+    assert any("/".join(trial).startswith(mutant.trials) for trial in TRIALS)

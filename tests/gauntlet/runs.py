@@ -1,0 +1,154 @@
+"""Run one trial, and collect what is wrong with its answer."""
+
+import contextlib
+import functools
+import warnings
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
+
+import tensorsketch_gpu as tsg
+from bench import planted_masks
+from bench.planted_matrices import FLAT, MATRICES, RANK, SYSTEMS
+
+from . import judges
+from .audits import LITTLE, Run, audit, parts
+from .routes import NAMED, forced
+from .trials import HANDED_ON, MASKED, TENSORS
+
+OPTIONS = {
+    "non-negative": {"nonnegative": True},
+    "Poisson": {"loss": "poisson"},
+    "full": {"method": "full"},
+}
+
+
+def in_dtype(X, dtype):
+    if isinstance(X, np.ndarray):
+        return X.astype(dtype)
+    return tsg.SparseTensor(X.coords, X.values.astype(dtype), X.shape)
+
+
+def _ring(X, rank, **options):
+    return tsg.tensor_ring_als(X, [2, *[rank] * (len(X.shape) - 1)], **options)
+
+
+def _in_one_pass(X, rank, rng, backend):
+    """Sizes far below the default, so that these small tensors are really sketched."""
+    sketch = tsg.TuckerSketch(X.shape, rank, rng, range_size=2 * rank, core_size=3 * rank)
+    sketch.update(X, backend=backend)
+    return sketch.to_tucker(backend=backend)
+
+
+MODELS = {
+    "CP": (tsg.cp_als, judges.components),
+    "Tucker": (tsg.tucker_als, judges.subspaces),
+    "train": (tsg.tensor_train_als, judges.weights),
+    "ring": (_ring, judges.weights),
+}
+
+
+def _options(trial, X, seed, backend):
+    options = OPTIONS.get(trial.variant, {}) | {"rng": seed, "backend": backend}
+    if trial.route in NAMED[trial.model]:
+        options["method"] = trial.route
+    if trial.variant == "ridge":  # enough to shrink the model by a percent or two
+        is_cp = trial.model == "CP"
+        options["ridge"] = 0.02 if is_cp else 0.005 * np.linalg.norm(X) ** (2 - 2 / X.ndim)
+    return options
+
+
+def _tensor_faults(trial, seed, backend):
+    (driver, judge), case = MODELS[trial.model], TENSORS[trial.family](seed)
+    X = given = in_dtype(case.X, trial.dtype)
+    options, weights = _options(trial, case.X, seed, backend), 1
+    if trial.variant == "stored":
+        given = tsg.SparseTensor(np.nonzero(X), X[X != 0], X.shape)
+    if trial.variant == "with gaps":
+        weights = options["mask"] = np.random.default_rng(seed).random(X.shape) < 0.7
+    if trial.variant == "from a model":
+        given = tsg.tucker_als(X, [min(2 * case.truth.rank, n) for n in X.shape], **options)
+        X = given.to_dense()
+    if trial.route == "one pass":
+        model, call = _in_one_pass(given, case.truth.rank, **options), None
+    else:
+        call = functools.partial(driver, given, case.truth.rank, **options)
+        model = call()
+    # Sampling adds about a hundredth to the squared residual of each solve, and more for Tucker.
+    allowed = LITTLE + ("method" in options) * 0.03 * model.report.error
+    yield from audit(Run(model, X, weights, options, call, allowed))
+    yield from judge(case, model)
+    if model.report.deviance is not None:
+        best = call(init=case.truth, method="full").report
+        if model.report.deviance > 1.001 * best.deviance:
+            yield f"the deviance is {model.report.deviance / best.deviance:.4f} of the true start's"
+
+
+def _masked_faults(trial, seed, backend):
+    (name, times), rng = MASKED[trial.family], np.random.default_rng(seed)
+    # Without a mean, a few percent of the entries say too little of so small a tensor.
+    is_positive = trial.variant in ("non-negative", "Poisson") or name == "7% known" or seed % 2
+    X, clean = planted_masks.with_noise(seed, is_positive)
+    known = planted_masks.MASKS[name](rng, X.shape)
+    options = _options(trial, X, seed, backend)
+    if trial.variant == "Poisson":
+        X = rng.poisson(clean := 30 * clean)
+    if trial.variant == "weighted":  # a fifth of the entries are a hundred times as noisy
+        spreads = np.where(rng.random(X.shape) < 0.2, 100, 1)
+        X, options["entry_weights"] = clean + (X - clean) * spreads, spreads**-2.0
+    given, options["mask"] = np.where(known, X, np.nan).astype(trial.dtype), "finite"
+    if trial.variant == "stored":
+        given = tsg.SparseTensor(np.nonzero(known), given[known], X.shape)
+        options["mask"] = "stored"
+    call = functools.partial(MODELS[trial.model][0], given, times * planted_masks.RANK, **options)
+    model, weights = call(), known * options.get("entry_weights", 1)
+    yield from judges.guesses(model, X, clean, known)
+    # Shrinking gives up some of the noise that the parameters could fit, and a run that starts
+    # anew from the model takes that back at first.
+    is_shrunk = trial.variant not in ("ridge", "full", "Poisson")
+    noise_share = is_shrunk * min(sum(part.size for part in parts(model)) / known.sum(), 1)
+    allowed = LITTLE + noise_share * model.report.error / 4
+    yield from audit(Run(model, X, weights, options, call, allowed))
+
+
+def _as_given(A, trial):
+    kinds = {"sparse": scipy.sparse.csr_array, "operator": aslinearoperator}
+    return kinds.get(trial.variant, np.asarray)(A)
+
+
+def _matrix_faults(trial, seed, backend):
+    A = (MATRICES | FLAT)[trial.family](seed).astype(trial.dtype)
+    A = A.T if "wide" in trial.variant else A
+    if trial.model == "ID":
+        return judges.columns(
+            A, tsg.matrix_id(_as_given(A, trial), RANK, rng=seed, backend=backend)
+        )
+    center = "centred" in trial.variant
+    result = tsg.truncated_svd(_as_given(A, trial), RANK, center=center, rng=seed, backend=backend)
+    mean = A.mean(axis=0, dtype=float) if center else 0
+    A = (A - mean).astype(A.dtype)
+    judge = judges.mixed_triplets if trial.family in FLAT else judges.triplets
+    return [*judge(A, result, seed), *judges.svd_report(A, result)]
+
+
+def _system_faults(trial, seed, backend):
+    system = SYSTEMS[trial.family](seed)
+    A, b = (array.astype(trial.dtype) for array in (system.A, system.b))
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always", UserWarning)
+        result = tsg.lstsq(_as_given(A, trial), b, rng=seed, backend=backend)
+    return judges.coefficients(system, result, " ".join(str(w.message) for w in seen))
+
+
+def faults(trial, seed, backend=None):
+    """What is wrong with the answer of one run."""
+    run = {"SVD": _matrix_faults, "ID": _matrix_faults, "least squares": _system_faults}
+    usual = _masked_faults if trial.family in MASKED else _tensor_faults
+    # The user asks for these, so there is nothing to force.
+    is_asked_for = trial.route in ("one pass", *NAMED.get(trial.model, ()))
+    forcing = contextlib.nullcontext([True]) if is_asked_for else forced(trial.model, trial.route)
+    with forcing as results:
+        found = list(run.get(trial.model, usual)(trial, seed, backend))
+    is_taken = any(results) or (results and (trial.route, trial.family) in HANDED_ON)
+    return found if is_taken else [*found, "the route was not taken"]
