@@ -10,7 +10,7 @@ TOOLS := $(VENV)/.installed-test$(if $(CUDA),-$(CUDA))
 DEMAND := $(if $(CUDA),--gpu)
 AGAIN := $(if $(RESUME),--resume)
 
-.PHONY: demo test lint docs bench papers notebooks check-wheel check-git check-cuda12
+.PHONY: demo test lint docs bench papers cliffs mutants notebooks check-wheel check-git check-cuda12
 
 demo: $(VENV)/.installed
 	$(BIN)/tensorsketch cp examples/data/flights.npz --rank 8 --log1p --nonnegative --backend numba
@@ -35,6 +35,12 @@ bench: $(VENV)/.installed-bench $(GPU)
 
 papers: $(VENV)/.installed-bench $(GPU)
 	$(BIN)/python -m bench --size $(SIZE) $(DEMAND) $(AGAIN) --papers --out bench/results/papers-$(SIZE)
+
+cliffs: $(VENV)/.installed-bench
+	$(BIN)/python -m bench.cliffs
+
+mutants: $(TOOLS)
+	$(BIN)/python -m tests.gauntlet.mutate
 
 notebooks: $(TOOLS)
 	$(BIN)/jupyter execute --inplace examples/*.ipynb

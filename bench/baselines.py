@@ -1,6 +1,7 @@
-"""Published methods that we compare with, but do not offer."""
+"""Published methods and simple guesses that we compare with, but do not offer."""
 
 import numpy as np
+import scipy.optimize
 
 import tensorsketch_gpu as tsg
 
@@ -32,3 +33,21 @@ def tucker_tensorsketch(X, start: tsg.TuckerTensor, multiple: int, sweeps: int, 
         factors = [np.linalg.qr(factor)[0] for factor in factors]
         core = _solve(whole.kronecker(factors), flat_target).reshape(core.shape)
     return tsg.TuckerTensor(core, factors)
+
+
+def least_squares_scores(model, X: np.ndarray, nonnegative: bool = False) -> np.ndarray:
+    """What a user of a peer writes to score new samples, which have NaN in their gaps."""
+    weights, (_, second, third) = model
+    design = np.einsum("jr,kr,r->jkr", second, third, weights)
+    solve = scipy.optimize.nnls if nonnegative else np.linalg.lstsq
+    return np.array([solve(design[np.isfinite(x)], x[np.isfinite(x)])[0] for x in X])
+
+
+def biases(ratings, sweeps: int = 10, few: float = 3) -> tuple[np.ndarray, np.ndarray]:
+    """Koren's (2008) baseline: a guess is the sum of an effect of its row and one of its column."""
+    mean, effects = ratings.data.mean(), [np.zeros(size) for size in ratings.shape]
+    for mode in [1, 0] * sweeps:
+        own, other, size = ratings.coords[mode], ratings.coords[1 - mode], ratings.shape[mode]
+        rest = ratings.data - mean - effects[1 - mode][other]
+        effects[mode] = np.bincount(own, rest, size) / (np.bincount(own, minlength=size) + few)
+    return mean + effects[0], effects[1]

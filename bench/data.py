@@ -1,5 +1,10 @@
 """The real inputs, as the benchmarks use them."""
 
+import ast
+import functools
+import importlib.util
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.io
@@ -27,6 +32,72 @@ def indian_pines() -> np.ndarray:
     """A hyperspectral image of 145 × 145 × 200, which TensorLy ships."""
     datasets = pytest.importorskip("tensorly.datasets")
     return np.asarray(datasets.load_indian_pines().tensor, float)
+
+
+def _arrays(name: str) -> dict[str, np.ndarray]:
+    with np.load(real_data(f"dense/{name}.npz")) as file:
+        return {key: file[key] for key in file}
+
+
+def dorrit() -> tuple[np.ndarray, np.ndarray]:
+    """Fluorescence of mixtures of four analytes, with NaN for the scatter; and their amounts."""
+    file = _arrays("dorrit")
+    emission, excitation = file["emission"][:, None], file["excitation"]
+    is_scatter = (emission < excitation + 15) | (abs(emission - 2 * excitation) < 15)
+    X = np.where(is_scatter, np.nan, file["X"].astype(float))
+    samples = [0, *range(5, len(X))]  # the others are known outliers
+    emissions = np.flatnonzero((emission >= 250) & (emission <= 500))[::2]
+    kept = np.ix_(samples, emissions, excitation >= 230)
+    return X[kept], file["concentrations"][samples]
+
+
+def sugar() -> np.ndarray:
+    return _arrays("sugar")["X"].astype(float)
+
+
+def eeg() -> np.ndarray:
+    """Trial × time × channel, less each trial's level before the response."""
+    X = _arrays("eeg")["X"].astype(float)
+    return X - X[:, :15].mean(axis=1, keepdims=True)
+
+
+def microbiome() -> np.ndarray:
+    """Infant × taxon × visit: log counts about their means, with NaN for missed visits."""
+    logs = np.log1p(_arrays("infant_microbiome")["X"].astype(float))
+    return logs - np.nanmean(logs, axis=0)
+
+
+def ratings() -> scipy.sparse.coo_array:
+    """Who rated whom on a bitcoin exchange, from -10 to 10."""
+    return matrix("bitcoin").tocoo()
+
+
+def _docstrings(package: str) -> list[str]:
+    kinds = ast.Module, ast.ClassDef, ast.FunctionDef
+    paths = sorted(Path(importlib.util.find_spec(package).origin).parent.rglob("*.py"))
+    trees = (ast.parse(path.read_bytes()) for path in paths if "tests" not in path.parts)
+    texts = (ast.get_docstring(n) for tree in trees for n in ast.walk(tree) if isinstance(n, kinds))
+    return [text for text in texts if text and len(text) > 60]
+
+
+@functools.cache
+def tf_idf() -> scipy.sparse.csr_array:
+    """A document for each docstring of the packages that the benchmarks install."""
+    text = pytest.importorskip("sklearn.feature_extraction.text")
+    packages = "numpy", "scipy", "sklearn", "pandas", "matplotlib", "numba", "dask"
+    documents = [document for package in packages for document in _docstrings(package)]
+    words = text.TfidfVectorizer(min_df=2, dtype=np.float32)
+    return scipy.sparse.csr_array(words.fit_transform(documents))
+
+
+def convolution() -> np.ndarray:
+    """The 256 × 256 × 3 × 3 weights of one layer of a pretrained ResNet-18."""
+    hub, files = map(pytest.importorskip, ("huggingface_hub", "safetensors.numpy"))
+    try:
+        path = hub.hf_hub_download("timm/resnet18.a1_in1k", "model.safetensors")
+    except OSError as error:
+        pytest.skip(f"timm/resnet18.a1_in1k cannot be had: {error}")
+    return files.load_file(path)["layer3.1.conv2.weight"]
 
 
 TENSORS = {

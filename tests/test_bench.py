@@ -6,6 +6,7 @@ import json
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,9 +15,12 @@ import tensorsketch_gpu as tsg
 from bench import generators, measure, publish, records, report, tables
 from bench.case import CASES
 from bench.cases import cp, sketches
+from bench.cliffs.__main__ import cliffs_of
+from bench.cliffs.ladders import Ladder, Rung
+from bench.cliffs.worker import Cost, Worker
 from bench.figures import Figures
 from bench.run import entries_of, record_of, run_entry
-from bench.verdicts import metrics_on, verdict
+from bench.verdicts import best_call, figure, metrics_on, verdict
 from tests.oracles import as_sparse, low_rank
 
 # Those that take a few seconds at the quick size.
@@ -123,17 +127,29 @@ def test_published_figures_say_slower_as_plainly_as_quicker():
         tables.headlines(figures)
 
 
+@pytest.mark.parametrize(
+    ("errors", "best"),
+    [((0.3, 0.3), "peer, short"), ((0.3, 0.31), "peer"), ((0.4, 0.5), "peer, short")],
+)
+def test_a_peer_gets_its_quickest_call_that_is_as_accurate(errors, best):
+    rows = [row("peer", None, 9, errors[0]), row("peer, short", None, 3, errors[1])]
+    figures = metrics_on({"rows": [row("auto", "numba", 1, 0.3), *rows]}, "numba")
+    assert best_call(figures, "peer*", "auto") == best
+    assert figure(figures, "seconds", "peer*", "auto") == figures[best]["seconds"]
+
+
 def test_targets_and_tables_name_real_contenders():
-    known = {case.__name__: {c.name for c in case.contenders()} | {None, "*"} for case in CASES}
+    known = {case.__name__: {c.name for c in case.contenders()} for case in CASES}
     named = [(case.__name__, t.top, t.bottom) for case in CASES for t in case.targets]
     jobs = itertools.chain(tables.HEADLINES, *tables.JOBS.values())
-    named += [(job.case, job.ours, *job.peers) for job in jobs]
+    named += [(job.case, job.ours, *(f"{peer}*" for peer in job.peers)) for job in jobs]
     listed = [*tables.STREAMS, *(r[1:] for r in tables.PAPERS)]
     named += [(r[1], *r[3:]) for r in listed]
     for pattern, *names in named:
         found = fnmatch.filter(known, pattern)
         assert found, pattern
-        assert all(set(names) <= known[case] for case in found), pattern
+        for case, name in itertools.product(found, filter(None, names)):
+            assert fnmatch.filter(known[case], name), (case, name)
 
 
 def test_a_run_is_resumed_and_saved_by_pytest_benchmark(tmp_path, monkeypatch):
@@ -193,3 +209,19 @@ def test_a_cheap_case_runs(case):
     assert {c.name for c in case.contenders() if c.kind == "ours"} <= set(figures)
     assert all(np.isfinite(v) for m in figures.values() for v in m.values() if v is not None)
     assert all(verdict(figures, target) for target in record["targets"])
+
+
+def test_a_cliff_is_growth_beyond_the_textbooks_or_a_quicker_peer():
+    rungs = [Rung("CP", "dense", (64, 64, 64), rank) for rank in (4, 8, 16, 32)]
+    seconds = {4: (0.1, 0.2), 8: (0.3, 0.1), 16: (1.6, 1.0)}  # ours and the peer's
+    worker = mock.Mock(cost=lambda rung, is_peer, _: Cost(seconds[rung.rank][is_peer]))
+    slower, steep = cliffs_of(Ladder("rank", rungs), worker)
+    assert slower.endswith("rank 8: 0.3 s, and the peer takes 0.1 s")
+    assert "rank 16: from 0.3 to 1.6 s" in steep
+
+
+def test_the_worker_outlives_a_call_that_it_stops():
+    worker, small = Worker(), Rung("SVD", "dense", (30, 20), 2)
+    assert "stopped" in worker.cost(Rung("ring", "masked", (40, 40, 40), 6), False, 1e-3).failure
+    assert "ValueError" in worker.cost(small._replace(rank=99), False, 60).failure
+    assert worker.cost(small, True, 60).seconds > 0

@@ -1,0 +1,176 @@
+"""Real jobs that end in a prediction, for entries or for samples that the fit never saw."""
+
+import numpy as np
+import scipy.sparse
+
+import tensorsketch_gpu as tsg
+
+from .. import baselines, data, peers
+from ..case import Case, Target, ours, peer
+
+NEAR_A_REFIT = Target("hidden error", "default", "refit", at_most=1.05)
+
+
+def _rms(errors):
+    return float(np.sqrt(np.mean(errors**2)))
+
+
+class NewSamples(Case):
+    """`load` gives the samples to fit, and sets `new`, which has NaN for what is to be guessed,
+    and `hidden`, which has NaN for all else. The *hidden error* is the root mean square."""
+
+    stays_on_host, rank, nonnegative = True, 4, False
+    targets = (NEAR_A_REFIT, Target("hidden error", "default", "TensorLy", at_most=1))
+
+    def fit(self, X, rank=None):
+        return tsg.cp_als(X, rank or self.rank, mask="finite", nonnegative=self.nonnegative, rng=0)
+
+    def answer(self, model, own_scores, new_scores):
+        """What the user makes of a model, and of the scores of its own and of the new samples."""
+        weights, (_, *others) = model
+        return tsg.CPTensor(weights, [new_scores, *others]).to_dense()
+
+    def metrics(self, result):
+        return {"hidden error": _rms((result - self.hidden)[np.isfinite(self.hidden)])}
+
+    def fit_and_project(self, X, rank=None):
+        model = self.fit(X, rank)
+        return self.answer(model, model.factors[0], model.project(self.new, 0, mask="finite"))
+
+    default = ours("default")(lambda self, X: lambda: self.fit_and_project(X))
+
+    @ours("refit")
+    def refit(self, X):
+        def run():
+            model = self.fit(np.concatenate([X, self.new]))
+            return self.answer(model, *np.split(model.factors[0], [len(X)]))
+
+        return run
+
+    @peer("TensorLy", "tensorly")
+    def tensorly(self, X):
+        name = "non_negative_parafac" if self.nonnegative else "parafac"
+        fit = peers.tensorly_call(name, np.nan_to_num(X), self.rank, mask=np.isfinite(X))
+
+        def run():
+            model = fit()
+            scores = baselines.least_squares_scores(model, self.new, self.nonnegative)
+            return self.answer(model, model.factors[0], scores)
+
+        return run
+
+
+class Concentrations(NewSamples):
+    """The *hidden error* is in each analyte's own standard deviations."""
+
+    title, nonnegative = "Real job: concentrations of four analytes from fluorescence", True
+    targets = (
+        *NewSamples.targets,
+        Target("hidden error", "default, choosing the rank", "TensorLy", at_most=1),
+    )
+
+    def load(self):
+        X, amounts = data.dorrit()
+        is_new, amounts = np.arange(len(X)) % 3 == 2, amounts / amounts.std(axis=0)
+        self.new, self.hidden, self.amounts = X[is_new], amounts[is_new], amounts[~is_new]
+        return X[~is_new]
+
+    def answer(self, model, own_scores, new_scores):
+        """Each analyte is calibrated on the one component that follows it best."""
+        guesses = []
+        for amounts in self.amounts.T:
+            lengths = np.maximum(np.linalg.norm(own_scores, axis=0), 1e-300)
+            best = np.argmax(amounts @ own_scores / lengths)
+            slope = amounts @ own_scores[:, best] / lengths[best] ** 2
+            guesses.append(slope * new_scores[:, best])
+        return np.transpose(guesses)
+
+    @ours("default, choosing the rank")
+    def whole_job(self, X):
+        options = {"mask": "finite", "nonnegative": True, "holdout": 0.1, "rng": 0}
+        return lambda: self.fit_and_project(X, tsg.rank_sweep(X, range(2, 7), **options).best_rank)
+
+
+class NewSugar(NewSamples):
+    title = "Real job: the spectra of new samples of sugar, from two excitations of seven"
+    nonnegative = True
+
+    def load(self):
+        X = data.sugar()
+        is_measured = np.isin(np.arange(X.shape[2]), [1, 4])
+        self.new, self.hidden = (np.where(w, X[::4], np.nan) for w in (is_measured, ~is_measured))
+        return np.delete(X, np.s_[::4], axis=0)
+
+
+class NewInfants(NewSamples):
+    title, rank = "Real job: a hidden visit of new infants, from their microbiome at the others", 6
+    targets = (*NewSamples.targets, Target("hidden error", "default", "mean", at_most=1))
+
+    def load(self):
+        X, rng = data.microbiome(), np.random.default_rng(0)
+        attended = np.isfinite(X[:, 0])
+        is_new = (attended.sum(axis=1) > 1) & (rng.random(len(X)) < 0.4)
+        visits = (attended * rng.random(attended.shape))[is_new].argmax(axis=1)
+        is_hidden = (np.arange(X.shape[2]) == visits[:, None])[:, None]
+        self.new, self.hidden = (np.where(w, X[is_new], np.nan) for w in (~is_hidden, is_hidden))
+        return X[~is_new]
+
+    mean = peer("mean")(lambda _, X: lambda: np.nanmean(X, axis=0))
+
+
+def _some(ratings, is_kept):
+    coords = tuple(index[is_kept] for index in ratings.coords)
+    return scipy.sparse.coo_array((ratings.data[is_kept], coords), ratings.shape)
+
+
+class HiddenRatingsOfTraders(Case):
+    """The *hidden error* is the root mean square, on a scale from -10 to 10."""
+
+    title, stays_on_host, rank = "Real job: a tenth of the bitcoin ratings, held out", True, 8
+    targets = tuple(
+        Target("hidden error", "default", name, at_most=1) for name in ("mean", "biases")
+    )
+
+    def load(self):
+        ratings = data.ratings()
+        is_hidden = np.random.default_rng(0).random(ratings.nnz) < 0.1
+        self.hidden = _some(ratings, is_hidden)
+        return _some(ratings, ~is_hidden)
+
+    def metrics(self, result):
+        return {"hidden error": _rms(result - self.hidden.data)}
+
+    def fit(self, X):
+        return tsg.cp_als(X, self.rank, mask="stored", rng=0)
+
+    default = ours("default")(lambda self, X: lambda: self.fit(X).at(self.hidden.coords))
+    mean = peer("mean")(lambda _, X: X.data.mean)
+
+    @peer("biases")
+    def biases(self, X):
+        return lambda: sum(map(np.take, baselines.biases(X), self.hidden.coords))
+
+
+class NewTraders(HiddenRatingsOfTraders):
+    title = "Real job: half of the bitcoin ratings by new users, from their other half"
+    targets = (NEAR_A_REFIT, *HiddenRatingsOfTraders.targets)
+
+    def load(self):
+        ratings, rng = data.ratings(), np.random.default_rng(0)
+        self.is_new = rng.random(ratings.shape[0]) < 0.2
+        is_hidden = self.is_new[ratings.row] & (rng.random(ratings.nnz) < 0.5)
+        self.hidden = _some(ratings, is_hidden)
+        return _some(ratings, ~is_hidden)
+
+    refit = ours("refit")(HiddenRatingsOfTraders.default.prepare)
+
+    @ours("default")
+    def default(self, X):
+        by_row, rows = X.tocsr(), (np.cumsum(self.is_new) - 1)[self.hidden.row]
+
+        def run():
+            model = self.fit(by_row[~self.is_new])
+            scores = model.project(by_row[self.is_new], 0, mask="stored")
+            return (scores[rows] * model.factors[1][self.hidden.col]) @ model.weights
+
+        return run

@@ -1,0 +1,107 @@
+"""The input of a rung, our call on it, and the peer's."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.linalg.interpolative
+import scipy.sparse
+import scipy.sparse.linalg
+from sklearn.decomposition import PCA
+from sklearn.utils.extmath import randomized_svd
+from tensorly.decomposition import tensor_train
+
+import tensorsketch_gpu as tsg
+
+from .. import generators, peers
+from .ladders import TENSOR_MODELS, Rung
+
+# The same for every rung and for the peers, so that a slow convergence is not taken for a cliff.
+SWEEPS = 10
+_DRIVERS = {"CP": tsg.cp_als, "Tucker": tsg.tucker_als, "train": tsg.tensor_train_als}
+
+
+def _model(rung: Rung) -> Any:
+    """Of the same kind, and of twice the rank."""
+    rng, larger = np.random.default_rng(0), rung._replace(rank=2 * rung.rank)
+    if rung.model in ("train", "ring"):
+        bonds = [1, *larger.ranks, 1] if rung.model == "train" else [*larger.ranks, larger.rank]
+        return tsg.TensorRing(list(map(rng.standard_normal, zip(bonds, rung.shape, bonds[1:]))))
+    if rung.model == "CP":
+        factors = [rng.standard_normal((size, larger.rank)) for size in rung.shape]
+        return tsg.CPTensor(1 / np.arange(1, larger.rank + 1), factors)
+    ranks = rung._replace(rank=rung.rank + rung.rank // 2).ranks  # twice would not fit in memory
+    factors = list(map(rng.standard_normal, zip(rung.shape, ranks)))
+    return tsg.TuckerTensor(rng.standard_normal(ranks), factors)
+
+
+def input_of(rung: Rung, folder: Path) -> Any:
+    if rung.kind == "model":
+        return _model(rung)
+    if rung.kind == "sparse":
+        X = generators.power_law_counts(rung.stored, rung.shape)
+        is_tensor = rung.model in TENSOR_MODELS
+        return X if is_tensor else scipy.sparse.csr_array((X.values, tuple(X.coords)), X.shape)
+    X = generators.decaying_dense(rung.shape)
+    if rung.kind == "on disk":
+        np.save(folder / "X.npy", X)
+        return np.load(folder / "X.npy", mmap_mode="r")
+    return X
+
+
+def _mask(rung: Rung) -> Any:
+    return np.random.default_rng(0).random(rung.shape) < 0.7 if rung.kind == "masked" else None
+
+
+def our_call(rung: Rung, X: Any) -> Callable[[], Any]:
+    if rung.model in TENSOR_MODELS:
+        driver, mask = _DRIVERS.get(rung.model, tsg.tensor_ring_als), _mask(rung)
+        rank = rung.rank if rung.model == "CP" else rung.ranks
+        return lambda: driver(X, rank, mask=mask, max_iter=SWEEPS, rng=0)
+    if rung.model == "least squares":
+        return lambda: tsg.lstsq(X, np.ones(X.shape[0]), rng=0)
+    if rung.model == "ID":
+        return lambda: tsg.matrix_id(X, rung.rank, rng=0)
+    return lambda: tsg.truncated_svd(X, rung.rank, center=rung.model == "PCA", rng=0)
+
+
+def _tensor_peer(rung: Rung, X: Any) -> Callable[[], Any] | None:
+    options, mask = {"n_iter_max": SWEEPS}, _mask(rung)
+    if rung.kind == "sparse":
+        calls = {
+            "CP": lambda: peers.pyttb_cp(X, rung.rank, maxiters=SWEEPS),
+            "Tucker": lambda: peers.pyttb_tucker(X, rung.ranks, maxiters=SWEEPS),
+        }
+        return calls[rung.model]() if rung.model in calls else None
+    if rung.kind == "model" or (mask is not None and rung.model in ("train", "ring")):
+        return None
+    if rung.model == "train":
+        return lambda: tensor_train(X, [1, *rung.ranks, 1])
+    if rung.model == "ring":
+        return peers.tensorly_ring(X, rung.rank, SWEEPS)
+    name, rank = ("parafac", rung.rank) if rung.model == "CP" else ("tucker", rung.ranks)
+    return peers.tensorly_call(name, X, rank, init="random", mask=mask, **options)
+
+
+def peer_call(rung: Rung, X: Any) -> Callable[[], Any] | None:
+    """By TensorLy, pyttb, scikit-learn, SciPy or NumPy, if one of them takes this input."""
+    if rung.model in TENSOR_MODELS:
+        return _tensor_peer(rung, X)
+    is_sparse, rank, ones = rung.kind == "sparse", rung.rank, np.ones(X.shape[0])
+    if rung.model == "least squares":
+        tight = {"atol": 1e-12, "btol": 1e-12, "iter_lim": 10**5}  # as ours is
+        return lambda: (
+            scipy.sparse.linalg.lsqr(X, ones, **tight) if is_sparse else np.linalg.lstsq(X, ones)
+        )
+    if rung.model == "ID":
+        return (
+            None
+            if is_sparse
+            else lambda: scipy.linalg.interpolative.interp_decomp(np.array(X), rank)
+        )
+    if rung.model == "PCA":
+        return lambda: PCA(rank, random_state=0).fit_transform(X)
+    if is_sparse:
+        return lambda: scipy.sparse.linalg.svds(X, rank, rng=0)
+    return lambda: randomized_svd(X, rank, random_state=0)
