@@ -25,7 +25,7 @@ _SAVED = (
     "TuckerSketch",
 )
 _OWN_ATTRIBUTES = {
-    *("_coords", "_values", "_shape", "_arrays", "_origin", "_labelling", "report"),
+    *("_coords", "_values", "_shape", "_arrays", "_origin", "_labelling", "_objective", "report"),
     *(
         "_key",
         "_parameters",

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from ..decompositions import cp, ring, tucker
 from ..decompositions.options import INITS
 from ..intake import checks
+from ..objectives.objective import LOSSES
 from ..solvers.als.interruption import Interrupted
 from ..tensors.cp import CPTensor
 from ..tensors.model import Model
@@ -59,7 +60,7 @@ def add_cp_constraints(parser: argparse.ArgumentParser) -> None:
         help="keep all factors, or those of modes such as 0,2 or day,hour, non-negative",
     )
     parser.add_argument(
-        "--loss", choices=cp.LOSSES, default="squared", help="poisson is for counts"
+        "--loss", choices=list(LOSSES), default="squared", help="poisson is for counts"
     )
 
 

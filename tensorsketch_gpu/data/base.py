@@ -4,7 +4,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,10 +12,9 @@ from ..backends import Array, Backend, DType, Hashes
 from ..backends.algebra import column_sums, gram, solve_normal
 from ..backends.memory import fits
 from ..intake.arrays import not_finite, require_usable_norm
+from .misfits import Entrywise, Misfit
 
 Window: TypeAlias = tuple[slice, ...]
-# With W the weights, X the data and M a model: W (X − M), √W (X − M), W M, and W X / M.
-Misfit: TypeAlias = Literal["residual", "root", "model", "ratio"]
 
 
 def balanced_split(shape: Sequence[int]) -> int:
@@ -224,8 +223,8 @@ class SparseKind(TensorData):
         """A tensor with the same stored entries, made of these and the model's."""
 
     @abstractmethod
-    def poisson_sums(self, form: Form) -> Array:
-        """With m the model, the weighted sums of ``x * log(x / m) - x`` and of ``x * m``."""
+    def inner_products(self, form: Form, functions: Sequence[Entrywise]) -> Array:
+        """For each function f, the float64 ``sum(W * X * f(X, M))`` over the stored entries."""
 
     @abstractmethod
     def negative_entries(self) -> tuple[Array, Array]:

@@ -76,7 +76,7 @@ class _SparseFromHost(_Remote, SparseKind):
     slices = _asked("slices")
     pattern_mttkrp = _asked("pattern_mttkrp")
     misfit = _asked("misfit")
-    poisson_sums = _asked("poisson_sums")
+    inner_products = _asked("inner_products")
     negative_entries = _asked("negative_entries")
     wide_inner = _asked("wide_inner")
 

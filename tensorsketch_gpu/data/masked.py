@@ -11,10 +11,11 @@ from ..backends.algebra import without
 from ..backends.memory import fits
 from ..intake.arrays import contiguous
 from . import computed
-from .base import DenseKind, Form, Misfit, SparseKind, Window
+from .base import DenseKind, Form, SparseKind, Window
 from .computed import ComputedData
 from .contractions import windows
 from .dense import DenseData, is_in_memory
+from .misfits import MODEL, ROOT, Misfit
 from .observed import Observed, Stored
 from .sparse import SparseData
 from .summed import combine
@@ -138,10 +139,9 @@ class Masked(Observed):
 
     def _misfit(self, form: Form, kind: Misfit, window: Window) -> Array:
         block = self._model(form, window)
-        if kind != "model":
-            block *= -1
-            block += self._read(window)
-        return self._weighed(block, window, 0.5 if kind == "root" else 1)
+        if kind.of is not MODEL.of:  # which spares a tensor on disk from being read
+            block = kind.of(self._read(window), block)
+        return self._weighed(block, window, kind.weight_power)
 
     @functools.cached_property
     def squared_norm(self) -> float:
@@ -155,10 +155,10 @@ class Masked(Observed):
         return self._tensor(functools.partial(self._misfit, form, kind))
 
     def residuals(self, form: Form) -> Iterator[Array]:
-        return (self._misfit(form, "root", window) for window in self._windows())
+        return (self._misfit(form, ROOT, window) for window in self._windows())
 
     def squared_residual(self, form: Form) -> float:
-        return self.misfit(form, "root").squared_norm
+        return self.misfit(form, ROOT).squared_norm
 
     def _pattern_block(self, window: Window, dtype: DType = np.float64) -> Array:
         block = self._known(window).astype(dtype)

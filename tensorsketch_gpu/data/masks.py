@@ -173,19 +173,3 @@ def take_aligned(
     extras = aligned(mask, "mask"), aligned(weights, "entry_weights")
     source = take_masked(alignment.result(fill), *extras, name, 1)
     return source._replace(labelling=alignment.labelling)
-
-
-def open_counts(source: Source, ops: Backend) -> tuple[SparseKind, Observed | None]:
-    """For the Poisson loss: the nonzeros as a sparse tensor, and what is observed."""
-    source.require_entries("loss='poisson'")
-    data, observed = source.to_revalue().open_observed(ops)
-    if not isinstance(data, SparseKind):
-        dense = cast(Masked, observed or Masked(ops, source.array, source.dtype))
-        data = dense.as_stored(with_zeros=False).values
-    coords, values = data.negative_entries()
-    if len(values):
-        raise ValueError(
-            f"loss='poisson' is for counts, but X holds {float(values[0]):g} at position "
-            f"{tuple(ops.to_host(coords[:, 0]).tolist())}; use loss='squared'"
-        )
-    return data, observed

@@ -10,7 +10,8 @@ import numpy as np
 from ..backends import Array
 from ..intake.labels import Labelling
 from ..intake.warning import warn
-from .base import Form, Misfit, SparseKind, TensorData
+from .base import Form, SparseKind, TensorData
+from .misfits import ROOT, Misfit
 
 # Below this ratio, chance and the pattern of the gaps explain a difference in mean squares.
 _EXCESS = 2
@@ -28,6 +29,11 @@ class Observed(ABC):
         return self.count / min(math.prod(self.values.shape), 10**300)
 
     @property
+    def is_whole(self) -> bool:
+        """Whether every entry is known, and has the same weight."""
+        return self.share == 1 and not self.is_weighted
+
+    @property
     @abstractmethod
     def squared_norm(self) -> float:
         """``sum(W * X**2)``."""
@@ -42,7 +48,7 @@ class Observed(ABC):
 
     @abstractmethod
     def residuals(self, form: Form) -> Iterator[Array]:
-        """The entries of the "root" misfit, in pieces."""
+        """The entries of the `ROOT` misfit, in pieces."""
 
     @abstractmethod
     def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
@@ -97,13 +103,13 @@ class Stored(Observed):
         return self.values.squared_norm if self._squares is None else self._squares
 
     def squared_residual(self, form: Form) -> float:
-        return self.misfit(form, "root").squared_norm
+        return self.misfit(form, ROOT).squared_norm
 
     def misfit(self, form: Form, kind: Misfit) -> SparseKind:
         return self.values.misfit(form, kind)
 
     def residuals(self, form: Form) -> Iterator[Array]:
-        yield self.misfit(form, "root").entries()[1]
+        yield self.misfit(form, ROOT).entries()[1]
 
     def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         return self.values.pattern_mttkrp(factors, mode)

@@ -35,7 +35,7 @@ class Source(NamedTuple):
     load: Callable[[Backend, DType], TensorData]
     array: Any = None  # if it is dense: NumPy's, CuPy's or Dask's
     observe: Callable[[Backend, DType], Observed] | None = None  # if entries may be missing
-    # In place of `load`, if it matters that masks and the Poisson loss need more memory.
+    # In place of `load`, if it matters that a `Misfit` needs more memory.
     load_to_revalue: Callable[[Backend, DType], TensorData] | None = None
     is_model: bool = False
 

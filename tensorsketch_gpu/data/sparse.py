@@ -11,15 +11,15 @@ from ..backends.algebra import hadamard, replaced, without
 from ..backends.keys import derive
 from ..backends.moving import copied
 from ..backends.ordering import sort_rows
-from .base import Form, Misfit, SparseKind
+from .base import Form, SparseKind
 from .cache import LastResult
 from .concurrent import Pass, take_part_in
+from .misfits import Entrywise, Misfit
 
 # About this many nonzeros are enough to tell which mode has the fewest fibres.
 _SURVEY_ENTRIES = 2**16
 _LONG_FIBRES = 0.5  # at most this many for each nonzero
 _SHARED_COLUMNS = 32  # of a pass for several runs: as many as the loops hold in registers
-_LEAST_RATE = 1e-30  # of a Poisson model, where a count was seen
 _SORTING_BYTES = 40  # for each nonzero: keys, positions, and the sort's own workspace
 
 
@@ -27,7 +27,7 @@ def bytes_per_nonzero(order: int, dtype: DType, is_revalued: bool = False) -> in
     """The most that a tensor takes on a GPU, while the last of its indexes is sorted.
 
     Each mode may get a fibre index, and a list of the nonzeros in its order. If `is_revalued`, as
-    under a mask or the Poisson loss, it gets a second list, with each nonzero's position.
+    it is for a `Misfit`, it gets a second list, with each nonzero's position.
     """
     entries, index = 8 * order + dtype.itemsize, 8 * order + 8 + 2 * dtype.itemsize
     return entries + order * (index + is_revalued * (4 * order + 24)) + _SORTING_BYTES
@@ -212,33 +212,23 @@ class SparseData(SparseKind):
     def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         return self._pattern.mttkrp(factors, mode)
 
-    def _weighted_model(self, form: Form, least: float | None = None) -> Array:
-        model = form.values(self.ops, self.coords)
-        model = model if least is None else self.ops.xp.maximum(model, least)
-        return model if self.weights is None else model * self.weights
+    def _unweighted(self) -> Array:
+        return self.values if self.weights is None else self.values / self.weights
 
     def misfit(self, form: Form, kind: Misfit) -> "SparseData":
-        if kind == "ratio":
-            values = self.values / self.ops.xp.maximum(
-                form.values(self.ops, self.coords), _LEAST_RATE
-            )
-        elif kind == "model":
-            values = self._weighted_model(form)
-        else:
-            values = self.values - self._weighted_model(form)
-        if kind == "root" and self.weights is not None:
-            values /= self.ops.xp.sqrt(self.weights)
+        values = kind.of(self._unweighted(), form.values(self.ops, self.coords))
+        if self.weights is not None:
+            values *= self.weights**kind.weight_power
         return _Revalued(self, values.astype(self.dtype, copy=False))
 
     def ask_misfit(self, form: Form, kind: Misfit, request: str, *arguments: object) -> object:
         """For a piece of a larger tensor, whose misfit cannot be handed out."""
         return getattr(self.misfit(form, kind), request)(*arguments)
 
-    def poisson_sums(self, form: Form) -> Array:
-        xp, model = self.ops.xp, self._weighted_model(form, _LEAST_RATE)
+    def inner_products(self, form: Form, functions: Sequence[Entrywise]) -> Array:
+        entries = self._unweighted(), form.values(self.ops, self.coords)
         values = self.values.astype(np.float64, copy=False)
-        inner = values @ (model if self.weights is None else model / self.weights)
-        return xp.stack([values @ (xp.log(values / model + (values == 0)) - 1), inner])
+        return self.ops.xp.stack([values @ function(*entries) for function in functions])
 
     def negative_entries(self) -> tuple[Array, Array]:
         first = self.ops.xp.flatnonzero(self.values < 0)[:1]

@@ -10,9 +10,10 @@ from ..backends import Array, Backend, DType, FibreIndex, Hashes, home_of
 from ..backends.algebra import hadamard, without
 from ..backends.moving import map_arrays
 from ..backends.protocol import Columns
-from .base import DenseKind, Form, Misfit, SparseKind, TensorData, Window
+from .base import DenseKind, Form, SparseKind, TensorData, Window
 from .contractions import restricted, restricted_hashes
 from .dense import DenseData, uniform_coords
+from .misfits import Entrywise, Misfit
 from .reversed import ReversedData
 from .sparse import SparseData, build_index
 
@@ -79,8 +80,8 @@ class SummedSparse(SummedData, SparseKind):
     def misfit(self, form: Form, kind: Misfit) -> SparseKind:
         return _SummedMisfit(self, form, kind)
 
-    def poisson_sums(self, form: Form) -> Array:
-        return self._ask("poisson_sums", form)
+    def inner_products(self, form: Form, functions: Sequence[Entrywise]) -> Array:
+        return self._ask("inner_products", form, functions)
 
     def negative_entries(self) -> tuple[Array, Array]:
         return self._ask("negative_entries")

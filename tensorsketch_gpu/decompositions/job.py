@@ -4,15 +4,11 @@ import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Generic, Self, TypeAlias, TypeVar
 
-import numpy as np
-
 from ..backends import Backend, resolve
-from ..backends.algebra import suits_float32
 from ..backends.keys import derive
 from ..backends.moving import moved
 from ..data.base import TensorData
 from ..data.from_host import from_host, observed_from_host
-from ..data.masks import open_counts
 from ..data.observed import Observed
 from ..data.source import Source
 from ..intake.arrays import computing
@@ -48,7 +44,7 @@ class Job(Generic[State]):
     @property
     def is_plain(self) -> bool:
         """Whether every entry counts, under the squared loss."""
-        return self.observed is None and self.options.loss == "squared"
+        return self.observed is None and self.family.objective.loss.is_quadratic
 
     @property
     def may_take_a_shortcut(self) -> bool:
@@ -118,12 +114,8 @@ def _opened(
     source: Source, options: Options, family_on: Callable[[Backend], Family[State]], ops: Backend
 ) -> Job[State]:
     family = family_on(ops)
-    is_poisson, init = options.loss == "poisson", options.init
-    data, observed = open_counts(source, ops) if is_poisson else source.open_observed(ops)
-    if observed and observed.share == 1 and not observed.is_weighted:  # nothing is missing
-        data, observed = data if is_poisson else source.open(ops), None
-    if observed and not is_poisson and not suits_float32(data.squared_norm):
-        data, observed = source.open_observed(ops, np.dtype(np.float64))
+    init = options.init
+    data, observed = family.objective.loss.open(source, ops)
     if observed:
         observed.warn_of_empty_slices(source.labelling)
     given = None if isinstance(init, str) else family.state_of(form_of(init, ops, data.dtype))
@@ -149,7 +141,7 @@ def decompose(
             is_final = report.stop_reason in ("converged", "max_iter")
             form = family.result_of(moved(family.ops, state), is_final)
             form = type(form)([array.astype(source.dtype, copy=False) for array in form.arrays])
-            return kind._from_form(form, source.origin, source.labelling, report)
+            return kind._from_form(form, source.origin, source.labelling, report, family.objective)
 
         settings = options.max_iter, options.tol, options.callback, options.progress
         controls = Controls(options.title, ops.name, *settings, options.started)

@@ -35,7 +35,6 @@ class Options(NamedTuple):
     key: int = 0
     started: float = 0.0
     init: str | Model = "auto"
-    loss: str = "squared"
 
     def checked(self, title: str, methods: Sequence[str], rng: Seed) -> Self:
         """The run's clock starts here."""

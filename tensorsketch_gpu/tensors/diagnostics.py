@@ -6,10 +6,11 @@ import numpy as np
 
 from ..backends import Array
 from ..backends.algebra import gram, solve_normal, whitener
+from ..backends.conjugate_gradients import conjugate_gradients
 from ..backends.memory import releasing_memory, require_memory
-from ..data.base import Misfit
 from ..data.contractions import mode_products
 from ..data.masks import take_aligned
+from ..data.misfits import MODEL, RESIDUAL, ROOT, Misfit
 from ..data.observed import Observed
 from ..data.source import Source
 from ..intake import checks
@@ -18,7 +19,6 @@ from ..intake.labels import labelling_of
 from .cp import as_cp
 from .model import Model, form_of, origin_of
 from .models import as_model
-from .projection import conjugate_gradients
 from .tucker import TuckerForm
 
 # Of conjugate gradients for a core under a mask. The damping holds what the data leaves open.
@@ -44,10 +44,10 @@ def _masked_core(observed: Observed, factors: list[Array], start: Array) -> Arra
         return in_bases.core_product(observed.misfit(form, kind)).reshape(1, -1)
 
     def times(core: Array) -> Array:
-        image = product(TuckerForm([core.reshape(start.shape), *bases]), "model")
+        image = product(TuckerForm([core.reshape(start.shape), *bases]), MODEL)
         return image + _DAMPING * observed.share * core
 
-    residual = product(TuckerForm([start, *factors]), "residual")
+    residual = product(TuckerForm([start, *factors]), RESIDUAL)
     change = conjugate_gradients(
         ops, times, lambda x: x, residual, min(start.size, _CORE_STEPS), start.dtype
     )
@@ -125,7 +125,7 @@ def slice_errors(
         form = form_of(model, ops, np.float64)
         data, observed = source.open_observed(ops, np.dtype(np.float64))
         if observed:
-            return origin.restore(observed.misfit(form, "root").slice_squares(mode))
+            return origin.restore(observed.misfit(form, ROOT).slice_squares(mode))
         (design, product), rows = form.normal_equations(data, mode), form.rows(mode)
         errors = data.slice_squares(mode) + ((rows @ design - 2 * product) * rows).sum(axis=1)
         return origin.restore(ops.xp.maximum(errors, 0))

@@ -17,7 +17,7 @@ from ..backends.algebra import without
 from ..backends.memory import require_memory
 from ..data.base import Form
 from ..data.factored import FactoredData
-from ..data.masks import open_counts, take_aligned
+from ..data.masks import take_aligned
 from ..data.matrix_source import take_matrix
 from ..data.source import ADAPTERS, Source
 from ..intake import checks
@@ -35,8 +35,8 @@ from ..intake.coordinates import checked_shape
 from ..intake.extras import need
 from ..intake.foreign import is_sparse_matrix
 from ..intake.labels import Labelled, Labelling, take_labels
+from ..objectives.objective import Objective
 from . import html
-from .projection import masked_features, poisson_features
 from .report import Report
 
 
@@ -64,6 +64,7 @@ class Model(Labelled, ABC):
     report: Report | None
     _arrays: list[Array]
     _origin: Origin
+    _objective: Objective | None = None  # that it was fitted by
     _form_class: ClassVar[type[Form]]
 
     def _hold(self, named: dict[str, tuple[Any, int]]) -> None:
@@ -80,12 +81,18 @@ class Model(Labelled, ABC):
 
     @classmethod
     def _from_form(
-        cls, form: Form, origin: Origin, labelling: Labelling, report: Report | None
+        cls,
+        form: Form,
+        origin: Origin,
+        labelling: Labelling,
+        report: Report | None,
+        objective: Objective | None = None,
     ) -> Self:
         """A result, which needs no checking."""
         model = cls.__new__(cls)
         model._arrays = [_restored(array, origin) for array in form.arrays]
         model._origin, model._labelling, model.report = origin, labelling, report
+        model._objective = objective
         return model
 
     def _move_to(self, origin: Origin) -> None:
@@ -166,18 +173,8 @@ class Model(Labelled, ABC):
             wanted = (*fixed[:mode], "any", *fixed[mode:])
             raise ValueError(f"X_new must have shape {wanted}, not {source.shape}")
         with computing(backend, common_origin([source.origin, self._origin])) as ops:
-            return source.origin.restore(self._features(ops, source, mode))
-
-    def _features(self, ops: Backend, source: Source, mode: int) -> Array:
-        form = form_of(self, ops, source.dtype)
-        if self.report and self.report.deviance is not None:
-            return poisson_features(form, *open_counts(source, ops), mode)
-        if source.observe is None:
-            return form.features(source.open(ops), mode)
-        # A slice with few entries has badly conditioned equations, which float32 could not hold.
-        observed = source.open_observed(ops, np.dtype(np.float64))[1]
-        assert observed is not None
-        return masked_features(form.widened(), observed, mode).astype(source.dtype, copy=False)
+            loss, form = objective_of(self).loss, form_of(self, ops, source.dtype)
+            return source.origin.restore(loss.best_rows(form, source, ops, mode))
 
     def at(self, coords: Any, *, backend: str | None = None) -> Array:
         """The model's values at some positions, such as those of missing entries.
@@ -262,6 +259,13 @@ def aligned_model(model: Model, target: Labelling, shape: Sequence[int]) -> Any:
         if found is not None:
             form = form.with_features(moved(form.rows(mode), found, shape[mode], 0).copy(), mode)
     return model._from_form(form, model._origin, target, None)
+
+
+def objective_of(model: Model) -> Objective:
+    """A model that kept none was made by hand, or stored with only its report to tell its loss."""
+    has_deviance = model.report is not None and model.report.deviance is not None
+    loss = "poisson" if has_deviance else "squared"
+    return model._objective or Objective.uniform(len(model.shape), loss=loss)
 
 
 def origin_of(model: Model) -> Origin:

@@ -160,7 +160,7 @@ def test_shrinkage_does_not_depend_on_the_scale(driver, dtype, fill):
 def test_a_masked_cp_adds_less_than_one_and_a_half_times_the_tensor(dtype):
     big = low_rank((160, 150, 140), 3, noise=0.1).astype(dtype)
     known = np.random.default_rng(0).random(big.shape) < 0.7
-    for route in ("Completed", "FilledFirst"):
+    for route in ("Completed", "Filled"):
         with forced("CP", route):
             peak = peak_bytes(lambda: tsg.cp_als(big, 3, mask=known, max_iter=21, tol=0.01, rng=0))
         assert peak < 1.5 * big.nbytes

@@ -23,9 +23,9 @@ MUTANTS = [
         Mutant(
             f"unmasked CP ignores nonnegative, on the route {route}",
             f"CP/{route}/non-negative",
-            "decompositions/cp/driver.py",
-            "is_poisson or nonnegative,",
-            "is_poisson or (nonnegative and mask is not None),",
+            "decompositions/cp/constraints.py",
+            "if mode in bounded else",
+            "if mode in bounded and source.observe else",
         )
         for route in ("Exact", "Subset", "exact-leverage")
     ),
@@ -64,14 +64,14 @@ MUTANTS = [
         "no exact sweeps follow those on a subset",
         "CP/Subset",
         "solvers/methods/subset.py",
-        "Stage(family.exact(whole, True), search=if_misled, retries=0),",
+        "exact._replace(least_tol=STALLS[0], verify=verify),",
         "",
     ),
     Mutant(
         "what was found on a subset is not checked",
         "CP/Subset",
         "solvers/methods/subset.py",
-        "search=if_misled, ",
+        "least_tol=STALLS[0], verify=verify",
         "",
     ),
     Mutant(
@@ -139,7 +139,7 @@ MUTANTS = [
     ),
     Mutant(
         "the halves of a split Poisson component get no sweeps",
-        "CP/Poisson/Poisson/graded",
+        "CP/Counts/Poisson/graded",
         "decompositions/cp/split_merge.py",
         "] * _SWEEPS:",
         "] * 0:",

@@ -21,7 +21,7 @@ def test_the_answer_is_right(request, trial):
 @pytest.mark.parametrize(
     ("trial", "seed"),
     [
-        *((("CP", "Poisson", "Poisson", "power-law counts, order 4"), seed) for seed in (12, 68)),
+        *((("CP", "Counts", "Poisson", "power-law counts, order 4"), seed) for seed in (12, 68)),
         *((("ring", "Exact", "plain", "offset, order 3"), seed) for seed in (9, 15)),
         (("train", "Completed", "plain", "blocks, rank × 1"), 10),
         (("train", "Completed", "plain", "fibres, rank × 1"), 24),
@@ -52,7 +52,7 @@ def _one_for_each_route(trials):
 
 def _is_quick_to_emulate(trial):
     """The others have so many nonzeros that each takes a minute."""
-    has_many = trial.route.startswith(("Subset", "Poisson")) or trial.variant == "sparse"
+    has_many = trial.route.startswith(("Subset", "Counts")) or trial.variant == "sparse"
     return not (has_many or trial.route in NAMED.get(trial.model, ()) or trial.family in UNEVEN)
 
 

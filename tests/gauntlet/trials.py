@@ -57,7 +57,7 @@ TABLE = [
     ("CP", "Narrowed", "stored", named("blocks, order 3", "graded weights", "offset, order 4")),
     ("CP", "Narrowed", "plain", named("hidden", "power-law counts", "power-law topics")),
     ("CP", "Narrowed", "non-negative", named("hidden", "power-law counts, order 3")),
-    ("CP", "Poisson", "Poisson", named("power-law counts", "graded counts")),
+    ("CP", "Counts", "Poisson", named("power-law counts", "graded counts")),
     ("Tucker", "Exact", "plain", [name for name in THREE_WAY if name not in UNFIT]),
     ("Tucker", "Exact", "non-negative", named("blocks, order 3", "positive")),
     ("Tucker", "Compressed", "plain", ROOMY),
@@ -77,11 +77,11 @@ TABLE = [
             (model, "Completed", "plain", MASKED),
             (model, "Completed", "stored", ["skewed, rank × 1"]),
             (model, "Completed", "weighted", ["70% known, rank × 1", "7% known, rank × 1"]),
-            (model, "FilledFirst", "plain", MOSTLY_KNOWN),
+            (model, "Filled", "plain", MOSTLY_KNOWN),
         ]
     ),
     *((model, "Completed", "non-negative", MASKED) for model in ("CP", "Tucker")),
-    ("CP", "Poisson", "Poisson", MASKED),
+    ("CP", "Counts", "Poisson", MASKED),
     # `auto` takes these only with a ridge, which Tucker lacks, so that one runs as "full".
     *((model, "Filled", "ridge", MOSTLY_KNOWN[:1]) for model in ("CP", "train", "ring")),
     ("Tucker", "Filled", "full", MOSTLY_KNOWN[:1]),

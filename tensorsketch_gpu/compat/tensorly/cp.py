@@ -6,8 +6,8 @@ import tensorly
 from tensorly.cp_tensor import CPTensor, validate_cp_rank
 
 from ...decompositions.cp import cp_als
-from ...decompositions.cp.constraints import FactorRidge
 from ...intake import checks
+from ...objectives.penalties import Ridge
 from .handover import drop_in, leave, mask_options, named_start, run_options, with_errors
 
 
@@ -52,9 +52,8 @@ def parafac(a: Any) -> Any:
     leave(orthogonalise=a.orthogonalise, sparsity=a.sparsity, l2_reg=a.l2_reg and is_masked)
     # With no sweeps, the start is all there is; under a mask, it is filled in so many times.
     sweeps = a.n_iter_max or is_masked * a.svd_mask_repeats
-    return _run(
-        a, ridge=FactorRidge(a.l2_reg) if a.l2_reg else 0.0, max_iter=sweeps, **mask_options(a.mask)
-    )
+    ridge = Ridge(checks.non_negative("l2_reg", a.l2_reg)) if a.l2_reg else 0.0
+    return _run(a, ridge=ridge, max_iter=sweeps, **mask_options(a.mask))
 
 
 @drop_in

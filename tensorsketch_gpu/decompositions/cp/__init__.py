@@ -1,5 +1,5 @@
 """CP decomposition."""
 
-from .driver import LOSSES, METHODS, cp_als
+from .driver import METHODS, cp_als
 
-__all__ = ["LOSSES", "METHODS", "cp_als"]
+__all__ = ["METHODS", "cp_als"]

@@ -39,18 +39,17 @@ class RowALS(ExactALS):
     def __init__(self, observed: Observed, family: CPFamily, is_auto: bool) -> None:
         super().__init__(observed.values, family, extrapolate=is_auto)
         ops, rank = self.ops, family.widths[0]
-        self._observed, self._identity, places = (
-            observed,
-            ops.xp.eye(rank),
-            upper_triangle(ops, rank),
-        )
+        self._observed = observed
+        self._identity = ops.xp.eye(rank)
+        places = upper_triangle(ops, rank)
         dtype = _precision_of_grams(observed, rank)
         self._squares = PerFactor(
             lambda factor: packed_squares(ops, factor.matrix, places).astype(dtype, copy=False)
         )
 
-    def update(self, state: FactorState, mode: int, sweep: int) -> FactorState:
-        ops, previous, step = self.ops, state.factors[mode].matrix, self.family.step(mode)
+    def update(self, state: FactorState, mode: int) -> FactorState:
+        ops, previous = self.ops, state.factors[mode].matrix
+        step = self.family.objective.penalties[mode].fused_step()
         grams = self._observed.pattern_mttkrp(self._squares(dict(enumerate(state.factors))), mode)
         product = self.family.product(self._observed.values, state, mode)
         start = previous * state.weights.astype(previous.dtype) if step.descents else previous

@@ -1,12 +1,14 @@
 """What a CP model may be held to."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 
 from ...data.source import Source
 from ...intake import checks
+from ...objectives.objective import LOSSES, Objective
+from ...objectives.penalties import NonNegative, Penalty, WeightRidge
+from ..options import Options
 
 
 def _modes(name: str, value: object, source: Source) -> frozenset[int]:
@@ -18,43 +20,42 @@ def _modes(name: str, value: object, source: Source) -> frozenset[int]:
     )
 
 
-class FactorRidge(float):
-    """A `ridge` on the factors' squared norms, as TensorLy's is, and not on the weights'."""
+def checked_fixed_modes(fixed_modes: object, source: Source, options: Options) -> frozenset[int]:
+    fixed = _modes("fixed_modes", () if fixed_modes is None else fixed_modes, source)
+    if len(fixed) == len(source.shape):
+        raise ValueError("fixed_modes holds every mode, which leaves nothing to solve for")
+    if fixed and isinstance(options.init, str):
+        raise ValueError("fixed_modes needs a model as init, whose factors they keep")
+    return fixed
 
 
-class Constraints(NamedTuple):
-    nonnegative: frozenset[int] = frozenset()
-    fixed: frozenset[int] = frozenset()
-    ridge: float = 0.0
-    ridge_is_on_factors: bool = False
-
-    @classmethod
-    def checked(
-        cls,
-        nonnegative: object,
-        ridge: float,
-        fixed_modes: object,
-        source: Source,
-        method: str,
-        init: object,
-    ) -> "Constraints":
-        order = len(source.shape)
-        if isinstance(nonnegative, bool | np.bool_):
-            nonnegative = range(order) if nonnegative else ()
-        fixed = _modes("fixed_modes", () if fixed_modes is None else fixed_modes, source)
-        if len(fixed) == order:
-            raise ValueError("fixed_modes holds every mode, which leaves nothing to solve for")
-        if fixed and isinstance(init, str):
-            raise ValueError("fixed_modes needs a model as init, whose factors they keep")
-        held = cls(
-            _modes("nonnegative", nonnegative, source) - fixed,
-            fixed,
-            checks.non_negative("ridge", ridge),
-            isinstance(ridge, FactorRidge),
-        )
-        if method == "tucker" and (held.nonnegative or fixed):
+def checked_objective(
+    loss_name: str,
+    nonnegative: object,
+    ridge: float | Penalty,
+    fixed: frozenset[int],
+    source: Source,
+    options: Options,
+) -> Objective:
+    """A drop-in may pass its own kind of `ridge`, as a `Penalty`."""
+    modes = range(len(source.shape))
+    loss = LOSSES[checks.choice("loss", loss_name, tuple(LOSSES))]
+    if not isinstance(ridge, Penalty):
+        ridge = WeightRidge(checks.non_negative("ridge", ridge))
+    if not loss.is_quadratic:
+        options.require_exact(f"loss={loss_name!r}")
+        if ridge.has_value:
             raise ValueError(
-                "method 'tucker' changes the basis of each mode, so it cannot keep nonnegative or "
-                "fixed_modes; choose another method"
+                f"ridge is a penalty on the squared loss; leave it out for loss={loss_name!r}"
             )
-        return held
+    if loss.lower_bound == 0:
+        nonnegative = True
+    if isinstance(nonnegative, bool | np.bool_):
+        nonnegative = modes if nonnegative else ()
+    bounded = _modes("nonnegative", nonnegative, source) - fixed
+    if options.method == "tucker" and (bounded or fixed):
+        raise ValueError(
+            "method 'tucker' changes the basis of each mode, so it cannot keep nonnegative or "
+            "fixed_modes; choose another method"
+        )
+    return Objective(loss, [NonNegative(ridge) if mode in bounded else ridge for mode in modes])

@@ -15,29 +15,27 @@ from ..job import AlsRoute, decompose
 from ..options import Options
 from ..routes.compressed import Compressed
 from ..routes.exact import Exact
-from ..routes.masked import Completed, Filled, FilledFirst
+from ..routes.masked import Completed, Filled
 from ..routes.narrowed import Narrowed
 from ..routes.sampled import Sampled
 from ..routes.subset import Subset
 from ..tucker.family import unknowns
 from .completion import ByRows
-from .constraints import Constraints
+from .constraints import checked_fixed_modes, checked_objective
 from .family import CPFamily
-from .poisson import Poisson
+from .poisson import Counts
 from .through_tucker import ThroughTucker
 
 METHODS = ("auto", "full", *samplers.METHODS, "tucker")
-LOSSES = ("squared", "poisson")
 ROUTES: Sequence[AlsRoute[FactorState]] = (
     Exact(),
     Compressed(),
     Subset(),
     Narrowed(),
     Completed(always=False),
-    FilledFirst(),
     Filled(),
     ByRows(),
-    Poisson(),
+    Counts(),
 )
 
 
@@ -158,20 +156,16 @@ def cp_als(
         method, samples, sketch_size, max_iter, tol, callback, progress, backend, restarts
     ).checked("cp_als", METHODS, rng)
     options = options.with_init(init, as_cp, source, rank)
-    options = options._replace(loss=checks.choice("loss", loss, LOSSES))
     options.require_suited(source, rank)
-    if is_poisson := loss == "poisson":
-        options.require_exact("loss='poisson'")
-    held = Constraints.checked(is_poisson or nonnegative, ridge, fixed_modes, source, method, init)
-    if is_poisson and held.ridge:
-        raise ValueError("ridge is a penalty on the squared loss; leave it out for loss='poisson'")
+    fixed = checked_fixed_modes(fixed_modes, source, options)
+    objective = checked_objective(loss, nonnegative, ridge, fixed, source, options)
     if method == "tucker":
         options.require_rows(unknowns([min(rank, size) for size in source.shape]))
 
     def family_on(ops: Backend) -> CPFamily:
         # The mode that is solved for first needs no start, and a long mode's is the dearest.
         first_mode = source.shape.index(max(source.shape)) if options.is_auto else 0
-        given = form_of(cast(CPTensor, options.init), ops, source.dtype) if held.fixed else None
-        return CPFamily(ops, source.shape, rank, held, first_mode, given)
+        given = form_of(cast(CPTensor, options.init), ops, source.dtype) if fixed else None
+        return CPFamily(ops, source.shape, rank, objective, fixed, first_mode, given)
 
     return decompose(source, options, family_on, [*ROUTES, Sampled(), ThroughTucker()], CPTensor)

@@ -1,15 +1,15 @@
 """The CP model as the ALS methods see it: unit columns, with the scale in the weights."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from ...backends import Array, Backend
 from ...backends.algebra import hadamard, normal_matrix, reciprocal, replaced
 from ...backends.memory import require_memory
-from ...backends.protocol import Step
 from ...data.base import Form, Searchable, TensorData
+from ...objectives.objective import Objective
 from ...sampling.designs import KhatriRaoDesign
 from ...sampling.rows import Factor, unit_columns
 from ...solvers.als.stages import Search
@@ -18,12 +18,9 @@ from ...solvers.methods.factors import FactorFamily, FactorState
 from ...solvers.methods.residual import ResidualProbe
 from ...solvers.methods.starts import Starts
 from ...tensors.cp import CPForm
-from .constraints import Constraints
 from .degeneracy import warn_if_degenerate
 from .search import ComponentSwap, removal_costs
 
-# Of coordinate descent in each non-negative solve; they cost little beside the tensor's pass.
-_DESCENT_SWEEPS = 8
 _TILT = 0.1  # the length of what is added to a start's unit vectors: enough to leave a saddle
 
 
@@ -37,7 +34,8 @@ class CPFamily(FactorFamily):
         ops: Backend,
         shape: Sequence[int],
         rank: int,
-        constraints: Constraints,
+        objective: Objective,
+        fixed: Collection[int],
         first_mode: int,
         given: CPForm | None,
     ) -> None:
@@ -45,26 +43,28 @@ class CPFamily(FactorFamily):
         needed = 8 * rank * (5 * sum(shape) + (len(shape) + 6) * rank)
         require_memory(ops, needed, f"rank {rank} on shape {shape}", "lower the rank")
         turns = [(first_mode + step) % len(shape) for step in range(len(shape))]
-        modes = [mode for mode in turns if mode not in constraints.fixed]
+        modes = [mode for mode in turns if mode not in fixed]
         super().__init__(ops, KhatriRaoDesign(ops), [rank] * len(shape), modes)
-        self._held, self._given = constraints, given
-        self.nonnegative, self.ridge = constraints.nonnegative, constraints.ridge
-        self.is_constrained = bool(constraints.nonnegative or constraints.fixed)
+        self.objective = objective
+        self._fixed = fixed
+        self._given = given
 
     def fresh_factor(self, starts: Starts, mode: int, restart: int) -> Array:
-        if self._given and mode in self._held.fixed:
+        if self._given and mode in self._fixed:
             return self._given.factors[mode].astype(starts.data.dtype, copy=False)
         return super().fresh_factor(starts, mode, restart)
 
     def state_of(self, form: Form) -> FactorState:
         """Made feasible, with the weights' signs moved to a mode that is solved for."""
         weights, *matrices = form.arrays
-        unbound = [mode for mode in self.modes if mode not in self._held.nonnegative]
+        unbound = [mode for mode in self.modes if mode not in self.objective.nonnegative]
         signed = (unbound or self.modes)[0]
         matrices[signed] = matrices[signed] * self.ops.xp.where(weights < 0, -1, 1).astype(
             matrices[0].dtype
         )
-        matrices = [abs(m) if n in self._held.nonnegative else m for n, m in enumerate(matrices)]
+        matrices = [
+            abs(m) if n in self.objective.nonnegative else m for n, m in enumerate(matrices)
+        ]
         factors, norms = zip(*(unit_columns(self.ops, matrix) for matrix in matrices))
         return FactorState(factors, abs(weights).astype(np.float64) * hadamard(norms))
 
@@ -76,9 +76,9 @@ class CPFamily(FactorFamily):
         return self.ops.matmul(vectors, mixer + self.ops.xp.eye(*mixer.shape, dtype=mixer.dtype))
 
     def search(self, data: Searchable, squared_norm: float, key: int) -> Search[FactorState] | None:
-        if self._held.fixed:  # their columns say what each component is
+        if self._fixed:  # their columns say what each component is
             return None
-        probe = ResidualProbe(data, squared_norm, key, self._held.nonnegative)
+        probe = ResidualProbe(data, squared_norm, key, self.objective.nonnegative)
         return ComponentSwap(probe, self.form_of, self.state_of)
 
     def weakest(self, state: FactorState) -> float:
@@ -98,9 +98,9 @@ class CPFamily(FactorFamily):
         """Fixed factors come back as given, so with those nothing is reordered."""
         ops, form = self.ops, self.form_of(state)
         if (given := self._given) is None:
-            return form.normalised(ops, turn=not self._held.nonnegative)
+            return form.normalised(ops, turn=not self.objective.nonnegative)
         weights, factors = state.weights, list(form.factors)
-        for mode in self._held.fixed:
+        for mode in self._fixed:
             factors[mode] = given.factors[mode].copy()
             weights = weights * reciprocal(ops, unit_columns(ops, factors[mode])[1])
         return CPForm([weights.astype(form.weights.dtype), *factors])
@@ -111,30 +111,49 @@ class CPFamily(FactorFamily):
     def product(self, data: TensorData, state: FactorState, mode: int) -> Array:
         return data.mttkrp(_matrices(state), mode)
 
-    def step(self, mode: int, beyond: float = 0.0) -> Step:
-        return Step(self._held.ridge, beyond, _DESCENT_SWEEPS * (mode in self._held.nonnegative))
+    def _scales(self, state: FactorState, mode: int) -> Array:
+        """What multiplies the unit columns of a mode, to give the factor that its penalty sees."""
+        is_shared = self.objective.penalties[mode].depends_on_scale
+        return state.weights ** (1 / len(self.widths)) if is_shared else state.weights
+
+    def _unfused_solution(
+        self, state: FactorState, mode: int, gram: Array, product: Array
+    ) -> Array:
+        """The factor times the weights. The other modes hold what is not this one's share."""
+        ops, penalty, scales = self.ops, self.objective.penalties[mode], self._scales(state, mode)
+        rest = ops.xp.where(state.weights > 0, state.weights * reciprocal(ops, scales), 1)
+        start = state.factors[mode].matrix * scales
+        solution = penalty.solve(ops, gram * rest * rest[:, None], product * rest, start)
+        return (solution * rest).astype(product.dtype)
 
     def solved(
         self, state: FactorState, mode: int, grams: list[Array], product: Array, step: float = 0.0
     ) -> FactorState:
-        how, is_on_factors = self.step(mode, step), self._held.ridge_is_on_factors
-        if is_on_factors:  # with each component's weight shared evenly, which costs least
-            others = self.ops.xp.where(state.weights > 0, state.weights, 1) ** (
-                2 - 2 / len(self.widths)
-            )
-            grams, how = (
-                [hadamard(grams) + self.ops.xp.diag(how.ridge / others)],
-                how._replace(ridge=0),
-            )
+        xp, penalty = self.ops.xp, self.objective.penalties[mode]
+        if not penalty.is_fused:
+            solution = self._unfused_solution(state, mode, hadamard(grams), product)
+            factor, weights = unit_columns(self.ops, solution)
+            return FactorState(replaced(state.factors, mode, factor), weights)
+        how = penalty.fused_step(step)
+        if penalty.depends_on_scale:
+            rest = xp.where(state.weights > 0, state.weights, 1) ** (2 - 2 / len(self.widths))
+            grams = [hadamard(grams) + xp.diag(how.ridge / rest)]
+            how = how._replace(ridge=0)
         new = self.ops.cp_update(grams, product, state.factors[mode].matrix, state.weights, how)
         factors = replaced(state.factors, mode, Factor(new.matrix, new.gram))
-        return FactorState(factors, new.weights, None if is_on_factors else new.explained)
+        return FactorState(
+            factors, new.weights, None if penalty.depends_on_scale else new.explained
+        )
 
     def squared_norm(self, state: FactorState) -> Array:
         return state.weights @ hadamard(factor.gram for factor in state.factors) @ state.weights
 
     def penalty(self, state: FactorState) -> float:
-        if self._held.ridge_is_on_factors:
-            order = len(self.widths)
-            return self._held.ridge * order * float((state.weights ** (2 / order)).sum())
-        return self._held.ridge and self._held.ridge * float(state.weights @ state.weights)
+        total = 0.0
+        for mode, penalty in enumerate(self.objective.penalties):
+            if penalty.has_value:
+                value = penalty.value(
+                    self.ops, state.factors[mode].matrix * self._scales(state, mode)
+                )
+                total += value if penalty.depends_on_scale else value / len(self.widths)
+        return total

@@ -6,12 +6,13 @@ from ...backends import Array
 from ...backends.algebra import column_sums, reciprocal, replaced
 from ...data.base import SparseKind
 from ...data.observed import Observed
+from ...objectives.loss import Evidence
+from ...objectives.poisson import Poisson, exposure
 from ...sampling.rows import unit_columns
 from ...solvers.als.quality import Quality
-from ...solvers.als.stages import Attempt, Method, Stage
+from ...solvers.als.stages import Alternating, Attempt, Stage, stepped
 from ...solvers.methods.extrapolation import Extrapolation
 from ...solvers.methods.factors import FactorState
-from ...tensors.projection import exposure
 from ..job import AlsRoute, Attempts, Job
 from .family import CPFamily
 from .split_merge import SplitMerge
@@ -24,7 +25,7 @@ _START_FLOOR, _FLOOR = 0.05, 1e-7
 _PSEUDOCOUNT = 1.0
 
 
-class PoissonAPR(Method[FactorState]):
+class PoissonAPR(Alternating[FactorState]):
     """Chi and Kolda's multiplicative update, once for each mode; `auto` raises it to a power."""
 
     name = "apr"
@@ -42,14 +43,14 @@ class PoissonAPR(Method[FactorState]):
         ones = [data.ops.xp.ones((size, 1), data.dtype) for size in data.shape]
         self._total = float(data.mttkrp(ones, 0).sum())
 
-    def update(self, state: FactorState, mode: int, sweep: int) -> FactorState:
-        return self.stepped(state, mode, self._extrapolation.step)
+    def update(self, state: FactorState, mode: int) -> FactorState:
+        return self.over_relaxed(state, mode, self._extrapolation.step)
 
-    def stepped(self, state: FactorState, mode: int, step: float) -> FactorState:
+    def over_relaxed(self, state: FactorState, mode: int, step: float) -> FactorState:
         """The update, raised to the power 1 + `step`."""
         data, ops, form = self.data, self.data.ops, self._family.form_of(state)
         factors = form.factors
-        ratios = data.misfit(form, "ratio").mttkrp(factors, mode)
+        ratios = data.misfit(form, Poisson.derivative).mttkrp(factors, mode)
         exposures = exposure(factors, self._observed, mode)
         if self._pseudocount:
             rows = factors[mode] * state.weights
@@ -75,12 +76,7 @@ class PoissonAPR(Method[FactorState]):
 
     def measure(self, state: FactorState) -> Quality:
         data, observed, form = self.data, self._observed, self._family.form_of(state)
-        shortfall, inner = data.poisson_sums(form)
-        mass = (
-            column_sums(data.ops, exposure(form.factors, observed, 0) * form.factors[0])
-            @ state.weights
-        )
-        deviance = max(2 * float(shortfall + mass), 0.0)
+        deviance, inner = Poisson().value_and_inner(Evidence(data, observed), form)
         if observed:
             residual = observed.squared_residual(form)
         else:
@@ -106,9 +102,9 @@ def _positive(family: CPFamily, state: FactorState, share: float) -> FactorState
     return FactorState(tuple(factors), ops.xp.maximum(weights, share * weights.max() + 1e-20))
 
 
-class Poisson(AlsRoute[FactorState]):
+class Counts(AlsRoute[FactorState]):
     def applies(self, job: Job[FactorState]) -> bool:
-        return job.options.loss == "poisson"
+        return isinstance(job.family.objective.loss, Poisson)
 
     def follow(self, job: Job[FactorState]) -> Attempts[FactorState]:
         job, starts = job.with_model_on_host(job.observed, job.starts_on(job.data))
@@ -119,13 +115,13 @@ class Poisson(AlsRoute[FactorState]):
 
         def attempt(restart: int) -> Attempt[FactorState]:
             method = PoissonAPR(data, job.observed, family, is_auto)
-            search = SplitMerge(data.ops, method.stepped, job.key(restart, "search"))
+            search = SplitMerge(data.ops, method.over_relaxed, job.key(restart, "search"))
             stages = [Stage(method, search=search if can_split else None)]
             if job.given:
                 return Attempt(stages, _positive(family, job.given, _FLOOR), start_competes=True)
-            state, squares = family.start(starts, restart), family.exact(data, is_auto=False)
-            for mode in [*family.modes] * (1 if starts.is_random else _START_SWEEPS):
-                state = squares.update(state, mode, 0)
+            squares = family.exact(data, is_auto=False)
+            sweeps = 1 if starts.is_random else _START_SWEEPS
+            state = stepped(squares, family.start(starts, restart), sweeps)
             return Attempt(stages, _positive(family, state, _START_FLOOR))
 
         return attempt

@@ -11,7 +11,7 @@ from ...backends import Array
 from ...backends.keys import derive
 from ...data.base import Compression
 from ...data.source import dense_data
-from ...solvers.als.stages import Stage
+from ...solvers.als.stages import Stage, stepped
 from ...solvers.linear.subspace import leading_subspace
 from ...solvers.methods.compressed import OnCore
 from ...solvers.methods.factors import FactorState
@@ -33,10 +33,7 @@ def _compression(job: Job[FactorState]) -> Compression:
     method = sketched_method(
         data, ranks, "exact-leverage", job.options.samples, derive(key, "rows")
     )
-    state = TuckerState.start(ranks, Starts(data, derive(key, "start")))
-    for sweep in range(_SWEEPS):
-        for mode in method.modes:
-            state = method.update(state, mode, sweep)
+    state = stepped(method, TuckerState.start(ranks, Starts(data, derive(key, "start"))), _SWEEPS)
     bases: Sequence[Array] = state.factors
     if job.given:
         pairs = zip(bases, job.given.factors)

@@ -17,7 +17,7 @@ from ..max_error import checked_max_error, warn_if_missed
 from ..options import Options
 from ..routes.compressed import Compressed
 from ..routes.exact import Exact
-from ..routes.masked import Completed, Filled, FilledFirst
+from ..routes.masked import Completed, Filled
 from ..routes.sampled import Sampled
 from ..routes.subset import Subset
 from .family import RingFamily
@@ -28,7 +28,6 @@ ROUTES: Sequence[AlsRoute[FactorState]] = (
     Compressed(),
     Subset(),
     Completed(),
-    FilledFirst(),
     Filled(),
 )
 METHODS = ("auto", "full", "product-leverage", "sketched-leverage", "exact-leverage")

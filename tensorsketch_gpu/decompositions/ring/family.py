@@ -7,6 +7,8 @@ from ...backends import Array, Backend
 from ...backends.algebra import reciprocal, replaced, solve_normal
 from ...backends.memory import require_memory
 from ...data.base import Form, Searchable, TensorData
+from ...objectives.objective import Objective
+from ...objectives.penalties import Ridge
 from ...sampling.designs import SubchainDesign
 from ...sampling.rows import Factor
 from ...solvers.als.stages import Search
@@ -38,7 +40,9 @@ class RingFamily(FactorFamily):
         super().__init__(ops, design, [a * b for a, b in design.shapes], range(len(ranks)))
         needed = 8 * sum(width * (6 * size + 8 * width) for size, width in zip(shape, self.widths))
         require_memory(ops, needed, f"ranks {ranks} on shape {shape}", "lower the rank")
-        self.ridge, self._no_weights = ridge, ops.xp.empty(0)
+        self.objective = Objective.uniform(len(ranks), Ridge(ridge))
+        self.ridge = ridge
+        self._no_weights = ops.xp.empty(0)
 
     def _state(self, factors: Iterable[Factor]) -> FactorState:
         return FactorState(tuple(factors), self._no_weights)
@@ -52,7 +56,7 @@ class RingFamily(FactorFamily):
     def state_of(self, form: Form) -> FactorState:
         return self.state_from(RingForm(form.arrays).slices)
 
-    def settled(self, form: Form) -> FactorState:
+    def canonical(self, form: Form) -> FactorState:
         cores = RingForm(form.arrays).slices
         for mode in range(0 if self.ridge else len(cores) - 1):
             cores[mode : mode + 2] = left_orthogonal(self.ops, *cores[mode : mode + 2])

@@ -7,7 +7,7 @@ from ...data.base import SparseKind
 from ...data.masked import Masked
 from ...data.observed import Observed
 from ...solvers.als.quality import Quality
-from ...solvers.als.stages import Attempt, Stage, State
+from ...solvers.als.stages import Attempt, Stage, State, stepped
 from ...solvers.methods.completion import Completion, rescaled
 from ...solvers.methods.filling import Filling, masked_search
 from ...solvers.methods.starts import CompletionStarts, Starts
@@ -22,7 +22,7 @@ _FILLING_TOL, _LEFT_TO_SHRINK = 3e-4, 10
 
 
 def is_masked(job: Job[State]) -> bool:
-    return job.observed is not None and job.options.loss == "squared"
+    return job.observed is not None and job.family.objective.loss.is_quadratic
 
 
 def can_fill(job: Job[State]) -> bool:
@@ -30,7 +30,7 @@ def can_fill(job: Job[State]) -> bool:
 
 
 def shrinks(job: Job[State]) -> bool:
-    return job.options.is_auto and not job.family.ridge
+    return job.options.is_auto and not job.family.objective.is_penalised
 
 
 def observed_and_starts(job: Job[State]) -> tuple[Observed, Starts]:
@@ -52,26 +52,6 @@ def searched(job: Job[State], stage: Stage[State], observed: Observed, key: int)
     return stage._replace(search=masked_search(observed, job.family, key) if is_auto else None)
 
 
-class Filled(AlsRoute[State]):
-    """Least squares by exact sweeps, with the gaps filled from the model before each."""
-
-    def applies(self, job: Job[State]) -> bool:
-        return can_fill(job) and not shrinks(job)
-
-    def cost(self, job: Job[State]) -> float:
-        return job.costs.filled_run(cast(Observed, job.observed), max(job.family.widths))
-
-    def follow(self, job: Job[State]) -> Attempts[State]:
-        observed, family = cast(Masked, job.observed), job.family
-        starts = job.starts_on(observed.filled_with_effects())
-
-        def stages(key: int) -> list[Stage[State]]:
-            method = Filling(observed, family, family.exact(starts.data, job.options.is_auto))
-            return [searched(job, Stage(method), observed, key)]
-
-        return job.attempts(stages, starts)
-
-
 class Completed(AlsRoute[State]):
     """Sweeps over the observed entries alone. The default shrinks as it goes."""
 
@@ -90,8 +70,8 @@ class Completed(AlsRoute[State]):
         So it gets just the one solve that makes a model of the start."""
         family, state = job.family, job.family.start(starts, restart)
         method, first = family.exact(starts.data, is_auto=False), family.modes[0]
-        for mode in [first] if starts.data.is_sparse else [*family.modes] * _START_SWEEPS:
-            state = method.update(state, mode, 0)
+        is_sparse = starts.data.is_sparse
+        state = method.update(state, first) if is_sparse else stepped(method, state, _START_SWEEPS)
         return family.state_of(rescaled(observed, family.form_of(state), first))
 
     def follow(self, job: Job[State]) -> Attempts[State] | None:
@@ -100,46 +80,54 @@ class Completed(AlsRoute[State]):
         least = _START_SHARE * observed.variation() if job.given is None else 0.0
 
         def attempt(restart: int) -> Attempt[State]:
-            method = self._method(observed, job.family, job.options.is_auto, least)
+            method = self._method(observed, job.family, job.options.is_auto)
             stage = searched(job, Stage(method), observed, job.key(restart))
             if job.given is not None:
                 return Attempt([stage], job.given, start_competes=True)
 
             def start(number: int) -> State:
-                return method.warmed(self._start(job, observed, starts, number))
+                return method.begun(self._start(job, observed, starts, number), least)
 
-            def if_wild(state: State, quality: Quality) -> State | None:
+            def verify(state: State, quality: Quality) -> Stage[State] | None:
                 """The search keeps a part that lies mostly in the gaps, as it looks important."""
-                is_wild = observed.is_exceeded_in_the_gaps(job.family.form_of(state))
-                return start(restart + job.options.restarts) if is_wild else None
+                if quality.is_exact or not observed.is_exceeded_in_the_gaps(
+                    job.family.form_of(state)
+                ):
+                    return None
+                return Stage(method, start=start(restart + job.options.restarts))
 
-            stage = stage._replace(second_start=if_wild if method.shrinks else None)
-            return Attempt([stage], start(restart))
+            return Attempt(
+                [stage._replace(verify=verify if method.shrinks else None)], start(restart)
+            )
 
         return attempt
 
 
-class FilledFirst(Completed[State]):
-    """Cheap sweeps on the filled tensor do most of the work, and shrinking ones finish it."""
+class Filled(Completed[State]):
+    """Exact sweeps, with the gaps filled from the model before each. That is least squares, so for
+    the default it only does most of the work, and shrinking sweeps finish it."""
 
     def applies(self, job: Job[State]) -> bool:
         has_room = job.options.max_iter > 2 * _LEFT_TO_SHRINK and job.given is None
-        return can_fill(job) and shrinks(job) and has_room
+        return can_fill(job) and (has_room or not shrinks(job))
 
     def cost(self, job: Job[State]) -> float:
-        return job.costs.filled_first_run(cast(Observed, job.observed), max(job.family.widths))
+        run = job.costs.filled_first_run if shrinks(job) else job.costs.filled_run
+        return run(cast(Observed, job.observed), max(job.family.widths))
 
     def follow(self, job: Job[State]) -> Attempts[State] | None:
         observed, family = cast(Masked, job.observed), job.family
-        if not observed.is_missing_at_random():  # spare components would fit the gaps' pattern
-            return None
+        if shrinks(job) and not observed.is_missing_at_random():
+            return None  # spare components would fit the gaps' pattern
         starts = job.starts_on(observed.filled_with_effects())
 
         def stages(key: int) -> list[Stage[State]]:
-            filling = Filling(observed, family, family.exact(starts.data, True), is_a_start=True)
-            first = Stage(filling, _LEFT_TO_SHRINK, least_tol=_FILLING_TOL)
+            exact = family.exact(starts.data, job.options.is_auto)
+            filling = Filling(observed, family, exact, is_a_start=shrinks(job))
+            if not shrinks(job):
+                return [searched(job, Stage(filling), observed, key)]
             return [
-                first,
+                Stage(filling, _LEFT_TO_SHRINK, least_tol=_FILLING_TOL),
                 searched(job, Stage(self._method(observed, family, True)), observed, key),
             ]
 

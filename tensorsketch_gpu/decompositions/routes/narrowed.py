@@ -8,7 +8,7 @@ from ...backends.keys import derive
 from ...data.base import TensorData
 from ...data.sparse import SparseData
 from ...solvers.als.quality import Quality
-from ...solvers.als.stages import Stage, StandIn
+from ...solvers.als.stages import STALLS, Stage, StandIn
 from ...solvers.methods.factors import FactorFamily, FactorState
 from ..job import AlsRoute, Attempts, Job
 
@@ -47,17 +47,19 @@ class Narrowed(AlsRoute[FactorState]):
         narrow = data.narrowed()
 
         def stages(key: int) -> list[Stage[FactorState]]:
-            on_whole = job.search_on(data, derive(key, "whole"))
+            exact = Stage(family.exact(data, True))
 
-            def if_nearly_exact(state: FactorState, quality: Quality) -> FactorState | None:
-                return (
-                    on_whole(state, quality) if on_whole and quality.fit > _NEARLY_EXACT else None
-                )
+            def verify(state: FactorState, quality: Quality) -> Stage[FactorState]:
+                if quality.fit > _NEARLY_EXACT:
+                    return exact._replace(search=job.search_on(data, derive(key, "whole")))
+                return exact
 
-            method, search = _InFloat32(family, narrow, data), job.search_on(narrow, key)
+            method = _InFloat32(family, narrow, data)
             return [
-                Stage(method, family.final_sweeps, search, least_tol=_LEAST_TOL),
-                Stage(family.exact(data, True), search=if_nearly_exact),
+                Stage(
+                    method, family.final_sweeps, job.search_on(narrow, key), least_tol=_LEAST_TOL
+                ),
+                exact._replace(least_tol=STALLS[0], verify=verify),
             ]
 
         return job.attempts(stages, job.starts_on(narrow))

@@ -7,8 +7,9 @@ from ...backends import Array, Backend
 from ...backends.algebra import reciprocal
 from ...data.base import Form
 from ...data.contractions import mode_product, mode_products, unfolding
-from ...solvers.methods.beliefs import in_float64
-from ...solvers.methods.completion import Beliefs, Completion, CoreBelief
+from ...solvers.als.stages import stepped
+from ...solvers.methods.beliefs import Beliefs, CoreBelief, in_float64
+from ...solvers.methods.completion import Completion
 from ...solvers.methods.systems import System
 from ...tensors.tucker import TuckerForm
 from .methods import TuckerState
@@ -41,8 +42,8 @@ class _CoreSystem(System):
         return mode_products(self.ops, row.reshape(self.inverses.shape), matrices).reshape(1, -1)
 
     def penalty(self, unknowns: Array) -> Array:
-        doubt = self._times(self._expected, unknowns) - self._times(self._of_means, unknowns)
-        return self._weight * doubt + self._precision * unknowns
+        variance = self._times(self._expected, unknowns) - self._times(self._of_means, unknowns)
+        return self._weight * variance + self._precision * unknowns
 
     def precondition(self, residual: Array) -> Array:
         scaled = self._times(self.bases, residual) * self.inverses.reshape(1, -1)
@@ -59,15 +60,14 @@ class _CoreSystem(System):
 
 
 class TuckerCompletion(Completion[TuckerState]):
-    def warmed(self, start: TuckerState) -> TuckerState:
+    def begun(self, start: TuckerState, least_squares: float = 0.0) -> TuckerState:
         """Clipping the start's directions empties slices of the core, which shrinking keeps so."""
-        if self.shrinks and self.family.nonnegative:
+        if self.shrinks and self.family.objective.nonnegative:
             plain = TuckerCompletion(self.observed, self.family, is_auto=False)
-            for sweep in range(_WARMING_SWEEPS):
-                start = plain.update(start, 0, sweep)
-        return start
+            start = stepped(plain, start, _WARMING_SWEEPS)
+        return super().begun(start, least_squares)
 
-    def fresh(self, form: Form) -> Beliefs:
+    def fresh(self, form: Form, least_squares: float = 0.0) -> Beliefs:
         """The core's slices are brought to one size, which suits a prior that treats all alike."""
         ops, (core, *factors), dtype = self.ops, form.widened().arrays, form.arrays[0].dtype
         for mode in [*range(core.ndim)] * 2:
@@ -76,9 +76,10 @@ class TuckerCompletion(Completion[TuckerState]):
             sizes = ops.xp.maximum(sizes, 1e-6 * sizes.max() + 1e-150)
             core = mode_product(ops, ops.xp.ascontiguousarray(core), ops.xp.diag(1 / sizes), mode)
             factors[mode] = factors[mode] * sizes
-        beliefs = super().fresh(TuckerForm([array.astype(dtype) for array in (core, *factors)]))
+        form = TuckerForm([array.astype(dtype) for array in (core, *factors)])
+        beliefs = super().fresh(form, least_squares)
         # The non-negative model has no search, to bring back what a high noise would remove.
-        return beliefs._replace(least_noises=()) if self.family.nonnegative else beliefs
+        return beliefs._replace(least_noises=()) if self.family.objective.nonnegative else beliefs
 
     def expected_gram(self, beliefs: Beliefs, expected: Sequence[Array], mode: int) -> Array:
         gram = super().expected_gram(beliefs, expected, mode)
@@ -110,7 +111,7 @@ class TuckerCompletion(Completion[TuckerState]):
             core,
             with_core,
             lambda data: form.core_product(data).reshape(1, -1),
-            bool(self.family.nonnegative),
+            bool(self.family.objective.nonnegative),
             core,
         )
         beliefs = beliefs._replace(form=with_core(core.astype(form.core.dtype, copy=False)))

@@ -16,7 +16,7 @@ from ..max_error import checked_max_error, warn_if_missed
 from ..options import Options
 from ..routes.compressed import Compressed
 from ..routes.exact import Exact
-from ..routes.masked import Completed, Filled, FilledFirst
+from ..routes.masked import Completed, Filled
 from .completion import TuckerCompletion
 from .family import NonnegativeTuckerFamily, TuckerFamily, unknowns
 from .methods import TuckerState
@@ -27,8 +27,7 @@ ROUTES: Sequence[AlsRoute[TuckerState]] = (
     Exact(),
     Compressed(),
     Completed(TuckerCompletion),
-    FilledFirst(TuckerCompletion),
-    Filled(),
+    Filled(TuckerCompletion),
 )
 METHODS = ("auto", "full", "exact-leverage", "top-leverage", "tensorsketch")
 

@@ -8,7 +8,10 @@ from ...backends import Array, Backend
 from ...backends.algebra import without
 from ...backends.memory import require_memory
 from ...data.base import Form, Searchable, TensorData
+from ...objectives.objective import Objective
+from ...objectives.penalties import NonNegative, Penalty
 from ...solvers.als.stages import Search
+from ...solvers.methods.beliefs import Beliefs
 from ...solvers.methods.family import Family
 from ...solvers.methods.residual import ResidualProbe
 from ...solvers.methods.starts import Starts
@@ -33,11 +36,12 @@ def require_room(ops: Backend, shape: Sequence[int], ranks: Sequence[int], advic
 
 class TuckerFamily(Family[TuckerState]):
     compression_name, final_sweeps = "sketched-hosvd", 1
+    _penalty = Penalty()
 
     def __init__(self, shape: Sequence[int], ranks: Sequence[int], ops: Backend) -> None:
         require_room(ops, shape, ranks, "lower the rank")
         self.ops, self.widths, self.modes = ops, ranks, range(len(ranks))
-        self.nonnegative = self.modes if self.is_constrained else ()
+        self.objective = Objective.uniform(len(ranks), self._penalty)
         # More to spare than CP needs, as every direction of the factors comes from these.
         self.compressed_widths = [rank + max(rank // 2, 10) for rank in ranks]
 
@@ -46,6 +50,12 @@ class TuckerFamily(Family[TuckerState]):
 
     def form_of(self, state: TuckerState) -> TuckerForm:
         return state.form
+
+    def with_beliefs(self, state: TuckerState, beliefs: Beliefs) -> TuckerState:
+        return state._replace(beliefs=beliefs)
+
+    def beliefs_of(self, state: TuckerState) -> Beliefs | None:
+        return state.beliefs
 
     def result_of(self, state: TuckerState, is_final: bool) -> TuckerForm:
         return state.rotated(self.ops).form
@@ -66,7 +76,7 @@ class TuckerFamily(Family[TuckerState]):
 class NonnegativeTuckerFamily(TuckerFamily):
     """Its factors are not orthonormal, so it is neither rotated nor searched."""
 
-    is_constrained = True
+    _penalty = NonNegative()
 
     def state_of(self, form: Form) -> TuckerState:
         core, *factors = map(abs, form.arrays)

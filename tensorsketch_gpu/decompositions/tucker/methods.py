@@ -18,6 +18,7 @@ from ...sketches.structured import countsketch, mode_hashes
 from ...solvers.als.fit import Meter
 from ...solvers.als.quality import Quality
 from ...solvers.linear.subspace import approximate_subspace, leading_subspace, rough_subspace
+from ...solvers.methods.beliefs import Beliefs
 from ...solvers.methods.family import ExactMethod
 from ...solvers.methods.starts import Starts
 from ...tensors.tucker import TuckerForm
@@ -27,6 +28,8 @@ class TuckerState(NamedTuple):
     core: Array
     factors: tuple[Array, ...]  # with orthonormal columns
     is_projection: bool = False  # the core is exactly the tensor's, in these bases
+    beliefs: Beliefs | None = None  # of a completion
+    sweeps: int = 0  # of a randomised method, whose draws they number
 
     @classmethod
     def of(cls, ops: Backend, form: TuckerForm) -> "TuckerState":
@@ -55,6 +58,7 @@ class TuckerState(NamedTuple):
         return TuckerState(
             ops.xp.ascontiguousarray(ops.xp.moveaxis(folded, 0, mode)),
             replaced(self.factors, mode, factor),
+            sweeps=self.sweeps + (mode == len(ranks) - 1),
         )
 
     def rotated(self, ops: Backend) -> "TuckerState":
@@ -81,9 +85,9 @@ class HOOI(ExactMethod[TuckerState]):
     def _subspace(self, matrix: Array, rank: int, sweep: int, mode: int) -> Array:
         return self._leading(self.ops, matrix, rank)
 
-    def update(self, state: TuckerState, mode: int, sweep: int) -> TuckerState:
+    def update(self, state: TuckerState, mode: int) -> TuckerState:
         target = self.data.ttm_chain(state.factors, mode)
-        factor = self._subspace(target, state.core.shape[mode], sweep, mode)
+        factor = self._subspace(target, state.core.shape[mode], state.sweeps, mode)
         return state.with_mode(self.ops, mode, factor, target)._replace(is_projection=True)
 
     def measure(self, state: TuckerState) -> Quality:
@@ -117,13 +121,13 @@ class SketchedTucker(RandomisedHOOI):
     patience = 3
 
     @abstractmethod
-    def _normal_equations(self, state: TuckerState, mode: int, sweep: int) -> tuple[Array, Array]:
+    def _normal_equations(self, state: TuckerState, mode: int) -> tuple[Array, Array]:
         """The Gram matrix of the sketched Kronecker product, and the sketched tensor times it."""
 
-    def update(self, state: TuckerState, mode: int, sweep: int) -> TuckerState:
+    def update(self, state: TuckerState, mode: int) -> TuckerState:
         # The paper inverts the Gram matrix; the pseudo-inverse also serves a deficient sketch.
-        solution = solve_normal(self.ops, *self._normal_equations(state, mode, sweep))
-        factor = self._subspace(solution, state.core.shape[mode], sweep, mode)
+        solution = solve_normal(self.ops, *self._normal_equations(state, mode))
+        factor = self._subspace(solution, state.core.shape[mode], state.sweeps, mode)
         return state.with_mode(self.ops, mode, factor, solution)
 
 
@@ -134,12 +138,12 @@ class SampledTucker(SketchedTucker):
         super().__init__(data, key)
         self.name, self._sampler = name, sampler
 
-    def _normal_equations(self, state: TuckerState, mode: int, sweep: int) -> tuple[Array, Array]:
+    def _normal_equations(self, state: TuckerState, mode: int) -> tuple[Array, Array]:
         ops = self.ops
         others = {
             n: Factor(f, ops.xp.eye(f.shape[1])) for n, f in enumerate(state.factors) if n != mode
         }
-        sample = self._sampler.sample(others, derive(self._key, sweep, mode))
+        sample = self._sampler.sample(others, derive(self._key, state.sweeps, mode))
         rows = ops.kronecker_rows(without(state.factors, mode), sample.indices, sample.weights)
         gram_matrix = gram(ops, rows)
         rows *= sample.weights.astype(rows.dtype)[:, None]
@@ -156,7 +160,7 @@ class TensorSketchTucker(SketchedTucker):
         self._size, self._hashes = size, mode_hashes(data.ops, data.shape, size, key)
         self._sketches = [data.sketch_unfolding(self._hashes, size, mode) for mode in self.modes]
 
-    def _normal_equations(self, state: TuckerState, mode: int, sweep: int) -> tuple[Array, Array]:
+    def _normal_equations(self, state: TuckerState, mode: int) -> tuple[Array, Array]:
         ops, pairs = self.ops, without(list(zip(state.factors, self._hashes)), mode)
         parts = [
             countsketch(DenseMatrix(ops, f, f.dtype), table, self._size).T for f, table in pairs

@@ -7,12 +7,11 @@ from ...backends import Array, Backend
 from ...backends.algebra import gram, reciprocal, replaced
 from ...data.base import TensorData
 from ...data.contractions import mode_product, mode_products
+from ...objectives.penalties import DESCENT_SWEEPS
 from ...sampling.rows import unit_columns
 from .methods import HOOI, TuckerState
 
-# Of the inner iterations for a factor and for the core. They cost little beside a pass over the
-# tensor, and more of them would gain less than another sweep.
-_DESCENT_SWEEPS, _CORE_STEPS = 8, 30
+_CORE_STEPS = 30  # they read no data, and more of them would gain less than another sweep
 
 
 def best_core(
@@ -50,10 +49,10 @@ def feasible_start(data: TensorData, factors: Sequence[Array]) -> TuckerState:
 class NonnegativeTucker(HOOI):
     """HALS for each factor, and then the core (Phan and Cichocki 2011)."""
 
-    def update(self, state: TuckerState, mode: int, sweep: int) -> TuckerState:
+    def update(self, state: TuckerState, mode: int) -> TuckerState:
         ops, previous = self.ops, state.factors[mode]
         design, product = state.form.normal_equations(self.data, mode)
-        solution = ops.nonnegative_solve(design, product, previous, _DESCENT_SWEEPS)
+        solution = ops.nonnegative_solve(design, product, previous, DESCENT_SWEEPS)
         # An emptied column keeps its direction, so that the core can take it up again.
         is_empty = solution.max(axis=0) == 0
         factor, norms = unit_columns(ops, solution + previous * is_empty)

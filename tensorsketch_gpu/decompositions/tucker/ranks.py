@@ -10,6 +10,7 @@ from ...backends.algebra import replaced
 from ...backends.keys import derive
 from ...data.base import TensorData
 from ...solvers.als.fit import least_measurable_error, sharp_squared_residual
+from ...solvers.als.stages import stepped
 from ...solvers.methods.starts import Starts
 from .family import require_room
 from .methods import RandomisedHOOI, TuckerState
@@ -22,11 +23,8 @@ _ROUNDING_SPAN = 256
 
 def _fitted(data: TensorData, ranks: Sequence[int], key: int) -> TuckerState:
     require_room(data.ops, data.shape, ranks, "allow a larger max_error")
-    method, state = RandomisedHOOI(data, key), TuckerState.start(ranks, Starts(data, key))
-    for sweep in range(_SWEEPS):
-        for mode in method.modes:
-            state = method.update(state, mode, sweep)
-    return state.rotated(data.ops)
+    start = TuckerState.start(ranks, Starts(data, key))
+    return stepped(RandomisedHOOI(data, key), start, _SWEEPS).rotated(data.ops)
 
 
 def _tail(squares: Array, mode: int, count: int) -> float:

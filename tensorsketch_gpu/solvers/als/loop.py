@@ -1,7 +1,7 @@
 """The one alternating least squares loop: restarts, their stages, callbacks and Ctrl-C."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -10,7 +10,7 @@ from .interruption import interruption
 from .progress import Progress
 from .record import Candidate, Record
 from .stage_run import StageRun
-from .stages import Attempt, State
+from .stages import Attempt, Stage, State
 
 Result = TypeVar("Result")
 
@@ -37,6 +37,15 @@ def _record_of_start(attempt: Attempt[State], max_iter: int, tol: float) -> Reco
     if attempt.start_competes or max_iter == 0:
         record.best = record.best._replace(quality=record.measured(attempt.start, None, tol))
     return record
+
+
+def _verified(stages: Iterable[Stage[State]], record: Record[State]) -> Iterator[Stage[State]]:
+    """Each stage and, once it has run, any that its check asks for."""
+    for stage in stages:
+        yield stage
+        state, _, quality = record.best
+        if stage.verify and quality and (sequel := stage.verify(state, quality)):
+            yield from _verified([sequel], record)
 
 
 def run_als(
@@ -69,7 +78,7 @@ def run_als(
                 records.append(record := _record_of_start(attempt, max_iter, tol))
                 stages = attempt.stages
                 del attempt  # or its start would stay in memory
-                for stage in stages:
+                for stage in _verified(stages, record):
                     run = StageRun(stage, record, max_iter, tol, bar, call_back)
                     record.has_converged = run.converge()
                 records[:] = [best_record()]

@@ -8,15 +8,16 @@ from ...tensors.metrics import error_ratio
 # Within this distance of 0 or 1, a fit is judged by its relative change.
 _MARGIN = 0.1
 # Rounding may move a reported error by this share of itself.
-_TRUSTED_BLUR = 0.01
+_TRUSTED_ROUNDING = 0.01
 
 
 class Quality(NamedTuple):
     fit: float
     score: float  # what the method maximises: the fit, less any penalty
-    blur: float = 0.0  # how far rounding may have moved both
+    rounding: float = 0.0  # how far rounding may have moved both
     is_estimate: bool = False
     deviance: float | None = None
+    is_held_back: bool = False  # the step was short on purpose, so its lack of gain is no stall
 
     @classmethod
     def of(
@@ -28,14 +29,14 @@ class Quality(NamedTuple):
             return cls(fit, fit)
         residual = max(squared_residual, 0)
         error = error_ratio(residual, squared_norm)
-        blur = error_ratio(residual + noise, squared_norm) - error
+        rounding = error_ratio(residual + noise, squared_norm) - error
         score = 1 - error_ratio(residual + penalty, squared_norm)
-        return cls(1 - error, score, blur, blur > 10 * _TRUSTED_BLUR * error)
+        return cls(1 - error, score, rounding, rounding > 10 * _TRUSTED_ROUNDING * error)
 
     @property
     def is_exact(self) -> bool:
         """Whether nothing is left to gain that could be measured."""
-        return 1 - self.score <= self.blur and (self.blur > 0 or not self.is_estimate)
+        return 1 - self.score <= self.rounding and (self.rounding > 0 or not self.is_estimate)
 
     def least_gain(self, tol: float) -> float:
         """The gain that counts as progress.
@@ -48,8 +49,8 @@ class Quality(NamedTuple):
     def gain_over(self, earlier: "Quality | None") -> float:
         return self.score - earlier.score if earlier else math.inf
 
-    def is_too_blurred(self, earlier: "Quality | None", tol: float) -> bool:
+    def needs_more_digits(self, earlier: "Quality | None", tol: float) -> bool:
         """Whether rounding could falsify the error, or decide if the run goes on."""
         least = self.least_gain(tol)
-        decides = 0 < least < 4 * self.blur and self.gain_over(earlier) < least + self.blur
-        return decides or self.blur > _TRUSTED_BLUR * (1 - self.fit)
+        decides = 0 < least < 4 * self.rounding and self.gain_over(earlier) < least + self.rounding
+        return decides or self.rounding > _TRUSTED_ROUNDING * (1 - self.fit)

@@ -16,8 +16,11 @@ class Candidate(NamedTuple, Generic[State]):
 
 class Record(Generic[State]):
     def __init__(self, start: Candidate[State]) -> None:
-        self.best, self.sweeps = start, 0
-        self.finds, self.has_converged = 0, False  # finds are searches that led to a better state
+        self.best = start
+        self.sweeps = 0
+        self.finds = 0  # searches that led to a better state
+        self.has_converged = False
+        self.last_gain = math.inf  # of the epoch at which sweeps on the best state last stalled
         self._history: list[float] = []
         self._measured_after: list[int] = []
         self._names: list[str] = []
@@ -31,6 +34,7 @@ class Record(Generic[State]):
         state, previous, quality = self.best
         if previous is not method:
             previous.finish()
+            self.last_gain = math.inf
             state = previous.expand(state)
             if previous.is_estimating:  # the next sweep is measured, and is no worse
                 quality = None
@@ -57,7 +61,7 @@ class Record(Generic[State]):
         precisely from now on, and the best state is measured again to match."""
         best, method, best_quality = self.best
         quality = method.measure(state)
-        if not (quality.is_too_blurred(earlier, tol) and method.sharpen()):
+        if not (quality.needs_more_digits(earlier, tol) and method.sharpen()):
             return quality
         self.best = Candidate(best, method, best_quality and method.measure(best))
         return method.measure(state)

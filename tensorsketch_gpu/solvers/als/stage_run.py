@@ -1,17 +1,13 @@
 """One stage of ALS: when it stops, when it searches, and when it searches again."""
 
-import math
 from collections.abc import Callable
 from typing import Generic
 
 from .progress import Progress
 from .quality import Quality
 from .record import Candidate, Record
-from .stages import Search, Stage, State
+from .stages import STALLS, Search, Stage, State
 
-# A stage searches when its gains fall below each of these, and not only at the end: sweeps that
-# polish a model with a component missing are wasted.
-_STALLS = (1e-3, 1e-4)
 # A trial is given up when, at its present pace, it would need more epochs than this to catch up.
 _HORIZON = 6
 
@@ -32,10 +28,14 @@ class StageRun(Generic[State]):
         bar: Progress,
         after_epoch: Callable[[], None],
     ) -> None:
-        self._stage, self._method, self._record = stage, stage.method, record
-        self._last_sweep, self._tol = max_iter - stage.reserve, tol
-        self._bar, self._after_epoch, self._has_searched = bar, after_epoch, False
-        self._last_gain = math.inf  # of the epoch at which sweeps on the best state last stalled
+        self._stage = stage
+        self._method = stage.method
+        self._record = record
+        self._last_sweep = max_iter - stage.reserve
+        self._tol = tol
+        self._bar = bar
+        self._after_epoch = after_epoch
+        self._has_searched = False
 
     @property
     def _sweeps_left(self) -> int:
@@ -48,14 +48,13 @@ class StageRun(Generic[State]):
     def _has_stalled_at(self, tol: float) -> bool:
         """Whether the sweeps that stopped at a coarser tolerance have met this one too."""
         quality = self._record.best.quality
-        return quality is not None and self._last_gain < quality.least_gain(tol)
+        return quality is not None and self._record.last_gain < quality.least_gain(tol)
 
     def _epoch(self, state: State) -> State:
         """The sweeps between two measurements."""
         method, record = self._method, self._record
         for _ in range(min(method.sweeps_per_epoch, self._sweeps_left)):
-            for mode in method.modes:
-                state = method.update(state, mode, record.sweeps)
+            state = method.step(state)
             record.count_sweep(state)
             self._bar.show(record.sweeps, record.note())
         return state
@@ -72,20 +71,20 @@ class StageRun(Generic[State]):
             peak = quality if gain >= 0 else peak
             record.offer(state, quality, hide_setback=self._stage.search is not None)
             self._after_epoch()
-            is_excused = method.learn(quality)
+            is_excused = method.learn(quality) or quality.is_held_back
             idle_epochs = 0 if is_excused or gain > quality.least_gain(tol) else idle_epochs + 1
             has_stalled = tol > 0 and (idle_epochs >= method.patience or quality.is_exact)
             is_hopeless = trial is not None and record.score - quality.score > _HORIZON * abs(gain)
             if has_stalled and (trial is None or record.best.state is state):
-                self._last_gain = abs(gain)
+                record.last_gain = abs(gain)
             if has_stalled or is_hopeless:
                 return
         raise _OutOfSweeps
 
-    def _try_a_proposal(self, search: Search[State], before: Quality, tol: float) -> bool:
-        """Sweep from what the search proposes, and say whether that led to a better state."""
+    def _try(self, trial: State | None, before: Quality, tol: float) -> bool:
+        """Sweep from `trial`, and say whether that led to a better state."""
         record = self._record
-        if (trial := search(record.best.state, before)) is not None:
+        if trial is not None:
             self._method.forget()
             try:
                 self._sweep_until_stalled(tol, trial)
@@ -101,7 +100,7 @@ class StageRun(Generic[State]):
             return  # polishing has not changed what the residual holds
         self._has_searched = True
         while (before := record.best.quality) and not self._is_exact and self._sweeps_left:
-            if self._try_a_proposal(search, before, tol):
+            if self._try(search(record.best.state, before), before, tol):
                 record.finds, failures = record.finds + 1, 0
             elif (failures := failures + 1) > is_last * min(record.finds, self._stage.retries):
                 return
@@ -110,20 +109,20 @@ class StageRun(Generic[State]):
         """Sweep and search at finer and finer tolerances. False if the sweeps ran out first."""
         stage, tol = self._stage, max(self._tol, self._stage.least_tol)
         if not self._sweeps_left:
-            return False
+            return self._has_stalled_at(tol) and self._record.best.method is self._method
         self._record.hand_to(self._method)
-        coarser = [stall for stall in _STALLS if stall > 2 * tol and stage.search]
+        coarser = [stall for stall in STALLS if stall > 2 * tol and stage.search]
         try:
+            if stage.start is not None and (reached := self._record.best.quality):
+                self._try(stage.start, reached, (*coarser, tol)[0])
             for level in (*coarser, tol):
                 if not self._has_stalled_at(level):
                     self._sweep_until_stalled(level)
                 if stage.search:
-                    is_last = level <= max(_STALLS[-1], stage.least_tol)
+                    is_last = level <= max(STALLS[-1], stage.least_tol)
                     self._search_until_it_fails(stage.search, level, is_last)
                 if tol > 0 and self._is_exact:
                     break
-            if stage.second_start and (reached := self._record.best.quality) and not self._is_exact:
-                self._try_a_proposal(stage.second_start, reached, tol)
         except _OutOfSweeps:
             return False
         return True

@@ -1,4 +1,4 @@
-"""What the ALS loop is given: methods, the stages that run them, and a search for a way on."""
+"""What the ALS loop is given: methods, and the stages that run, search and check them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -6,21 +6,24 @@ from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 from .quality import Quality
 
+# A stage searches when its gains fall below each of these, and not only at the end: sweeps that
+# polish a model with a component missing are wasted.
+STALLS = (1e-3, 1e-4)
+
 State = TypeVar("State")
 
 
 class Method(ABC, Generic[State]):
-    """A way to solve one subproblem. States are immutable, so keeping the best costs nothing."""
+    """A way to improve a state. States are immutable, so keeping the best costs nothing."""
 
     name: str
-    modes: Sequence[int]  # those that a sweep updates, in order
     sweeps_per_epoch = 1  # between measurements
     patience = 1  # epochs without gain before the run stops
     is_estimating = False  # its scores come from a sample, or do not compare with the next stage's
 
     @abstractmethod
-    def update(self, state: State, mode: int, sweep: int) -> State:
-        """Solve for one mode, with the others fixed."""
+    def step(self, state: State) -> State:
+        """One sweep, or one step of any other kind."""
 
     @abstractmethod
     def measure(self, state: State) -> Quality:
@@ -47,14 +50,37 @@ class Method(ABC, Generic[State]):
         return state
 
 
+class Alternating(Method[State]):
+    """Its step is a sweep, which solves for one mode after another."""
+
+    modes: Sequence[int]  # those that are solved for, in order
+
+    @abstractmethod
+    def update(self, state: State, mode: int) -> State:
+        """Solve for one mode, with the others fixed."""
+
+    def step(self, state: State) -> State:
+        for mode in self.modes:
+            state = self.update(state, mode)
+        return state
+
+
+def stepped(method: Method[State], state: State, count: int) -> State:
+    """After so many steps, with no measuring."""
+    for _ in range(count):
+        state = method.step(state)
+    return state
+
+
 class StandIn(Method[State]):
     """Runs `inner` on a tensor that stands in for the user's."""
 
     def __init__(self, inner: Method[State], name: str) -> None:
-        self.inner, self.name, self.modes = inner, name, inner.modes
+        self.inner = inner
+        self.name = name
 
-    def update(self, state: State, mode: int, sweep: int) -> State:
-        return self.inner.update(state, mode, sweep)
+    def step(self, state: State) -> State:
+        return self.inner.step(state)
 
     def learn(self, quality: Quality) -> bool:
         return self.inner.learn(quality)
@@ -68,14 +94,16 @@ Search: TypeAlias = Callable[[State, Quality], State | None]
 
 
 class Stage(NamedTuple, Generic[State]):
-    """A method, run until it stops gaining. Each stage starts from the best state so far."""
+    """A method, run until it stops gaining. It starts from the best state so far."""
 
     method: Method[State]
     reserve: int = 0  # sweeps of the run's budget that it leaves to later stages
     search: Search[State] | None = None
     retries: int = 2  # the most failed searches in a row that are tried again
     least_tol: float = 0.0  # it stops at this gain, if the run asks for a finer one
-    second_start: Search[State] | None = None  # asked at the end, in case the result is suspect
+    # From the best state at its end: None to accept that, or the stage to run next.
+    verify: "Callable[[State, Quality], Stage[State] | None] | None" = None
+    start: State | None = None  # to try in place of the best state, which stays if it is better
 
 
 class Attempt(NamedTuple, Generic[State]):

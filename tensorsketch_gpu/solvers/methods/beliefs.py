@@ -9,12 +9,16 @@ A row's posterior covariance is taken to depend on how many observations it has,
 It then costs no pass over the data, and every step still raises one bound on the evidence.
 """
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from ...backends import Array, Backend, home_of
 from ...backends.algebra import reciprocal
+from ...data.base import Form
+from ..als.quality import Quality
 from .systems import RowSystem, scaled_whitener
 
 # A mean is estimated from at least so many rows, and a full covariance from so many per column.
@@ -86,6 +90,27 @@ class RowBelief(NamedTuple):
         distances = (about @ system.precision * about).sum(axis=1) / noise
         each = distances + (kept - 1 - xp.log(kept + (kept == 0)) + (kept == 0)).sum(axis=1)
         return cls(spread, scatter, slices.seen / 2 * (slices.evenly @ each))
+
+
+class CoreBelief(NamedTuple):
+    """Of a Tucker core: its posterior variances in these bases, and as in `RowBelief`."""
+
+    variances: Array
+    bases: Sequence[Array]
+    divergence: Array
+
+
+class Beliefs(NamedTuple):
+    """The model, in the form that is swept, and what else is known of it."""
+
+    form: Form
+    rows: tuple[RowBelief, ...]
+    noise: float  # its variance, for an entry of weight 1; 0 if nothing is shrunk
+    least_noises: tuple[float, ...]  # for the next sweeps
+    core: CoreBelief | None = None
+    cost: float = math.inf  # of the parameters, in the last sweep at that noise
+    is_held_back: bool = False  # the noise is such a least one
+    quality: Quality | None = None  # after the last sweep
 
 
 def in_float64(rows: Array) -> Array:

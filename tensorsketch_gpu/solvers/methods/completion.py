@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple
 
 import numpy as np
 
 from ...backends import Array
 from ...backends.algebra import reciprocal, replaced
 from ...data.base import Form, TensorData
+from ...data.misfits import MODEL
 from ...data.observed import Observed
 from ..als.quality import Quality
 from ..als.stages import Method, State
-from .beliefs import RowBelief, Slices, in_float64
+from .beliefs import Beliefs, RowBelief, Slices, in_float64
 from .extrapolation import Extrapolation
 from .family import Family
 from .filling import observed_quality
@@ -28,48 +28,14 @@ _LEAST_NOISES = tuple(0.3 * 0.3**level for level in range(5))
 _LEAST_PRUNING = 0.005
 
 
-class CoreBelief(NamedTuple):
-    """Of a Tucker core: its posterior variances in these bases, and as in `RowBelief`."""
-
-    variances: Array
-    bases: Sequence[Array]
-    divergence: Array
-
-
-class Beliefs(NamedTuple):
-    """The model, in the form that is swept, and what else is known of it."""
-
-    form: Form
-    rows: tuple[RowBelief, ...]
-    noise: float  # its variance, for an entry of weight 1; 0 if nothing is shrunk
-    least_noises: tuple[float, ...]  # for the next sweeps
-    core: CoreBelief | None = None
-    cost: float = math.inf  # of the parameters, in the last sweep at that noise
-    is_held_back: bool = False  # the noise is such a least one
-
-
-class _Known(NamedTuple, Generic[State]):
-    state: State
-    beliefs: Beliefs
-    quality: Quality
-    is_held_back: bool  # in the sweep that made it, whose lack of gain is then no stall
-
-
 class Completion(Method[State]):
-    """If `shrinks`, as `beliefs` describes; and otherwise least squares, with the family's ridge.
+    """If `shrinks`, as `beliefs` describes. Otherwise it is least squares, with any ridge."""
 
-    The family's states have no room for beliefs, so those of the latest and the best are kept here.
-    """
-
-    modes = (0,)  # one update is a whole sweep
-
-    def __init__(
-        self, observed: Observed, family: Family[State], is_auto: bool, start_squares: float = 0.0
-    ) -> None:
-        """The first state's squared residual is taken to be at least `start_squares`."""
-        self._start_squares = start_squares
-        self.observed, self.family, self.ops = observed, family, observed.values.ops
-        self.shrinks = is_auto and not family.ridge and observed.squared_norm > 0
+    def __init__(self, observed: Observed, family: Family[State], is_auto: bool) -> None:
+        self.observed = observed
+        self.family = family
+        self.ops = observed.values.ops
+        self.shrinks = is_auto and not family.objective.is_penalised and observed.squared_norm > 0
         self.name = "variational" if self.shrinks else "full"
         self.slices = [Slices.of(weights) for weights in observed.slice_weights]
         self.total_weight = float(observed.slice_weights[0].sum())
@@ -79,26 +45,22 @@ class Completion(Method[State]):
         scarce = ((w > 0) & (w < least) for w, least in zip(observed.slice_weights, enough))
         self._scarce = [rows if self.ops.count_true(rows) else None for rows in scarce]
         self._extrapolation = Extrapolation(is_auto)
-        self._latest: _Known[State] | None = None
-        self._best: _Known[State] | None = None
 
-    def warmed(self, start: State) -> State:
-        """A fresh start, made ready to be shrunk."""
-        return start
+    def begun(self, start: State, least_squares: float = 0.0) -> State:
+        """A fresh start with its first beliefs, as if it left at least that squared residual."""
+        beliefs = self.fresh(self.family.form_of(start), least_squares)
+        return self.family.with_beliefs(start, beliefs)
 
-    def fresh(self, form: Form) -> Beliefs:
+    def fresh(self, form: Form, least_squares: float = 0.0) -> Beliefs:
+        """Wide priors, and a noise that follows from the model's residual."""
         rows = [in_float64(form.rows(mode)) for mode in range(len(self.slices))]
         beliefs = tuple(RowBelief.fresh(self.ops, *pair) for pair in zip(rows, self.slices))
-        noise = self._noise(max(self.observed.squared_residual(form), self._start_squares))
-        self._start_squares = 0.0
+        noise = self._noise(max(self.observed.squared_residual(form), least_squares))
         return Beliefs(form, beliefs, _FIRST_NOISE * noise, tuple(s * noise for s in _LEAST_NOISES))
 
     def _noise(self, squares: float) -> float:
         rounding = float(np.finfo(self.observed.values.dtype).eps) ** 2 * self.observed.squared_norm
         return self.shrinks * max(squares, rounding) / self.observed.count
-
-    def _recalled(self, state: State) -> _Known[State] | None:
-        return next((k for k in (self._latest, self._best) if k and k.state is state), None)
 
     def moments(self, beliefs: Beliefs) -> tuple[list[Array], list[Array]]:
         """Each factor's mean square over the observations: of the rows' means, and expected."""
@@ -122,9 +84,10 @@ class Completion(Method[State]):
         observed, xp, dtype = self.observed, self.ops.xp, self.observed.values.dtype
 
         def times(direction: Array) -> Array:
-            return product(observed.misfit(form_with(direction.astype(dtype, copy=False)), "model"))
+            return product(observed.misfit(form_with(direction.astype(dtype, copy=False)), MODEL))
 
-        misfit = product(observed.misfit(form_with(start.astype(dtype, copy=False)), "residual"))
+        form = form_with(start.astype(dtype, copy=False))
+        misfit = product(observed.misfit(form, self.family.objective.loss.derivative))
         solution = start + system.change(start, misfit, times, is_nonnegative)
         unknowns = solution + self._extrapolation.step * (solution - unknowns)
         return xp.maximum(unknowns, 0) if is_nonnegative else unknowns
@@ -133,16 +96,18 @@ class Completion(Method[State]):
         ops, slices, (of_means, expected) = self.ops, self.slices[mode], self.moments(beliefs)
         gram = self.expected_gram(beliefs, expected, mode)
         if not self.shrinks:
-            ridge = self.family.ridge * ops.xp.eye(len(gram))
+            ridge = self.family.objective.penalties[mode].ridge * ops.xp.eye(len(gram))
             return RowSystem(ops, slices.weights, gram, 0 * gram, ridge, 0 * gram[0])
-        doubt = gram - beliefs.form.design_gram(ops, of_means, mode)
+        variance = gram - beliefs.form.design_gram(ops, of_means, mode)
         precision, centre = beliefs.rows[mode].prior(ops, rows, slices)
-        return RowSystem(ops, slices.weights, gram, doubt, beliefs.noise * precision, centre)
+        return RowSystem(ops, slices.weights, gram, variance, beliefs.noise * precision, centre)
 
     def _with_new_rows(self, beliefs: Beliefs, mode: int) -> Beliefs:
         form, slices, rows = beliefs.form, self.slices[mode], in_float64(beliefs.form.rows(mode))
         system = self._system(beliefs, rows, mode)
-        is_nonnegative, is_scarce, start = mode in self.family.nonnegative, self._scarce[mode], rows
+        is_nonnegative = mode in self.family.objective.nonnegative
+        is_scarce = self._scarce[mode]
+        start = rows
         if self.shrinks and is_scarce is not None and not is_nonnegative:
             start = system.start_for(rows, is_scarce)
         rows = self.improved(
@@ -168,13 +133,12 @@ class Completion(Method[State]):
             beliefs = self._with_new_rows(beliefs, mode)
         return beliefs
 
-    def _judged(self, beliefs: Beliefs) -> tuple[Beliefs, Quality]:
+    def _judged(self, state: State, beliefs: Beliefs) -> tuple[Beliefs, Quality]:
         """With the noise estimated again. The score is the bound on the evidence, stated as the
         fit that would give it if the model's parameters cost nothing."""
         observed, form = self.observed, beliefs.form
-        residual, ridge = observed.squared_residual(form), self.family.ridge
-        penalty = ridge and ridge * sum(map(self.ops.squared_norm, form.arrays))
-        quality = observed_quality(observed, residual, penalty)
+        residual = observed.squared_residual(form)
+        quality = observed_quality(observed, residual, self.family.penalty(state))
         if not self.shrinks or quality.is_exact:
             return beliefs, quality
         of_means, expected = self.moments(beliefs)
@@ -184,9 +148,8 @@ class Completion(Method[State]):
         of_core = beliefs.core.divergence if beliefs.core else 0
         cost = float(sum(belief.divergence for belief in beliefs.rows) + of_core) / observed.count
         error = math.sqrt(squares / observed.squared_norm) * math.exp(min(cost, 100))
-        return self._with_noise(beliefs, self._noise(squares), cost), quality._replace(
-            score=1 - error
-        )
+        quality = quality._replace(score=1 - error, is_held_back=beliefs.is_held_back)
+        return self._with_noise(beliefs, self._noise(squares), cost), quality
 
     def _with_noise(self, beliefs: Beliefs, estimate: float, cost: float) -> Beliefs:
         levels = beliefs.least_noises
@@ -197,19 +160,16 @@ class Completion(Method[State]):
         cost = cost if beliefs.is_held_back else math.inf  # only costs at one noise compare
         return beliefs._replace(noise=levels[0], least_noises=levels, is_held_back=True, cost=cost)
 
-    def update(self, state: State, mode: int, sweep: int) -> State:
-        known = self._recalled(state)
-        beliefs = known.beliefs if known else self.fresh(self.family.form_of(state))
-        is_held_back = beliefs.is_held_back
-        beliefs, quality = self._judged(self.swept(beliefs))
-        self._latest = _Known(self.family.settled(beliefs.form), beliefs, quality, is_held_back)
-        if self._best is None or quality.score >= self._best.quality.score:
-            self._best = self._latest
-        return self._latest.state
+    def step(self, state: State) -> State:
+        family = self.family
+        beliefs = self.swept(family.beliefs_of(state) or self.fresh(family.form_of(state)))
+        state = family.canonical(beliefs.form)
+        beliefs, quality = self._judged(state, beliefs)
+        return family.with_beliefs(state, beliefs._replace(quality=quality))
 
     def measure(self, state: State) -> Quality:
-        if known := self._recalled(state):
-            return known.quality
+        if (beliefs := self.family.beliefs_of(state)) and beliefs.quality:
+            return beliefs.quality
         residual = self.observed.squared_residual(self.family.form_of(state))
         quality = observed_quality(self.observed, residual, self.family.penalty(state))
         # Nothing is known of a user's start but its fit, which overfitting would flatter.
@@ -218,8 +178,7 @@ class Completion(Method[State]):
         )
 
     def learn(self, quality: Quality) -> bool:
-        is_held_back = self._latest is not None and self._latest.is_held_back
-        return self._extrapolation.learn(quality) or is_held_back
+        return self._extrapolation.learn(quality)
 
     def forget(self) -> None:
         self._extrapolation.forget()
@@ -230,7 +189,7 @@ def rescaled(observed: Observed, form: Form, mode: int) -> Form:
     ops, rows = observed.values.ops, form.rows(mode)
     inner, squares = (
         (form.design_product(data, mode) * in_float64(rows)).sum()
-        for data in (observed.values, observed.misfit(form, "model"))
+        for data in (observed.values, observed.misfit(form, MODEL))
     )
     return form.with_features(
         rows * (abs(inner) * reciprocal(ops, squares)).astype(rows.dtype), mode

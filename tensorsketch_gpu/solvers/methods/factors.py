@@ -12,6 +12,7 @@ from ...sampling.rows import Factor
 from ..als.fit import Meter
 from ..als.quality import Quality
 from ..linear.subspace import Directions
+from .beliefs import Beliefs
 from .extrapolation import Extrapolation
 from .family import ExactMethod, Family
 from .starts import Starts
@@ -21,6 +22,8 @@ class FactorState(NamedTuple):
     factors: tuple[Factor, ...]
     weights: Array  # float64; a ring has none, so they are empty
     explained: Array | None = None  # 2⟨X, model⟩ − ‖model‖², where the last solve gave it for free
+    beliefs: Beliefs | None = None  # of a completion
+    sweeps: int = 0  # of a sampled method, whose draws they number
 
     def in_dtype_of(self, data: TensorData) -> "FactorState":
         matrices = (factor.matrix.astype(data.dtype, copy=False) for factor in self.factors)
@@ -36,6 +39,12 @@ class FactorFamily(Family[FactorState]):
         self.ops, self.design, self.widths, self.modes = ops, design, widths, modes
         # The spare directions let weak components, which noise mixes with others, come through.
         self.compressed_widths = [width + max(width // 4, 6) for width in widths]
+
+    def with_beliefs(self, state: FactorState, beliefs: Beliefs) -> FactorState:
+        return state._replace(beliefs=beliefs)
+
+    def beliefs_of(self, state: FactorState) -> Beliefs | None:
+        return state.beliefs
 
     def fresh_factor(self, starts: Starts, mode: int, restart: int) -> Array:
         if starts.is_random or mode == self.modes[0]:  # which is solved for before it is read
@@ -100,7 +109,7 @@ class ExactALS(ExactMethod[FactorState]):
         self.data, self.ops, self.family, self.modes = data, data.ops, family, family.modes
         self._meter, self._extrapolation = Meter(data, whole), Extrapolation(extrapolate)
 
-    def update(self, state: FactorState, mode: int, sweep: int) -> FactorState:
+    def update(self, state: FactorState, mode: int) -> FactorState:
         family, design = self.family, self.family.design
         state = family.prepared(state, mode)
         product = family.product(self.data, state, mode)

@@ -1,16 +1,18 @@
 """What a route needs to know of a kind of model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import Generic
 
 from ...backends import Array, Backend
 from ...data.base import Form, Searchable, TensorData
-from ..als.stages import Method, Search, State
+from ...objectives.objective import Objective
+from ..als.stages import Alternating, Search, State
+from .beliefs import Beliefs
 from .starts import Starts
 
 
-class ExactMethod(Method[State]):
+class ExactMethod(Alternating[State]):
     """Sweeps that read the whole of `data`."""
 
     name = "full"
@@ -18,19 +20,23 @@ class ExactMethod(Method[State]):
 
 
 class Family(ABC, Generic[State]):
-    """A kind of model at given ranks, with its constraints."""
+    """A kind of model at given ranks, with its objective."""
 
     ops: Backend
     widths: Sequence[int]  # the unknowns in each row of each factor
     modes: Sequence[int]  # those that are solved for, in order
-    nonnegative: Collection[int] = ()  # modes
-    ridge = 0.0
-    is_constrained = False  # in a way that a change of basis would not keep
+    objective: Objective
     # For a run on a compression: the name in its report, the size to compress each mode to, and
     # the sweeps to leave for the whole tensor.
     compression_name: str
     compressed_widths: Sequence[int]
     final_sweeps: int
+
+    @property
+    def is_constrained(self) -> bool:
+        """In a way that a change of basis would not keep."""
+        is_fixed = len(self.modes) < len(self.widths)
+        return is_fixed or any(p.is_nonnegative or not p.is_fused for p in self.objective.penalties)
 
     @abstractmethod
     def state_of(self, form: Form) -> State:
@@ -39,9 +45,15 @@ class Family(ABC, Generic[State]):
     @abstractmethod
     def form_of(self, state: State) -> Form: ...
 
-    def settled(self, form: Form) -> State:
+    def canonical(self, form: Form) -> State:
         """A model that other means have fitted, in the form that exact sweeps would leave."""
         return self.state_of(form)
+
+    @abstractmethod
+    def with_beliefs(self, state: State, beliefs: Beliefs) -> State: ...
+
+    @abstractmethod
+    def beliefs_of(self, state: State) -> Beliefs | None: ...
 
     def result_of(self, state: State, is_final: bool) -> Form:
         """The model for the user. Only a final one is worth a warning."""

@@ -9,6 +9,7 @@ from ...backends import Array
 from ...backends.keys import derive
 from ...data.base import Form, Searchable
 from ...data.masked import Masked
+from ...data.misfits import RESIDUAL
 from ...data.observed import Observed
 from ..als.quality import Quality
 from ..als.stages import Search, StandIn, State
@@ -26,7 +27,7 @@ class _Corrected(Searchable):
     """A model plus its residual at the observed entries, scaled up to stand for all entries."""
 
     def __init__(self, observed: Observed, form: Form) -> None:
-        self._observed, self._form, self._misfit = observed, form, observed.misfit(form, "residual")
+        self._observed, self._form, self._misfit = observed, form, observed.misfit(form, RESIDUAL)
         data, self.is_sparse = self._misfit, self._misfit.is_sparse
         self.ops, self.shape, self.dtype, self.stored = (
             data.ops,
@@ -90,11 +91,11 @@ class Filling(StandIn[State]):
         self._observed, self._family = observed, family
         self._filled_for: State | None = None
 
-    def update(self, state: State, mode: int, sweep: int) -> State:
+    def step(self, state: State) -> State:
         # A fresh start is no model yet, and is swept on the tensor that `inner` came with.
-        if mode == self.modes[0] and self._filled_for is not None and self._filled_for is not state:
+        if self._filled_for is not None and self._filled_for is not state:
             self.measure(state)
-        return self.inner.update(state, mode, sweep)
+        return self.inner.step(state)
 
     def measure(self, state: State) -> Quality:
         self.finish()  # frees the last filling before the next is made

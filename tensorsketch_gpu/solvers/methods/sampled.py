@@ -28,7 +28,8 @@ class SampledALS(ExactALS):
         self.name, self.is_estimating = name, estimate is not None
         self._sampler, self._estimate, self._key = sampler, estimate, key
 
-    def update(self, state: FactorState, mode: int, sweep: int) -> FactorState:
+    def update(self, state: FactorState, mode: int) -> FactorState:
+        sweep = state.sweeps
         family, design = self.family, self.family.design
         state = family.prepared(state, mode)
         others = design.others(state.factors, mode)
@@ -40,7 +41,8 @@ class SampledALS(ExactALS):
         if list(others) != sorted(others):
             indices = self.ops.xp.stack([columns[other] for other in sorted(others)], axis=1)
         product = self.data.sampled_product(mode, indices, rows)
-        return family.solved(state, mode, [gram_matrix], product)._replace(explained=None)
+        state = family.solved(state, mode, [gram_matrix], product)
+        return state._replace(explained=None, sweeps=sweep + (mode == self.modes[-1]))
 
     def measure(self, state: FactorState) -> Quality:
         if self._estimate is None:

@@ -17,7 +17,7 @@ from ...data.sparse import SparseData
 from ...sampling.rows import Factor
 from ..als.fit import FIT_SAMPLES, EntrySample
 from ..als.quality import Quality
-from ..als.stages import Stage, StandIn
+from ..als.stages import STALLS, Stage, StandIn
 from .factors import FactorFamily, FactorState
 
 # A mode this many times longer than the others together has too many rows for single nonzeros.
@@ -139,7 +139,7 @@ class OnSubset(StandIn[FactorState]):
             return state.in_dtype_of(whole)
         blank = whole.ops.xp.zeros((whole.shape[mode], family.widths[mode]), whole.dtype)
         factors = replaced(state.factors, mode, Factor.of(whole.ops, blank))
-        return family.exact(whole, False).update(state._replace(factors=factors), mode, 0)
+        return family.exact(whole, False).update(state._replace(factors=factors), mode)
 
     def stages(self, key: int, fresh_start: Callable[[], FactorState]) -> list[Stage[FactorState]]:
         """The subset is searched, and then exact sweeps on the tensor check what was found.
@@ -147,20 +147,18 @@ class OnSubset(StandIn[FactorState]):
         If they fall well short of the subset's fit, the tensor gets a start of its own. If only
         the weakest part does, it was fitted to the noise of the draw, and the tensor is searched.
         """
-        family, whole, unused_starts = self._family, self._whole, [fresh_start]
-        on_subset, on_whole = (
-            family.search(data, whole.squared_norm, key) for data in (self._subset.data, whole)
-        )
+        family, whole = self._family, self._whole
+        on_subset = family.search(self._subset.data, whole.squared_norm, key)
+        exact = Stage(family.exact(whole, True), retries=0)
+        searching = exact._replace(search=family.search(whole, whole.squared_norm, key))
 
-        def if_misled(state: FactorState, quality: Quality) -> FactorState | None:
-            if unused_starts:
-                if self._best_state is None or quality.fit < _TRUSTED_FIT * self._best_fit:
-                    return unused_starts.pop()()
-                if family.weakest(state) > _TRUSTED_PART * family.weakest(self._best_state):
-                    return None
-            return on_whole(state, quality) if on_whole else None
+        def verify(state: FactorState, quality: Quality) -> Stage[FactorState]:
+            if self._best_state is None or quality.fit < _TRUSTED_FIT * self._best_fit:
+                return searching._replace(start=fresh_start())
+            is_borne_out = family.weakest(state) > _TRUSTED_PART * family.weakest(self._best_state)
+            return exact if is_borne_out else searching
 
         return [
             Stage(self, reserve=family.final_sweeps, search=on_subset, least_tol=_LEAST_TOL),
-            Stage(family.exact(whole, True), search=if_misled, retries=0),
+            exact._replace(least_tol=STALLS[0], verify=verify),
         ]

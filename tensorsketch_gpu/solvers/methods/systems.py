@@ -9,15 +9,14 @@ from abc import ABC, abstractmethod
 
 from ...backends import Array, Backend
 from ...backends.algebra import reciprocal, upper_triangle, whitener
-from ...backends.protocol import Step
-from ...tensors.projection import Map, conjugate_gradients, row_products
+from ...backends.conjugate_gradients import Map, conjugate_gradients, row_products
+from ...objectives.penalties import NonNegative
 
 # Passes over the data for each solve. More gain less than another sweep would.
 _STEPS = 2
 # A row with so few observations has directions that only the prior decides, and the preconditioner
 # does not know which. That matters once it gives the prior less than _LEAST_PRIOR of a direction.
 FEW_OBSERVATIONS, _LEAST_PRIOR = 9, 0.1
-_DESCENT_SWEEPS = 8  # of coordinate descent, which reads no data
 
 
 def scaled_whitener(ops: Backend, matrix: Array) -> Array:
@@ -60,9 +59,7 @@ class System(ABC):
                 ops, whole, self.precondition, residual, self.steps, misfit.dtype
             )
         found = unknowns
-        for _ in range(
-            self.steps
-        ):  # no further than a feasible point, so each step is feasible too
+        for _ in range(self.steps):  # each goes no further than a feasible point
             image = whole(direction := self.best_nonnegative(found, residual) - found)
             length = row_products(residual, direction) * reciprocal(
                 ops, row_products(direction, image)
@@ -75,8 +72,9 @@ class System(ABC):
 class RowSystem(System):
     """Row i's matrix is about ``weights[i] * gram + precision``.
 
-    `gram` is the mean over the observations, of which `doubt` is the part that comes from the other
-    factors' uncertainty. The prior has that `precision`, relative to the noise, about `centre`.
+    `gram` is the mean over the observations, of which `variance` is the part that is due to the
+    other factors' posterior variance. The prior has that `precision`, relative to the noise, about
+    `centre`.
     """
 
     def __init__(
@@ -84,11 +82,11 @@ class RowSystem(System):
         ops: Backend,
         weights: Array,
         gram: Array,
-        doubt: Array,
+        variance: Array,
         precision: Array,
         centre: Array,
     ) -> None:
-        self.ops, self._weights, self._gram, self._doubt = ops, weights[:, None], gram, doubt
+        self.ops, self._weights, self._gram, self._variance = ops, weights[:, None], gram, variance
         self.precision, self.centre = precision, centre
         root = scaled_whitener(ops, weights.sum() / len(weights) * gram + precision)
         # Both matrices are diagonal in this basis, so it inverts that of every row.
@@ -113,10 +111,12 @@ class RowSystem(System):
         return xp.where(is_anew, self.centre, rows)
 
     def penalty(self, unknowns: Array) -> Array:
-        return self._weights * (unknowns @ self._doubt) + unknowns @ self.precision
+        return self._weights * (unknowns @ self._variance) + unknowns @ self.precision
 
     def pull(self, unknowns: Array) -> Array:
-        return (self.centre - unknowns) @ self.precision - self._weights * (unknowns @ self._doubt)
+        return (self.centre - unknowns) @ self.precision - self._weights * (
+            unknowns @ self._variance
+        )
 
     def precondition(self, residual: Array) -> Array:
         return (residual @ self.basis * self._scales) @ self.basis.T
@@ -125,4 +125,4 @@ class RowSystem(System):
         places = upper_triangle(self.ops, len(self._gram))
         grams = self._weights * self._gram[places] + self.precision[places]
         targets = residual + self._weights * (unknowns @ self._gram) + unknowns @ self.precision
-        return self.ops.solve_rows(grams, targets, unknowns, Step(descents=_DESCENT_SWEEPS))
+        return self.ops.solve_rows(grams, targets, unknowns, NonNegative().fused_step())

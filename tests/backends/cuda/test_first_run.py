@@ -14,6 +14,7 @@ from tensorsketch_gpu.backends.cuda import arrays, device, launcher
 from tensorsketch_gpu.data.source import take_tensor
 from tensorsketch_gpu.data.sparse import bytes_per_nonzero
 from tensorsketch_gpu.intake import arrays as intake
+from tensorsketch_gpu.objectives.poisson import Poisson
 from tensorsketch_gpu.tensors.cp import CPForm
 from tests.backends.cuda import fake_torch
 from tests.data.layouts import LAYOUTS
@@ -159,7 +160,7 @@ def test_small_terms_are_not_lost_in_a_long_float32_sum():
     values[0] = 2**25
     data = take_tensor(as_sparse(values)).open(ops)
     ones = [cupy.ones((size, 1), np.float32) for size in data.shape]
-    ratios = data.misfit(CPForm([cupy.ones(1, np.float32), *ones]), "ratio")
+    ratios = data.misfit(CPForm([cupy.ones(1, np.float32), *ones]), Poisson.derivative)
     streamed = data.index(1)._replace(derived=None)
     for sums in (ratios.mttkrp(ones, 1), ops.sparse_mttkrp(streamed, ones, 1)):
         assert host(sums)[:, 0] - 2**25 == pytest.approx([count, count], abs=100)

@@ -13,14 +13,14 @@ X = low_rank((8, 9, 10), 4, noise=0.3)
 class Scripted(Method):
     """The state counts sweeps, and the fit after each is given."""
 
-    name, modes = "scripted", [0]
+    name = "scripted"
 
     def __init__(self, fits, **settings):
         self.fits = fits
         vars(self).update(settings)
 
-    def update(self, state, mode, sweep):
-        return sweep + 1
+    def step(self, state):
+        return state + 1
 
     def measure(self, state):
         return Quality(self.fits[state], self.fits[state], is_estimate=self.is_estimating)
@@ -55,12 +55,24 @@ def test_an_optimistic_estimate_does_not_beat_exact_fits():
 
 def test_a_trial_is_kept_only_if_it_ends_better():
     def search(state, quality):
-        return "trial" if quality.fit < 0.6 else None
+        return state if quality.fit < 0.6 else None
 
     best, report = run(Stage(Scripted([0, 0.5, 0.5, 0.45, 0.7, 0.7]), search=search))
     assert (best, report.history) == (5, (0.5, 0.5, 0.5, 0.7, 0.7))
     best, report = run(Stage(Scripted([0, 0.5, 0.5, 0.3, 0.301, 0.9]), search=search))
     assert (best, report.iterations, report.stop_reason) == (2, 4, "converged")
+
+
+@pytest.mark.parametrize(("other", "best"), [(0.7, 5), (0.4, 2)])
+def test_a_check_may_ask_for_another_start_which_is_kept_if_it_ends_better(other, best):
+    method, seen = Scripted([0, 0.5, 0.5, 0, other, other]), []
+
+    def verify(state, quality):
+        seen.append((state, quality.fit))
+        return Stage(method, start=3)
+
+    found, report = run(Stage(method, verify=verify))
+    assert (seen, found, report.stop_reason) == ([(2, 0.5)], best, "converged")
 
 
 def test_a_run_whose_small_error_is_falling_fast_goes_on():

@@ -1,0 +1,1 @@
+"""What a fit minimises. docs/objectives.md has the mathematics."""

@@ -1,0 +1,40 @@
+"""What a model pays for missing the data."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+from ..backends import Array, Backend
+from ..data.base import Form, TensorData
+from ..data.misfits import Misfit
+from ..data.observed import Observed
+from ..data.source import Source
+
+
+class Evidence(NamedTuple):
+    """A tensor as a loss reads it."""
+
+    data: TensorData  # with zeros for what is not observed
+    observed: Observed | None  # if entries are missing, or have weights
+
+
+class Loss(ABC):
+    """A weighted sum over the observed entries. It holds nothing of a job."""
+
+    name: ClassVar[str]
+    lower_bound: ClassVar[float] = -math.inf  # of the model's entries
+    is_quadratic: ClassVar[bool] = False  # so that least squares minimises it
+    # Half the derivative by the model's entry, negated, but for any term that ignores the data.
+    derivative: ClassVar[Misfit]
+
+    @abstractmethod
+    def open(self, source: Source, ops: Backend) -> Evidence:
+        """The tensor on a backend, if its values suit this loss."""
+
+    @abstractmethod
+    def value(self, evidence: Evidence, form: Form) -> float:
+        """0 for a model that equals the data."""
+
+    @abstractmethod
+    def best_rows(self, form: Form, source: Source, ops: Backend, mode: int) -> Array:
+        """The rows of `mode` that minimise it on `source`, with the rest of the model held."""
