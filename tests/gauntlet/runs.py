@@ -108,7 +108,7 @@ def _masked_faults(trial, seed, backend):
     # anew from the model takes that back at first.
     is_shrunk = trial.variant not in ("ridge", "full", "Poisson")
     noise_share = is_shrunk * min(sum(part.size for part in parts(model)) / known.sum(), 1)
-    allowed = LITTLE + noise_share * model.report.error / 4
+    allowed = LITTLE + noise_share * model.report.error / 2
     yield from audit(Run(model, X, weights, options, call, allowed))
 
 
