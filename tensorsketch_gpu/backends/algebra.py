@@ -14,7 +14,7 @@ import numpy as np
 from .protocol import Array, Backend, DType
 
 Item = TypeVar("Item")
-_EPS32, _EPS64 = 2.0**-23, 2.0**-52
+_EPS32, EPS64 = 2.0**-23, 2.0**-52
 
 
 def without(items: Iterable[Item], mode: int) -> list[Item]:
@@ -73,7 +73,7 @@ def reciprocal(ops: Backend, values: Array, floor: Array | float = 0.0) -> Array
 
 def rounding_noise(size: int, dtype: DType) -> float:
     """Below this share of the largest eigenvalue, a Gram matrix of `dtype` data says nothing."""
-    return max(4 * size * _EPS64, _EPS32 / 16 if dtype == np.float32 else 0)
+    return max(4 * size * EPS64, _EPS32 / 16 if dtype == np.float32 else 0)
 
 
 def whitener(ops: Backend, gram_matrix: Array, dtype: DType = np.float64) -> Array:

@@ -44,8 +44,8 @@ _COMPLETION_PASSES, _COMPLETION_LAUNCHES = 3, 2000
 # Filling overfits, and to undo that is as much work as to do without it, unless so many entries
 # are observed: in all, and for each unknown of the longest factor.
 _LEAST_TO_FILL, _FILLED_PER_UNKNOWN = 2**19, 20
-# Filling beats forming each row's Gram matrix above this width, if this share is observed.
-_CHEAP_WIDTH, _PLENTY = 10, 0.35
+# A step of Lanczos or LSQR has about this many launches.
+_KRYLOV_LAUNCHES = 150
 
 
 class CostModel:
@@ -146,6 +146,13 @@ class CostModel:
         )
 
     def row_gram_run(self, observed: Observed, width: int) -> float:
-        """A sweep that forms each row's Gram matrix costs (width + 1) / 2 plain ones."""
-        is_dear = width > _CHEAP_WIDTH and observed.share >= _PLENTY
-        return self.filled_run(observed, width) * (2 if is_dear else 0.5)
+        """Forming each row's Gram matrix takes as long as (width + 1) / 2 plain products."""
+        return self.exact_run(observed.values, width * (width + 3) // 2)
+
+    def krylov_steps(self, count: float, waits_each: float) -> float:
+        """Of Lanczos or LSQR, without their arithmetic."""
+        return count * self.launches(_KRYLOV_LAUNCHES, waits_each)
+
+    def pivoting(self, rows: float, is_sketched: bool) -> float:
+        """For each column of an ID. Making a sketch takes about as long as factorising it."""
+        return self.multiply_adds(_QR_WORK * rows) * (2 if is_sketched else 1)

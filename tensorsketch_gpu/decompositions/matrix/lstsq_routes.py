@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backends import Array, Backend, DType
-from ...backends.algebra import column_sums, normal_matrix, reciprocal
+from ...backends.algebra import EPS64, column_sums, normal_matrix, reciprocal
 from ...backends.keys import derive
 from ...backends.memory import fits
 from ...data.matrix import DenseMatrix
@@ -21,7 +21,6 @@ from ..planner import Route
 from .matrix_id import stack_sketch
 from .products import Products
 
-_EPS = 2.0**-52
 # A sketch has this many rows for each column, and at least so many. LSQR then gains about half a
 # digit in each step, so it needs _SKETCH_STEPS in all.
 _ROWS_PER_COLUMN, _LEAST_ROWS, _SKETCH_STEPS = 8, 256, 40
@@ -29,7 +28,7 @@ _ROWS_PER_COLUMN, _LEAST_ROWS, _SKETCH_STEPS = 8, 256, 40
 _GRAM_RANGE = 1e-10
 # With only scaling to help it, LSQR is taken to need _PLAIN_STEPS, and given up after _MOST_STEPS.
 _PLAIN_STEPS, _MOST_STEPS = 300, 20_000
-_STEP_LAUNCHES, _ROUNDS, _PROBES = 100, 2, 16
+_ROUNDS, _PROBES = 2, 16
 # A solution that LSQR misses by more than this, of entries about 1, is not determined.
 _UNDETERMINED = 1e-4
 # One such solution overlooks about that share of the free columns, so this many more are tried.
@@ -54,7 +53,7 @@ class LstsqJob(NamedTuple):
     @property
     def cutoff(self) -> float:
         """Singular values below this share of the largest are rounding: NumPy's, in float64."""
-        return max(_EPS * max(self.A.shape), 8 * float(np.finfo(self.given_dtype).eps))
+        return max(EPS64 * max(self.A.shape), 8 * float(np.finfo(self.given_dtype).eps))
 
     @property
     def sketch_rows(self) -> int:
@@ -63,7 +62,7 @@ class LstsqJob(NamedTuple):
     def cost_of_steps(self, count: float) -> float:
         costs, vectors = self.A.costs, 10 * 8 * sum(self.A.shape) * self.b.shape[1]
         products = 2 * self.A.cost_of_product(self.b.shape[1])
-        return count * (products + vectors + costs.launches(_STEP_LAUNCHES, 1))
+        return count * (products + vectors) + costs.krylov_steps(count, 1)
 
     def with_ridge(self, matrix: Array, targets: Array) -> tuple[Array, Array]:
         if not self.ridge:
@@ -119,7 +118,7 @@ def _refined(
 ) -> Iterated:
     """Improve `x` by LSQR on ``A @ P``, and once more on the residual that then remains."""
     B = Operator(lambda y: A.times(P.times(y)), lambda r: P.transpose_times(A.transpose_times(r)))
-    negligible, taken = _EPS * lengths(ops, b), 0
+    negligible, taken = EPS64 * lengths(ops, b), 0
     for _ in range(_ROUNDS):
         correction, steps, is_converged = lsqr(ops, B, b - A.times(x), negligible, most_steps)
         x, taken = x + P.times(correction), taken + steps

@@ -23,6 +23,7 @@ from ...solvers.linear.column_selection import Selection
 from ...solvers.linear.skeleton import ErrorEstimate, Views, residual_error
 from ...solvers.linear.spectral_norm import power_estimate
 from ...tensors.interpolative import InterpolativeDecomposition
+from ..costs import CostModel
 from ..planner import Route, take_cheapest
 from .options import OVERSAMPLING, Goal, report_of
 
@@ -37,7 +38,7 @@ METHODS = ("auto", "full", *_SKETCHES)
 # Coefficients from a sketch of L rows have sqrt(L / (L - rank)) times the least error: 1.04.
 _ROWS_PER_RANK = 12
 # Rows of the independent sketch that measures the error, for a given rank and for a tolerance.
-_WITNESS_ROWS = {"rank": 128, "tol": 1024}
+WITNESS_ROWS = {"rank": 128, "tol": 1024}
 
 
 def stack_sketch(matrix: MatrixData, size: int, key: int) -> Array:
@@ -45,6 +46,7 @@ def stack_sketch(matrix: MatrixData, size: int, key: int) -> Array:
 
 
 class _ColumnsJob(NamedTuple):
+    costs: CostModel
     rows: float
     size: int  # of a sketch that gives good coefficients
     sketch: Callable[[int], Array]
@@ -52,13 +54,13 @@ class _ColumnsJob(NamedTuple):
 
 
 class WholeColumns(Route[_ColumnsJob, tuple[Array, bool]]):
-    """Costs are in the rows that then have to be factorised."""
+    """Pivoted QR of the matrix itself."""
 
     def applies(self, job: _ColumnsJob) -> bool:
         return job.whole is not None
 
     def cost(self, job: _ColumnsJob) -> float:
-        return job.rows
+        return job.costs.pivoting(job.rows, is_sketched=False)
 
     def follow(self, job: _ColumnsJob) -> tuple[Array, bool] | None:
         return (job.whole(), True) if job.whole else None
@@ -66,7 +68,7 @@ class WholeColumns(Route[_ColumnsJob, tuple[Array, bool]]):
 
 class SketchedColumns(Route[_ColumnsJob, tuple[Array, bool]]):
     def cost(self, job: _ColumnsJob) -> float:
-        return 2 * job.size  # making it takes about as long as factorising it
+        return job.costs.pivoting(job.size, is_sketched=True)
 
     def follow(self, job: _ColumnsJob) -> tuple[Array, bool]:
         return job.sketch(job.size), False
@@ -85,7 +87,13 @@ def automatic_views(
     key: int,
 ) -> Views:
     """A small sketch finds good columns, but only a large one gives them good coefficients."""
-    job = _ColumnsJob(rows, size or _ROWS_PER_RANK * rank + 128, sketch, whole)
+    job = _ColumnsJob(
+        CostModel(ops, np.dtype(np.float64)),
+        rows,
+        size or _ROWS_PER_RANK * rank + 128,
+        sketch,
+        whole,
+    )
     large, is_exact = take_cheapest(ROUTES, job)
     small = rank + max(rank // 4, 4 * OVERSAMPLING)
     if len(large) <= 2 * small:
@@ -130,7 +138,7 @@ class _MatrixColumns:
     @functools.cached_property
     def witness(self) -> tuple[Array, bool]:
         """The rows that errors are measured on, and whether they are a sketch."""
-        matrix, size = self._matrix, _WITNESS_ROWS["tol" if self._goal.tol else "rank"]
+        matrix, size = self._matrix, WITNESS_ROWS["tol" if self._goal.tol else "rank"]
         if self._method == "full" or matrix.shape[0] <= 2 * size:
             return self._whole, False
         sketch = CountSketch._with_key(derive(self._key, "witness"), matrix.shape[0], size)

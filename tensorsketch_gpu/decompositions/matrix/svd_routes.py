@@ -12,20 +12,16 @@ from ...backends.algebra import column_sums, gram, normal_matrix
 from ...backends.keys import derive
 from ...solvers.linear.lanczos import Effort, Lanczos, Ritz
 from ...solvers.linear.skeleton import ErrorEstimate
-from ...solvers.linear.subspace import eigendirections, orthonormal
+from ...solvers.linear.subspace import GRAM_RESOLUTION, eigendirections, orthonormal
 from ..planner import Route
 from .products import NeedsFloat64, Products
 
-# A Gram matrix squares the singular values. It resolves those whose squares are above this share
-# of the largest, by the size of the dtype.
-_RESOLUTION = {4: 1e-5, 8: 1e-8}
 # Sums of squares within this range leave room for every product, by the size of the dtype.
 _SAFE_SQUARES = {4: (1e-24, 1e30), 8: (1e-250, 1e250)}
 _PROBES = 32
 # LAPACK's threads only get in each other's way on an eigenproblem up to this size.
 _ONE_THREAD_COLUMNS = 512
-# Of block Lanczos, for its cost: the usual number of steps, and the launches of one.
-_STEPS, _STEP_LAUNCHES = 6, 150
+_STEPS = 6  # that block Lanczos usually takes
 
 
 class Triplets(NamedTuple):
@@ -78,7 +74,7 @@ class SVDJob:
 
     def resolved(self, energies: Array) -> int:
         """How many of these eigenvalues of a Gram matrix stand clear of its rounding."""
-        floor = _RESOLUTION[self.A.dtype.itemsize] * energies[0]
+        floor = GRAM_RESOLUTION[self.A.dtype.itemsize] * energies[0]
         count = self.A.ops.count_true(energies >= floor)
         if count < len(energies) and self.A.dtype == np.float32:
             raise NeedsFloat64
@@ -144,7 +140,7 @@ class GramSVD(Route[SVDJob, Triplets]):
     def cost(self, job: SVDJob) -> float:
         A, columns = job.A, job.A.shape[1]
         passes = A.cost_of_product(columns / 2) + A.cost_of_product(job.rank)
-        return passes + A.costs.eigenproblem(columns) + A.costs.launches(_STEP_LAUNCHES, 4)
+        return passes + A.costs.eigenproblem(columns) + A.costs.krylov_steps(1, 4)
 
     def follow(self, job: SVDJob) -> Triplets | None:
         ops = job.A.ops
@@ -167,7 +163,7 @@ class LanczosSVD(Route[SVDJob, Triplets]):
         # Narrow products run at about half the speed of BLAS's best.
         passes = (2 * _STEPS + 1) * job.A.cost_of_product(2 * job.width)
         basis = costs.multiply_adds(4 * job.A.shape[1] * size**2) + 2 * costs.eigenproblem(size)
-        return passes + basis + costs.launches(_STEPS * _STEP_LAUNCHES, 3 * _STEPS)
+        return passes + basis + costs.krylov_steps(_STEPS, 3)
 
     def follow(self, job: SVDJob) -> Triplets | None:
         A, ops, length = job.A, job.A.ops, job.A.shape[1]

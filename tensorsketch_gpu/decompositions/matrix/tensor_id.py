@@ -27,15 +27,13 @@ from ...solvers.linear.column_selection import Selection
 from ...solvers.linear.skeleton import ErrorEstimate, Views, residual_error
 from ...tensors.cp import CPForm, CPTensor, as_cp
 from ...tensors.model import origin_of
-from .matrix_id import automatic_views
+from .matrix_id import WITNESS_ROWS, automatic_views
 from .options import OVERSAMPLING, Goal, report_of
 
 METHODS = ("auto", "gram", "tensorsketch", "gaussian")
 
 _CHEAP_GRAM = 2**28  # multiply-adds, which take less time than the sketch of a witness
 _GRAM_RESOLUTION = 1e-6  # a smaller error is lost in the Gram matrix's rounding
-# As for `matrix_id`, but twice as many, since a recursive sketch varies more.
-_WITNESS_ROWS = {"rank": 256, "tol": 2048}
 
 
 def _gram(matrix: LocalMatrix) -> Array:
@@ -92,7 +90,8 @@ class _Terms:
 
     @functools.cached_property
     def _witness(self) -> Array:
-        size = _WITNESS_ROWS["tol" if self._goal.tol else "rank"]
+        # Twice as many rows as for a matrix, since a recursive sketch varies more.
+        size = 2 * WITNESS_ROWS["tol" if self._goal.tol else "rank"]
         return self._hashed(RecursiveSketch, size, derive(self._key, "witness"))
 
     def error(self, selection: Selection) -> ErrorEstimate:

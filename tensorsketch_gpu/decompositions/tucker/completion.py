@@ -7,15 +7,12 @@ from ...backends import Array, Backend
 from ...backends.algebra import reciprocal
 from ...data.base import Form
 from ...data.contractions import mode_product, mode_products, unfolding
-from ...solvers.als.stages import stepped
 from ...solvers.methods.beliefs import Beliefs, CoreBelief, in_float64
 from ...solvers.methods.completion import Completion
 from ...solvers.methods.systems import System
 from ...tensors.tucker import TuckerForm
 from .methods import TuckerState
 from .nonnegative import best_core
-
-_WARMING_SWEEPS = 15  # of least squares; with a third as many, some runs still lose a component
 
 
 class _CoreSystem(System):
@@ -60,13 +57,6 @@ class _CoreSystem(System):
 
 
 class TuckerCompletion(Completion[TuckerState]):
-    def begun(self, start: TuckerState, least_squares: float = 0.0) -> TuckerState:
-        """Clipping the start's directions empties slices of the core, which shrinking keeps so."""
-        if self.shrinks and self.family.objective.nonnegative:
-            plain = TuckerCompletion(self.observed, self.family, is_auto=False)
-            start = stepped(plain, start, _WARMING_SWEEPS)
-        return super().begun(start, least_squares)
-
     def fresh(self, form: Form, least_squares: float = 0.0) -> Beliefs:
         """The core's slices are brought to one size, which suits a prior that treats all alike."""
         ops, (core, *factors), dtype = self.ops, form.widened().arrays, form.arrays[0].dtype

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backends import Array
-from ...backends.algebra import column_sums, reciprocal
+from ...backends.algebra import EPS64, column_sums, reciprocal
 from ...data.base import Form, Searchable, TensorData
 from ...tensors.cp import CPForm
 from .quality import Quality
@@ -16,14 +16,13 @@ FIT_SAMPLES = 2**17  # for a standard error of 0.3%
 # Rounding errors, in units of the dtype's precision: of the terms of a squared residual that is
 # found by subtraction, and of a model's own entries.
 _CANCELLATION, _STORAGE = 16, 2
-_EPS64 = 2.0**-52
 
 
 def least_measurable_error(data: Searchable) -> float:
     """A model, and the zeros of a sparse tensor, are accounted for by subtraction in float64."""
     storage = _STORAGE * float(np.finfo(data.dtype).eps)
     is_subtracted = data.is_sparse or data.is_model
-    return max(storage, math.sqrt(_CANCELLATION * _EPS64)) if is_subtracted else storage
+    return max(storage, math.sqrt(_CANCELLATION * EPS64)) if is_subtracted else storage
 
 
 def sharp_squared_residual(data: Searchable, form: Form) -> float:

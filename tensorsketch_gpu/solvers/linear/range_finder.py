@@ -20,7 +20,7 @@ from ...data.dense import DenseData
 from ...data.matrix import SparseMatrixData
 from ...data.sparse import build_index
 from ...sketches.structured import mode_hashes
-from .subspace import Directions, directions_of, eigendirections, krylov_directions
+from .subspace import GRAM_RESOLUTION, Directions, directions_of, eigendirections, krylov_directions
 
 # The most entries of a sketch, and of a sparse tensor's unfolding that is written out in full.
 _MOST_SKETCH_ENTRIES, _MOST_UNFOLDED_ENTRIES = 2**22, 2**24
@@ -32,8 +32,6 @@ _CHEAP_GRAM = 2**29  # multiply-adds, which take less time than a sketch and its
 _CLEARANCE = 1.5
 # The samples of a sparse tensor that refine a start. Completion has only these, so it takes more.
 _REFINING_NONZEROS, _COMPLETING_NONZEROS = 2**17, 2**21
-# Below this ratio of eigenvalues, a float32 Gram matrix says little.
-_SINGLE_RESOLUTION = 1e-4
 
 
 def whole_unfolding(data: TensorData, mode: int) -> Array:
@@ -116,7 +114,7 @@ def _in_enough_precision(data: TensorData, find: Callable[[DType], Directions]) 
     if data.dtype == np.float64 or not 1e-20 < data.squared_norm < 1e30:
         return find(np.dtype(np.float64))
     found = find(data.dtype)
-    is_resolved = bool(found.energies[-1] > _SINGLE_RESOLUTION * found.energies[0])
+    is_resolved = bool(found.energies[-1] > GRAM_RESOLUTION[4] * found.energies[0])
     return found if is_resolved else find(np.dtype(np.float64))
 
 

@@ -13,8 +13,9 @@ from ...backends.keys import derive
 _DIRECT_LIMIT = 256
 # These only find starts, which sweeps then improve, so they are few and fixed.
 _POWER_STEPS, _KRYLOV_STEPS = 2, 3
-# Below this ratio of eigenvalues a Gram matrix has lost half its digits.
-_GRAM_RESOLUTION = 1e-8
+# A Gram matrix squares the singular values. It resolves those whose squares are above this share
+# of the largest, by the size of the dtype.
+GRAM_RESOLUTION = {4: 1e-5, 8: 1e-8}
 
 
 class Directions(NamedTuple):
@@ -57,7 +58,7 @@ def leading_subspace(ops: Backend, matrix: Array, count: int) -> Array:
         matrix = xp.concatenate([matrix, xp.zeros((rows, count - columns), matrix.dtype)], axis=1)
     is_wide = rows <= matrix.shape[1]
     values, vectors = ops.leading_eigenpairs(gram(ops, matrix.T if is_wide else matrix), count)
-    if bool(values[-1] < _GRAM_RESOLUTION * values[0]):
+    if bool(values[-1] < GRAM_RESOLUTION[8] * values[0]):
         wide = matrix.astype(np.float64, copy=False)
         vectors = xp.linalg.svd(wide, full_matrices=False)[0][:, :count]
     elif not is_wide:

@@ -4,10 +4,9 @@ import math
 
 from ..als.quality import Quality
 
-# The step starts at _USUAL, and grows by _GROWTH in each sweep, up to _MOST. After a cut, which
-# divides it by _DECAY or sets it to 0, it climbs back by _RECOVERY. Too long a step wastes a
-# sweep, so it is slow to rise and quick to fall.
-_USUAL, _MOST, _GROWTH, _RECOVERY, _DECAY = 0.5, 0.9, 1.05, 0.2, 1.5
+# The step starts at _USUAL, and grows by _GROWTH in each sweep, up to _MOST. Too long a step wastes
+# a sweep, so it is then halved, or set to 0.
+_USUAL, _MOST, _GROWTH = 0.5, 0.9, 1.05
 
 
 class Extrapolation:
@@ -49,7 +48,7 @@ class Extrapolation:
             self._has_begun = self._is_on and self._is_slow()
             self.step = _USUAL * self._has_begun
         elif len(self._squares) == 3 and self._is_holding_back():
-            self.step /= _DECAY
+            self.step /= 2
         else:
-            self.step = min(max(self.step * _GROWTH, min(self.step + _RECOVERY, _USUAL)), _MOST)
+            self.step = min(max(self.step * _GROWTH, _USUAL), _MOST)
         return False
