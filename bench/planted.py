@@ -92,6 +92,14 @@ def positive(seed: int, size: int = 10, order: int = 3, rank: int = 3) -> Plante
     return _exact(np.ones(rank), np.random.default_rng(seed).random((order, size, rank)))
 
 
+def spectra(seed: int, size: int = 70) -> Planted:
+    """Four broad peaks that overlap in every mode, with 2% of noise."""
+    rng, grid = np.random.default_rng(seed), np.linspace(0, 1, size)[:, None]
+    centres = [rng.permutation([0.3, 0.43, 0.57, 0.7]) for _ in range(3)]
+    X, truth, _ = _exact(np.ones(4), [np.exp(-(((grid - c) / 0.25) ** 2)) for c in centres])
+    return Planted(X + 0.02 * X.std() * rng.standard_normal(X.shape), truth)
+
+
 def weak(seed: int, size: int = 50) -> Planted:
     """Four components in unit noise. The last is 1.5 times the noise's best rank-1 term."""
     rng, floor = np.random.default_rng(seed), 2.9 * size**0.5

@@ -26,7 +26,15 @@ CONTENTS = {
     "Notebooks": ["examples/*"],
     "Reference": [
         f"docs/{page}"
-        for page in ("api", "reference", "formats", "benchmarks", "papers", "architecture")
+        for page in (
+            "api",
+            "objectives",
+            "reference",
+            "formats",
+            "benchmarks",
+            "papers",
+            "architecture",
+        )
     ],
 }
 

@@ -20,8 +20,6 @@ SMALL = [
 ]
 # By the job, and the contenders of the target.
 MISSED = {
-    "EEG/default": "the run stops while its components are still moving",
-    "SugarSpectra/default": "the run stops while its components are still moving",
     "NewSugar/default/refit": "project forgets the constraints and the prior",
     "NewInfants/default/mean": "project forgets the prior",
     **{f"NewTraders/default/{n}": "project forgets the prior" for n in ("refit", "mean", "biases")},

@@ -27,8 +27,8 @@ class Components(Case):
         return {"nonnegative": self.nonnegative, "mask": "finite" if has_gaps else None}
 
     def limit(self, model, method):
-        """Plain sweeps, so that the judge shares nothing with how a default decides to stop."""
-        options = self.options | {"method": method, "tol": 1e-11, "max_iter": 2000}
+        """It stops on the fit alone, so that it shares nothing with how a default decides to."""
+        options = self.options | {"method": method, "tol": 1e-11, "max_iter": 2000, "settle": False}
         return tsg.cp_als(self.X, self.rank, init=model, rng=0, **options)
 
     def metrics(self, result):

@@ -59,6 +59,15 @@ def upper_triangle(ops: Backend, width: int) -> tuple[Array, Array]:
     return rows, entries - ends[rows] + width
 
 
+def children(ops: Backend, counts: Array) -> tuple[Array, Array]:
+    """With ``counts[i]`` children for parent i: the parent of each, and its place among them."""
+    xp = ops.xp
+    ends = xp.cumsum(counts)
+    numbers = xp.arange(int(counts.sum()))
+    parents = xp.searchsorted(ends, numbers, side="right")
+    return parents, numbers - (ends - counts)[parents]
+
+
 def packed_squares(ops: Backend, matrix: Array, places: Sequence[Array] = ()) -> Array:
     """The `upper_triangle` of each row's outer product with itself, in float64."""
     wide = matrix.astype(np.float64, copy=False)

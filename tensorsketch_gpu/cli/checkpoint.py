@@ -38,6 +38,8 @@ class Checkpoint:
 
     def _settings(self, *ignored: str) -> str:
         """The options that decide where a run ends."""
+        if self._options.get("settle") is None:  # as in the checkpoints of earlier releases
+            ignored += ("settle",)
         names = sorted(set(self._options) - {"max_iter", "backend", "init", *_ARRAYS, *ignored})
         return repr([(name, self._options[name]) for name in names])
 

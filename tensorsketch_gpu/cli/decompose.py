@@ -49,7 +49,17 @@ def ranks(text: str) -> int | list[int]:
     return integers(text) if "," in text else int(text)
 
 
+def _add_settle(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--settle",
+        action=argparse.BooleanOptionalAction,
+        help="go on until the components stop moving, or stop on the fit alone; by default, go on "
+        "within a budget",
+    )
+
+
 def add_cp_constraints(parser: argparse.ArgumentParser) -> None:
+    _add_settle(parser)
     parser.add_argument(
         "--nonnegative",
         nargs="?",
@@ -68,7 +78,7 @@ def _cp_options(parser: argparse.ArgumentParser) -> list[str]:
     parser.add_argument("--rank", type=int, required=True, help="the number of components")
     parser.add_argument("--ridge", type=float, default=0.0, help="penalty on the squared weights")
     add_cp_constraints(parser)
-    return ["nonnegative", "ridge", "loss"]
+    return ["nonnegative", "ridge", "loss", "settle"]
 
 
 def _ring_options(parser: argparse.ArgumentParser) -> list[str]:
@@ -96,7 +106,8 @@ def _tucker_options(parser: argparse.ArgumentParser) -> list[str]:
         "--range-size", type=ranks, help="columns of each range sketch of --one-pass"
     )
     group.add_argument("--core-size", type=ranks, help="sides of the core sketch of --one-pass")
-    return [*_rank_or_error(parser), "nonnegative"]
+    _add_settle(parser)
+    return [*_rank_or_error(parser), "nonnegative", "settle"]
 
 
 def _train_options(parser: argparse.ArgumentParser) -> list[str]:

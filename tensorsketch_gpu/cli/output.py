@@ -25,8 +25,11 @@ def describe_tensor(tensor: Any) -> str:
 def describe_run(report: Report) -> str:
     fit = f"fit {report.fit:.4f}{' (estimated)' if report.fit_is_estimate else ''}"
     fit += "" if report.deviance is None else f", deviance {report.deviance:,.1f}"
+    ending = (
+        report.stop_reason + {True: ", settled", False: ", not settled", None: ""}[report.settled]
+    )
     return (
-        f"{fit} after {report.iterations} sweeps ({report.stop_reason}) in {report.seconds:.2f} s; "
+        f"{fit} after {report.iterations} sweeps ({ending}) in {report.seconds:.2f} s; "
         f"method {report.method}, backend {report.backend}"
     )
 

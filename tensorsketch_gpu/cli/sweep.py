@@ -14,7 +14,7 @@ from .inputs import mask_options
 from .output import describe_tensor
 from .results import write_files
 
-_KEYWORDS = ("restarts", "holdout", "nonnegative", "loss", "max_iter", "rng", "backend")
+_KEYWORDS = ("restarts", "holdout", "nonnegative", "loss", "settle", "max_iter", "rng", "backend")
 
 
 def _as_json(sweep: RankSweep) -> str:

@@ -5,6 +5,7 @@ import numbers
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 from sklearn import decomposition
 from sklearn.utils import check_random_state
 from sklearn.utils.extmath import svd_flip
@@ -31,7 +32,7 @@ class PCA(decomposition.PCA):
 
     The centred matrix is never formed, so sparse input stays sparse. `n_components` is a number of
     components, or the share of the variance to keep. scikit-learn itself runs for ``"mle"``, for
-    all the components, and for an `svd_solver` other than ``"auto"`` and ``"randomized"``.
+    all the components of data that is not float32, and for an `svd_solver` other than ``"auto"`` and ``"randomized"``.
 
     Examples
     --------
@@ -44,7 +45,11 @@ class PCA(decomposition.PCA):
     def _is_ours(self, X: Any) -> bool:
         if is_instance(X, "dask.array", "Array") and self.n_components != "mle":
             return True
-        has_goal = self.n_components not in (None, "mle", 0)
+        # scikit-learn takes all the components from a covariance matrix in the input's precision.
+        is_float32 = not issparse(X) and np.float32 in _dtypes(X)
+        has_goal = self.n_components not in (None, "mle", 0) or (
+            self.n_components is None and is_float32
+        )
         return has_goal and self.svd_solver in ("auto", "randomized") and _is_plain(X)
 
     def _checked(self, X: Any, is_fitting: bool) -> Any:
@@ -119,6 +124,11 @@ class PCA(decomposition.PCA):
         if not (self.n_components_ and _is_plain(X) and isinstance(self.components_, np.ndarray)):
             return super().transform(X)
         return self._scaled(self._scores(self._checked(X, is_fitting=False)))
+
+
+def _dtypes(X: Any) -> list[Any]:
+    """Of an array, or of a frame's columns."""
+    return [X.dtype] if hasattr(X, "dtype") else list(getattr(X, "dtypes", ()))
 
 
 def _is_plain(X: Any) -> bool:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from sklearn import decomposition, kernel_approximation
+from sklearn.utils import gen_batches
 from sklearn.utils.extmath import svd_flip
 from sklearn.utils.sparsefuncs import mean_variance_axis
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -49,6 +50,14 @@ class PolynomialCountSketch(kernel_approximation.PolynomialCountSketch):
             samples = source.open_here(ops, np.dtype(np.float64))
             hashes = Hashes(*map(ops.asarray, tables))
             return ops.to_host(polynomial_features(samples, hashes, size, self.gamma, constant))
+
+
+def _variances(X: Any) -> Any:
+    """Of the columns, in float64, as a long float32 sum loses most of its digits."""
+    if hasattr(X, "nnz"):
+        return mean_variance_axis(X.astype(np.float64), 0)[1]
+    mean, batches = X.mean(axis=0, dtype=np.float64), gen_batches(len(X), 2**20 // X.shape[1] + 1)
+    return sum(((X[rows] - mean) ** 2).sum(axis=0) for rows in batches) / len(X)
 
 
 def _svd(M: Any, rank: int, n_iter: Any, n_oversamples: int, random_state: Any) -> Any:
@@ -111,9 +120,7 @@ class TruncatedSVD(decomposition.TruncatedSVD):
         U, self.components_ = svd_flip(U, Vt, u_based_decision=False)
         # Of a wide matrix it is V that was found from U, so U * s only approximates `transform`.
         rows = U * self.singular_values_ if X.shape[0] >= X.shape[1] else X @ self.components_.T
-        variances = (
-            mean_variance_axis(X.astype(rows.dtype), 0)[1] if hasattr(X, "nnz") else X.var(0)
-        )
-        self.explained_variance_ = rows.var(axis=0)
-        self.explained_variance_ratio_ = self.explained_variance_ / (variances.sum() or 1)
+        variances = _variances(rows)
+        self.explained_variance_ = variances.astype(rows.dtype)
+        self.explained_variance_ratio_ = (variances / (_variances(X).sum() or 1)).astype(rows.dtype)
         return rows

@@ -135,6 +135,11 @@ class Searchable(ABC):
         probability ``count * x**2 / squared_norm``.
         """
 
+    def worst_fibres(self, form: Form, count: int) -> tuple[Array, Array]:
+        """The coordinates of an entry in each of the `count` fibres where a model leaves the most
+        of what is stored, and those sums of squares. Only a sparse tensor tells any."""
+        return self.ops.xp.empty((len(self.shape), 0), np.int64), self.ops.xp.empty(0)
+
     @abstractmethod
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         """The unfolding along `mode` times the Khatri-Rao product of the other factors."""

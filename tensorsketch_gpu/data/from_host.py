@@ -13,6 +13,7 @@ from typing import Any
 from ..backends import Array, Backend, resolve
 from ..backends.moving import Value, map_arrays, moved
 from .base import DenseKind, Form, SparseKind, TensorData
+from .misfits import Misfit
 from .observed import Observed
 
 _HOST = resolve("numpy")
@@ -77,6 +78,7 @@ class _SparseFromHost(_Remote, SparseKind):
     pattern_mttkrp = _asked("pattern_mttkrp")
     misfit = _asked("misfit")
     inner_products = _asked("inner_products")
+    worst_fibres = _asked("worst_fibres")
     negative_entries = _asked("negative_entries")
     wide_inner = _asked("wide_inner")
 
@@ -100,12 +102,20 @@ class _ObservedFromHost(Observed):
     def squared_norm(self) -> float:
         return self.inner.squared_norm
 
+    @property
+    def lacks_regions(self) -> bool:
+        return self.inner.lacks_regions
+
+    @property
+    def squared_weights(self) -> float:
+        return self.inner.squared_weights
+
     @functools.cached_property
     def slice_weights(self) -> list[Array]:
         return moved(_HOST, self.inner.slice_weights)
 
-    def residuals(self, form: Form) -> Iterator[Array]:
-        return map(_HOST.asarray, self.inner.residuals(self.uploaded(form)))
+    def pieces(self, form: Form, kind: Misfit) -> Iterator[Array]:
+        return map(_HOST.asarray, self.inner.pieces(self.uploaded(form), kind))
 
     squared_residual = _asked("squared_residual")
     misfit = _asked("misfit")

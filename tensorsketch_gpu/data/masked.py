@@ -154,8 +154,8 @@ class Masked(Observed):
     def misfit(self, form: Form, kind: Misfit) -> DenseKind:
         return self._tensor(functools.partial(self._misfit, form, kind))
 
-    def residuals(self, form: Form) -> Iterator[Array]:
-        return (self._misfit(form, ROOT, window) for window in self._windows())
+    def pieces(self, form: Form, kind: Misfit) -> Iterator[Array]:
+        return (self._misfit(form, kind, window) for window in self._windows())
 
     def squared_residual(self, form: Form) -> float:
         return self.misfit(form, ROOT).squared_norm
@@ -166,6 +166,10 @@ class Masked(Observed):
             block *= _part(self._ops, self._weights, window).astype(dtype, copy=False)
         return block
 
+    @property
+    def squared_weights(self) -> float:
+        return self._tensor(self._pattern_block, np.dtype(np.float64)).squared_norm
+
     def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         """The product is in the factors' own precision."""
         if self._pattern is None or self._pattern.dtype != factors[0].dtype:
@@ -173,6 +177,7 @@ class Masked(Observed):
             self._pattern = self._tensor(functools.partial(self._pattern_block, dtype=dtype), dtype)
         return self._pattern.mttkrp(factors, mode).astype(np.float64, copy=False)
 
+    @functools.cached_property
     def is_missing_at_random(self) -> bool:
         """Whether the fibres' counts of known entries vary about as little as chance would have."""
         if (is_known := self._is_known) is None:
@@ -187,6 +192,10 @@ class Masked(Observed):
             return float((counts * counts).sum()) <= 1.5 * self.count * (1 - self.share)
 
         return all(varies_little(*pair) for pair in enumerate(self._shape))
+
+    @property
+    def lacks_regions(self) -> bool:
+        return self.is_held and not self.is_missing_at_random
 
     def filled(self, form: Form) -> tuple[DenseKind, float]:
         """Without weights: the tensor with the model in its gaps, and `squared_residual`."""

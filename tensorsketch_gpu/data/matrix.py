@@ -71,8 +71,8 @@ class LocalMatrix(MatrixData):
         """In float64."""
 
     @abstractmethod
-    def squares_about(self, mean: Array) -> float:
-        """The sum of squares after `mean` is taken from every row."""
+    def moments_about(self, mean: Array) -> Array:
+        """Two rows: the columns' sums, and sums of squares, after `mean` is taken from each row."""
 
     def row_blocks(self, step: int) -> Iterator[tuple[slice, "LocalMatrix"]]:
         for start in range(0, self.shape[0], max(step, 1)):
@@ -148,10 +148,9 @@ class DenseMatrix(LocalMatrix):
     def column_sums(self) -> Array:
         return total(column_sums(self.ops, run) for _, run in self._runs())
 
-    def squares_about(self, mean: Array) -> float:
-        return sum(
-            self.ops.squared_norm(contiguous(self.ops, run - mean)) for _, run in self._runs()
-        )
+    def moments_about(self, mean: Array) -> Array:
+        ops, about = self.ops, (run - mean for _, run in self._runs())
+        return total(ops.xp.stack([column_sums(ops, d), column_sums(ops, d * d)]) for d in about)
 
     def sum_of_squares(self) -> float:
         by_rows = self.transposed() if self._is_stored_by_columns() else self
@@ -264,11 +263,13 @@ class SparseMatrixData(LocalMatrix):
     def column_sums(self) -> Array:
         return self.ops.sums_by_index(self._columns(), self._matrix.values, self.shape[1])
 
-    def squares_about(self, mean: Array) -> float:
+    def moments_about(self, mean: Array) -> Array:
         ops, (values, entries) = self.ops, self._distinct()
         columns = self._columns() if entries is None else self._columns()[entries]
         zeros = self.shape[0] - ops.sums_by_index(columns, ops.xp.ones(len(columns)), len(mean))
-        return ops.squared_norm(values - mean[columns]) + float(zeros @ (mean * mean))
+        about = values - mean[columns]
+        sums, squares = (ops.sums_by_index(columns, d, len(mean)) for d in (about, about * about))
+        return ops.xp.stack([sums - zeros * mean, squares + zeros * mean * mean])
 
     def find_not_finite(self) -> tuple[float, tuple[int, int]] | None:
         entry = first_false(self.ops.xp.isfinite(self._matrix.values))

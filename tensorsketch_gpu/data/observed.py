@@ -29,6 +29,11 @@ class Observed(ABC):
         return self.count / min(math.prod(self.values.shape), 10**300)
 
     @property
+    def lacks_regions(self) -> bool:
+        """Whether the gaps are known to come in fibres or blocks, and not scattered by chance."""
+        return False
+
+    @property
     def is_whole(self) -> bool:
         """Whether every entry is known, and has the same weight."""
         return self.share == 1 and not self.is_weighted
@@ -47,8 +52,8 @@ class Observed(ABC):
         """A tensor made of the model's entries where X is known."""
 
     @abstractmethod
-    def residuals(self, form: Form) -> Iterator[Array]:
-        """The entries of the `ROOT` misfit, in pieces."""
+    def pieces(self, form: Form, kind: Misfit) -> Iterator[Array]:
+        """The entries of a misfit, some at a time."""
 
     @abstractmethod
     def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
@@ -63,11 +68,29 @@ class Observed(ABC):
         """For each mode, the sum of W over each slice."""
         return [self._slice_weights(mode) for mode in range(len(self.values.shape))]
 
-    def variation(self) -> float:
-        """The weighted sum of squares about the mean."""
+    @property
+    @abstractmethod
+    def squared_weights(self) -> float:
+        """``sum(W**2)``."""
+
+    @functools.cached_property
+    def evenness(self) -> float:
+        """The share of the entries that count in effect, where a few have most of the weight."""
+        if not self.is_weighted:
+            return 1.0
+        total = float(self.slice_weights[0].sum())
+        return total / self.count * (total / (self.squared_weights or math.inf)) or 1.0
+
+    @functools.cached_property
+    def total(self) -> float:
+        """``sum(W * X)``."""
         ops, shape, dtype = self.values.ops, self.values.shape, self.values.dtype
         sums = self.values.mttkrp([ops.xp.ones((size, 1), dtype) for size in shape], 0)
-        total = float(sums.astype(np.float64, copy=False).sum())
+        return float(sums.astype(np.float64, copy=False).sum())
+
+    def variation(self) -> float:
+        """The weighted sum of squares about the mean."""
+        total, dtype = self.total, self.values.dtype
         rest = self.squared_norm - total * (total / float(self.slice_weights[0].sum()))
         return rest if rest > 100 * float(np.finfo(dtype).eps) * self.squared_norm else 0.0
 
@@ -102,14 +125,19 @@ class Stored(Observed):
     def squared_norm(self) -> float:
         return self.values.squared_norm if self._squares is None else self._squares
 
+    @property
+    def squared_weights(self) -> float:
+        weights = self.values.weights
+        return self.count if weights is None else self.values.ops.squared_norm(weights)
+
     def squared_residual(self, form: Form) -> float:
         return self.misfit(form, ROOT).squared_norm
 
     def misfit(self, form: Form, kind: Misfit) -> SparseKind:
         return self.values.misfit(form, kind)
 
-    def residuals(self, form: Form) -> Iterator[Array]:
-        yield self.misfit(form, ROOT).entries()[1]
+    def pieces(self, form: Form, kind: Misfit) -> Iterator[Array]:
+        yield self.misfit(form, kind).entries()[1]
 
     def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         return self.values.pattern_mttkrp(factors, mode)

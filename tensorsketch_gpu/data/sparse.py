@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..backends import Array, Backend, DType, FibreIndex, Hashes
-from ..backends.algebra import hadamard, replaced, without
+from ..backends.algebra import children, hadamard, replaced, without
 from ..backends.keys import derive
 from ..backends.moving import copied
 from ..backends.ordering import sort_rows
@@ -229,6 +229,21 @@ class SparseData(SparseKind):
         entries = self._unweighted(), form.values(self.ops, self.coords)
         values = self.values.astype(np.float64, copy=False)
         return self.ops.xp.stack([values @ function(*entries) for function in functions])
+
+    def worst_fibres(self, form: Form, count: int) -> tuple[Array, Array]:
+        """Along the last mode, whose fibres are runs of the entries. Lone entries are passed over,
+        as `large_entries` finds those that matter."""
+        xp, coords = self.ops.xp, self.coords
+        bounds = _run_bounds(self.ops, list(coords[:-1]), self.stored)
+        lengths = bounds[1:] - bounds[:-1]
+        longest = xp.flatnonzero(lengths > 1)
+        longest = longest[xp.argsort(-lengths[longest], kind="stable")[: self.stored // 32]]
+        fibres, places = children(self.ops, lengths[longest])
+        entries = bounds[longest][fibres] + places
+        residuals = self.values[entries] - form.values(self.ops, coords.take(entries, axis=1))
+        squares = self.ops.sums_by_index(fibres, residuals * residuals, len(longest))
+        worst = xp.argsort(-squares, kind="stable")[:count]
+        return coords.take(bounds[longest[worst]], axis=1), squares[worst]
 
     def negative_entries(self) -> tuple[Array, Array]:
         first = self.ops.xp.flatnonzero(self.values < 0)[:1]

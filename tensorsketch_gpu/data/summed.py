@@ -83,6 +83,9 @@ class SummedSparse(SummedData, SparseKind):
     def inner_products(self, form: Form, functions: Sequence[Entrywise]) -> Array:
         return self._ask("inner_products", form, functions)
 
+    def worst_fibres(self, form: Form, count: int) -> tuple[Array, Array]:
+        return self._ask("worst_fibres", form, count)
+
     def negative_entries(self) -> tuple[Array, Array]:
         return self._ask("negative_entries")
 

@@ -46,6 +46,10 @@ _COMPLETION_PASSES, _COMPLETION_LAUNCHES = 3, 2000
 _LEAST_TO_FILL, _FILLED_PER_UNKNOWN = 2**19, 20
 # A step of Lanczos or LSQR has about this many launches.
 _KRYLOV_LAUNCHES = 150
+# The default may work this many times as long again to settle the components. On a sparse tensor
+# that is large enough to narrow, whose passes are dear, it may only work for the second share.
+_SETTLING_SHARE, _DEAR_SETTLING_SHARE = 2, 0.1
+_SET_UP_LAUNCHES = 2000  # of a run's start and search, which also take about a third of _SWEEPS
 
 
 class CostModel:
@@ -74,10 +78,33 @@ class CostModel:
         short, long = sorted((rows, columns))
         return self.multiply_adds(_QR_WORK * long * short**2) + 2 * self.eigenproblem(short)
 
-    def exact_run(self, data: TensorData, width: int) -> float:
-        """A sweep passes twice over a dense tensor, and once for each mode over a sparse one."""
+    def _passes_of_a_sweep(self, data: TensorData, width: int) -> float:
+        """It passes twice over a dense tensor, and once for each mode over a sparse one."""
         passes = len(data.shape) if data.is_sparse else 2
-        return _SWEEPS * passes * self.product(data.stored, width, data.is_sparse)
+        return passes * self.product(data.stored, width, data.is_sparse)
+
+    def exact_run(self, data: TensorData, width: int) -> float:
+        return _SWEEPS * self._passes_of_a_sweep(data, width)
+
+    def _factor_products(self, shape: Sequence[int], width: int, count: float) -> float:
+        """Of every factor with a small matrix, and the sums that go with them."""
+        return count * (self.product(sum(shape) * width, width, False) + self.launches(len(shape)))
+
+    def sweep(self, data: TensorData, observed: Observed | None, width: int) -> float:
+        if observed:
+            return self.completion_run(observed, width) / _SWEEPS
+        passes = 0 if data.is_model else self._passes_of_a_sweep(data, width)
+        return passes + self._factor_products(data.shape, width, _SWEEP_LAUNCHES / 3)
+
+    def conjugate_gradients(self, shape: Sequence[int], rank: int, steps: float) -> float:
+        """On the equations of a Gauss-Newton step. A step is like a sweep that reads no data."""
+        return self._factor_products(shape, rank, steps * _SWEEP_LAUNCHES / 3)
+
+    def settling(self, data: TensorData, sweep: float, sweeps: float) -> float:
+        """What the default may spend on it, after so many sweeps of that cost."""
+        is_dear = data.is_sparse and data.stored >= _LEAST_TO_NARROW
+        work = (sweeps + _SWEEPS / 3) * sweep + self.launches(_SET_UP_LAUNCHES)
+        return (_DEAR_SETTLING_SHARE if is_dear else _SETTLING_SHARE) * work
 
     def compressed_run(self, data: TensorData, width: int) -> float:
         eigenproblems = 2 * self._prices.factorisation

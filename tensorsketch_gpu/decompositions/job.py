@@ -1,8 +1,9 @@
 """What the alternating decompositions share: the job that routes are given, and running it."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Generic, Self, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 from ..backends import Backend, resolve
 from ..backends.keys import derive
@@ -13,7 +14,7 @@ from ..data.observed import Observed
 from ..data.source import Source
 from ..intake.arrays import computing
 from ..solvers.als.loop import Controls, run_als
-from ..solvers.als.stages import Attempt, Search, Stage, State
+from ..solvers.als.stages import STALLS, Attempt, Method, Movement, Search, Settling, Stage, State
 from ..solvers.methods.family import Family
 from ..solvers.methods.starts import Starts
 from ..tensors.model import Model, form_of
@@ -27,6 +28,17 @@ Result = TypeVar("Result", bound=Model)
 Attempts: TypeAlias = Callable[[int], Attempt[State]]
 
 
+class Finisher(NamedTuple, Generic[State]):
+    """How to settle what some method has fitted."""
+
+    method: Method[State]
+    movement: Callable[[State, State], Movement]
+    step_cost: float
+
+
+FinisherOf: TypeAlias = "Callable[[Job[State], Method[State]], Finisher[State]]"
+
+
 @dataclasses.dataclass(frozen=True)
 class Job(Generic[State]):
     data: TensorData  # with zeros for what is not observed
@@ -36,6 +48,7 @@ class Job(Generic[State]):
     given: State | None  # the user's start
     # Set if the model is so small that the host should make its starts, search, and tidy it.
     host_family: Family[State] | None = None
+    finisher_of: "FinisherOf[State] | None" = None  # if the model has components that can settle
 
     @property
     def costs(self) -> CostModel:
@@ -80,8 +93,39 @@ class Job(Generic[State]):
         if (family := self.host_family) is None:
             return dataclasses.replace(self, observed=observed), starts
         observed, given = observed and observed_from_host(observed), moved(family.ops, self.given)
-        job = type(self)(from_host(self.data), observed, family, self.options, given)
+        job = type(self)(
+            from_host(self.data), observed, family, self.options, given, None, self.finisher_of
+        )
         return job, starts.on_host
+
+    def sweep_cost(self, method: Method[State]) -> float:
+        return self.costs.sweep(method.data, method.observed, max(self.family.widths))
+
+    def settled(
+        self, stage: Stage[State], worth: float | None = None, may_crawl: bool = True
+    ) -> list[Stage[State]]:
+        """A stage, and then one that settles its components, if the run is to do that.
+
+        The budget follows the sweeps that were taken, or the `worth` of the route in exact sweeps.
+        """
+        if self.finisher_of is None or not self.options.settles:
+            return [stage]
+        finisher = self.finisher_of(self, stage.method)
+        sweep = self.costs.sweep(self.data, stage.method.observed, max(self.family.widths))
+
+        def most_steps(sweeps: int) -> float:
+            allowance = self.costs.settling(self.data, sweep, sweeps if worth is None else worth)
+            return math.inf if self.options.settle else allowance / finisher.step_cost
+
+        settling = Settling(finisher.movement, most_steps)
+        # On a stand-in, it leaves some steps for the settling on the tensor itself.
+        left = stage.reserve and max(stage.reserve, self.options.max_iter // 5)
+        last = Stage(finisher.method, left, settling=settling)
+        if finisher.method is stage.method or most_steps(0) < 1:
+            return [stage, last]
+        # Sweeps that crawl must leave some steps to the finisher, which does not.
+        reserve = stage.reserve + may_crawl * (self.options.max_iter // 3)
+        return [stage._replace(reserve=reserve, least_tol=max(stage.least_tol, STALLS[-1])), last]
 
     def attempts(
         self, stages: Callable[[int], Sequence[Stage[State]]], starts: Starts
@@ -90,7 +134,10 @@ class Job(Generic[State]):
 
         def attempt(restart: int) -> Attempt[State]:
             start = self.start(starts, restart) if self.given is None else self.given
-            return Attempt(stages(self.key(restart)), start, self.given is not None)
+            *first, last = stages(self.key(restart))
+            is_unsettled = last.settling is None
+            ending = self.settled(last) if is_unsettled else [last]
+            return Attempt([*first, *ending], start, self.given is not None)
 
         return attempt
 
@@ -130,11 +177,12 @@ def decompose(
     family_on: Callable[[Backend], Family[State]],
     routes: Sequence[AlsRoute[State]],
     kind: type[Result],
+    finisher_of: "FinisherOf[State] | None" = None,
 ) -> Result:
     """Open the tensor, take the cheapest of `routes` from each start, and give the best model."""
 
     def run(ops: Backend) -> Result:
-        job = _opened(source, options, family_on, ops)
+        job = dataclasses.replace(_opened(source, options, family_on, ops), finisher_of=finisher_of)
 
         def export(state: State, report: Report) -> Result:
             family = job.host_family or job.family

@@ -35,6 +35,7 @@ class Options(NamedTuple):
     key: int = 0
     started: float = 0.0
     init: str | Model = "auto"
+    settle: bool | None = False
 
     def checked(self, title: str, methods: Sequence[str], rng: Seed) -> Self:
         """The run's clock starts here."""
@@ -59,6 +60,20 @@ class Options(NamedTuple):
     @property
     def is_exact(self) -> bool:
         return self.method in ("auto", "full")
+
+    def with_settle(self, settle: bool | None) -> Self:
+        if settle not in (None, True, False):
+            raise TypeError(f"settle must be True, False or None, not {settle!r}")
+        if settle and not self.is_auto:
+            raise ValueError(
+                f"method {self.method!r} stops by its published rule; for settle=True, use 'auto'"
+            )
+        return self._replace(settle=None if settle is None else bool(settle))
+
+    @property
+    def settles(self) -> bool:
+        """With a `tol` of 0, the user has asked for a number of sweeps."""
+        return self.is_auto and self.settle is not False and (self.tol > 0 or bool(self.settle))
 
     def with_init(
         self, init: object, convert: Callable[[object, str], Model], source: Source, rank: object

@@ -96,7 +96,7 @@ def _unpack_labels(header: Header, arrays: Mapping[str, Array]) -> Labelling:
 def _unpack_report(header: Header) -> Any:
     fields = header["report"] or {}
     values: Header = {name: tuple(x) if isinstance(x, list) else x for name, x in fields.items()}
-    return Report(**values) if values else None
+    return Report(**values, settled=header.get("settled")) if values else None
 
 
 def _pack_sparse(tensor: SparseTensor) -> Packed:
@@ -199,6 +199,9 @@ def saved_form(item: Any) -> dict[str, Any]:
         header, arrays = header | more_header, arrays | more_arrays
     if hasattr(item, "report"):
         header["report"] = item.report and dataclasses.asdict(item.report)
+    # Beside the report, where earlier releases pass over it.
+    if header.get("report") and (settled := header["report"].pop("settled")) is not None:
+        header["settled"] = settled
     if header.get("report") and header["report"]["deviance"] is None:
         del header["report"]["deviance"]
     return {VERSION_KEY: _least_version(header, arrays), "header": json.dumps(header), **arrays}

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
 from ..backends import Array, Backend
@@ -34,6 +35,10 @@ class Loss(ABC):
     @abstractmethod
     def value(self, evidence: Evidence, form: Form) -> float:
         """0 for a model that equals the data."""
+
+    @abstractmethod
+    def by_entry(self, observed: Observed, form: Form) -> Iterator[Array]:
+        """Its terms, in pieces, as shares of a total that does not depend on the model."""
 
     @abstractmethod
     def best_rows(self, form: Form, source: Source, ops: Backend, mode: int) -> Array:

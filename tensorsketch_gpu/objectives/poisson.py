@@ -1,30 +1,52 @@
 """The Poisson loss of a CP model, in time that follows the nonzeros."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import cast
 
 import numpy as np
 
 from ..backends import Array, Backend, home_of
-from ..backends.algebra import column_sums, hadamard, reciprocal, without
+from ..backends.algebra import (
+    column_sums,
+    hadamard,
+    packed_squares,
+    reciprocal,
+    upper_triangle,
+    without,
+)
+from ..backends.conjugate_gradients import row_products
+from ..backends.protocol import Step
 from ..data.base import Form, SparseKind
 from ..data.masked import Masked
 from ..data.misfits import Misfit, model_alone
 from ..data.observed import Observed
 from ..data.source import Source
 from .loss import Evidence, Loss
+from .penalties import DESCENT_SWEEPS
 
 _LEAST_RATE = 1e-30  # of a model, where a count was seen
-_MOST_STEPS = 500  # of the multiplicative update, which converges linearly
+# Newton's step goes at most this share of the way to a bound, so that no rate becomes zero.
+_INTERIOR = 0.9
+_MOST_STEPS = 100  # of a projection, which usually takes about twenty
 
 
 def _ratio(counts: Array, rates: Array) -> Array:
     return counts / home_of(rates).xp.maximum(rates, _LEAST_RATE)
 
 
+def _curvature(counts: Array, rates: Array) -> Array:
+    return counts / home_of(rates).xp.maximum(rates * rates, _LEAST_RATE)
+
+
 def _loss_per_count(counts: Array, rates: Array) -> Array:
     """Half of it, and without the rates themselves, whose sum needs no pass over the data."""
     return home_of(rates).xp.log(_ratio(counts, rates) + (counts == 0)) - 1
+
+
+def _deviance(counts: Array, rates: Array) -> Array:
+    xp = home_of(rates).xp
+    counts = xp.where(xp.isfinite(counts) & (counts > 0), counts, 0)  # a gap may hold anything
+    return 2 * (counts * _loss_per_count(counts, rates) + rates)
 
 
 def exposure(factors: Sequence[Array], observed: Observed | None, mode: int) -> Array:
@@ -33,6 +55,39 @@ def exposure(factors: Sequence[Array], observed: Observed | None, mode: int) -> 
     if observed:
         return observed.pattern_mttkrp(wide, mode)
     return hadamard(column_sums(home_of(factor), factor) for factor in without(wide, mode))
+
+
+def newton_rows(
+    evidence: Evidence, form: Form, mode: int, pseudocount: float = 0.0, means: Array | float = 1.0
+) -> Array:
+    """The rows of a mode after one projected Newton step each (Hansen, Plantenga and Kolda 2015).
+
+    The form's weights are 1. Each entry may have a gamma prior about its column's mean in `means`.
+    """
+    data, factors = cast(SparseKind, evidence.data), form.arrays[1:]
+    ops, xp, rows = data.ops, data.ops.xp, factors[mode].astype(np.float64)
+    exposures = exposure(factors, evidence.observed, mode) + pseudocount / means
+
+    def descent(rows: Array) -> Array:
+        """Half the gradient, negated."""
+        model = form.with_features(rows.astype(data.dtype), mode)
+        ratios = data.misfit(model, Poisson.derivative).mttkrp(factors, mode)
+        return ratios + pseudocount * reciprocal(ops, rows, _LEAST_RATE) - exposures
+
+    places = upper_triangle(ops, rows.shape[1])
+    squares = [packed_squares(ops, f, places).astype(data.dtype, copy=False) for f in factors]
+    hessians = data.misfit(form, Misfit(_curvature)).mttkrp(squares, mode).astype(np.float64)
+    if pseudocount:
+        of_prior = pseudocount * reciprocal(ops, rows * rows, _LEAST_RATE)
+        hessians += of_prior.take(places[0], axis=1) * (places[0] == places[1])
+    # For this loss, the Hessian times the row is the part of the descent that reads the counts.
+    here = descent(rows)
+    target = ops.solve_rows(hessians, 2 * here + exposures, rows, Step(descents=4 * DESCENT_SWEEPS))
+    change = _INTERIOR * (target - rows)
+    # A row that has passed its minimum goes back to where the secant puts that.
+    before, after = (row_products(slope, change) for slope in (here, descent(rows + change)))
+    share = xp.where(after < 0, before * reciprocal(ops, before - after), 1)
+    return (rows + xp.maximum(share, 0) * change).astype(data.dtype, copy=False)
 
 
 class Poisson(Loss):
@@ -68,18 +123,22 @@ class Poisson(Loss):
     def value(self, evidence: Evidence, form: Form) -> float:
         return self.value_and_inner(evidence, form)[0]
 
+    def by_entry(self, observed: Observed, form: Form) -> Iterator[Array]:
+        total = 2 * observed.total or 1
+        return (terms / total for terms in observed.pieces(form, Misfit(_deviance)))
+
     def best_rows(self, form: Form, source: Source, ops: Backend, mode: int) -> Array:
-        data, observed = self.open(source, ops)
-        assert isinstance(data, SparseKind)
-        weights, precision = form.arrays[0], float(np.finfo(data.dtype).eps) ** 0.6
-        rows = ops.xp.ones((data.shape[mode], len(weights)), data.dtype)
-        factors = form.with_features(rows, mode).arrays[1:]
-        scale = reciprocal(ops, exposure(factors, observed, mode)).astype(data.dtype) * (
-            weights > 0
-        )
+        evidence = self.open(source, ops)
+        data, (weights, *factors) = cast(SparseKind, evidence.data), form.arrays
+        ones = ops.xp.ones((data.shape[mode], len(weights)), data.dtype)
+        form = type(form)([ones[0], *factors]).with_features(ones, mode)
+        # One multiplicative update brings each row to the scale of its counts.
+        ratios = data.misfit(form, self.derivative).mttkrp(form.arrays[1:], mode)
+        exposures = exposure(form.arrays[1:], evidence.observed, mode)
+        rows = (ratios * reciprocal(ops, exposures)).astype(data.dtype)
+        precision = float(np.finfo(data.dtype).eps) ** 0.6
         for _ in range(_MOST_STEPS):
-            ratios = data.misfit(form.with_features(rows, mode), self.derivative)
-            rows, before = rows * ratios.mttkrp(factors, mode) * scale, rows
+            before, rows = rows, newton_rows(evidence, form.with_features(rows, mode), mode)
             if bool(abs(rows - before).max() <= precision * abs(rows).max()):
                 break
-        return rows
+        return rows * reciprocal(ops, weights).astype(data.dtype)

@@ -1,11 +1,13 @@
 """The squared loss."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..backends import Array, Backend
 from ..backends.algebra import suits_float32
 from ..data.base import Form
-from ..data.misfits import MODEL, RESIDUAL
+from ..data.misfits import MODEL, RESIDUAL, ROOT
 from ..data.observed import Observed
 from ..data.source import Source
 from .loss import Evidence, Loss
@@ -46,6 +48,10 @@ class Squared(Loss):
 
     def value(self, evidence: Evidence, form: Form) -> float:
         return (evidence.observed or evidence.data).squared_residual(form)
+
+    def by_entry(self, observed: Observed, form: Form) -> Iterator[Array]:
+        total = observed.squared_norm or 1
+        return (roots * roots / total for roots in observed.pieces(form, ROOT))
 
     def best_rows(self, form: Form, source: Source, ops: Backend, mode: int) -> Array:
         if source.observe is None:

@@ -231,6 +231,8 @@ class Model(Labelled, ABC):
 
     def __repr__(self) -> str:
         fit = f", fit={self.report.fit:.4f}" if self.report else ""
+        if self.report and self.report.settled is False:
+            fit += ", not settled"
         return f"{type(self).__name__}(shape={self.shape}, rank={self.rank}{fit})"
 
 

@@ -31,6 +31,9 @@ class Report:
     deviance : float or None
         From ``loss="poisson"``: twice the log-likelihood that the model falls short of the data's.
         Where a count was seen, the model's rate is taken to be at least 1e-30.
+    settled : bool or None
+        Whether CP's components, or Tucker's bases, are estimated to have a match of 0.99 or more
+        with where they would end. None where that was not judged; see `settle` of `cp_als`.
     """
 
     fit: float
@@ -44,6 +47,7 @@ class Report:
     seconds: float
     kept_terms: tuple[int, ...] | None = field(default=None, repr=False)
     deviance: float | None = field(default=None, repr=False)
+    settled: bool | None = None
 
     @property
     def error(self) -> float:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+from ..algebra import children
 from ..protocol import Array, Backend
 
 # Candidates are kept generously; the exact test comes last, on the same products as the draws'.
@@ -11,15 +12,6 @@ _SLACK = 1 - 1e-9
 
 def _descending(ops: Backend, values: Array, count: int) -> Array:
     return ops.xp.argsort(-values, kind="stable")[:count]
-
-
-def _children(ops: Backend, counts: Array) -> tuple[Array, Array]:
-    """With ``counts[i]`` children for parent i: the parent of each, and its place among them."""
-    xp = ops.xp
-    ends = xp.cumsum(counts)
-    numbers = xp.arange(int(counts.sum()))
-    parents = xp.searchsorted(ends, numbers, side="right")
-    return parents, numbers - (ends - counts)[parents]
 
 
 def likeliest_rows(
@@ -41,7 +33,7 @@ def likeliest_rows(
         candidates = candidates[_descending(ops, distribution[candidates], count)]
         values = distribution[candidates]
         passing = xp.searchsorted(-values, -floor / xp.maximum(products, 1e-300), side="left")
-        parents, places = _children(
+        parents, places = children(
             ops, xp.minimum(passing, count // xp.arange(1, len(passing) + 1))
         )
         products = products[parents] * values[places]

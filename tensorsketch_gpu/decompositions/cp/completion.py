@@ -1,17 +1,20 @@
-"""CP of a tensor with missing entries, where each row of a factor has its own normal equations."""
+"""CP of a tensor with missing entries: by shrinking, or by each row's own normal equations."""
 
+import math
 from typing import cast
 
 import numpy as np
 
-from ...backends import DType
-from ...backends.algebra import packed_squares, replaced, upper_triangle
+from ...backends import Array, DType
+from ...backends.algebra import gram, packed_squares, replaced, upper_triangle
 from ...backends.memory import require_memory
 from ...backends.protocol import Step
 from ...data.observed import Observed
 from ...sampling.rows import Factor, PerFactor
 from ...solvers.als.quality import Quality
 from ...solvers.als.stages import Stage
+from ...solvers.methods.beliefs import Beliefs
+from ...solvers.methods.completion import Completion
 from ...solvers.methods.factors import ExactALS, FactorState
 from ...solvers.methods.filling import observed_quality
 from ..job import AlsRoute, Attempts, Job
@@ -20,6 +23,7 @@ from .family import CPFamily
 
 # With so many observations for each unknown, a row's Gram matrix is far from singular.
 _AMPLE = 8
+_MOST_BIAS = 1e-3  # of the ridge for missing regions, as a share of the model
 
 
 def _precision_of_grams(observed: Observed, rank: int) -> DType:
@@ -31,15 +35,36 @@ def _precision_of_grams(observed: Observed, rank: int) -> DType:
     return observed.values.dtype if fewest >= _AMPLE * rank else np.float64
 
 
+class CPCompletion(Completion[FactorState]):
+    """Where whole regions are missing, a component can grow unseen in them, and the prior would only
+    learn to expect that. So there the weights get a ridge too, whose bias is half of what the noise
+    does to the model anyway."""
+
+    def gap_ridge(self, beliefs: Beliefs, mode: int) -> Array | None:
+        observed, form = self.observed, beliefs.form
+        if not observed.lacks_regions:
+            return None
+        unknowns = sum(factor.size for factor in form.arrays[1:])
+        bias = min(math.sqrt(beliefs.noise * unknowns / observed.squared_norm) / 2, _MOST_BIAS)
+        density = observed.share * self.total_weight / observed.count
+        grams = [gram(self.ops, factor) for factor in form.arrays[1:]]
+        return (
+            bias
+            * density
+            * self.ops.xp.diag(self.ops.xp.diag(form.design_gram(self.ops, grams, mode)))
+        )
+
+
 class RowALS(ExactALS):
     """A row's Gram matrix sums products of the other factors' squares: it is an MTTKRP."""
 
     family: CPFamily
+    observed: Observed
 
     def __init__(self, observed: Observed, family: CPFamily, is_auto: bool) -> None:
         super().__init__(observed.values, family, extrapolate=is_auto)
         ops, rank = self.ops, family.widths[0]
-        self._observed = observed
+        self.observed = observed
         self._identity = ops.xp.eye(rank)
         places = upper_triangle(ops, rank)
         dtype = _precision_of_grams(observed, rank)
@@ -50,8 +75,8 @@ class RowALS(ExactALS):
     def update(self, state: FactorState, mode: int) -> FactorState:
         ops, previous = self.ops, state.factors[mode].matrix
         step = self.family.objective.penalties[mode].fused_step()
-        grams = self._observed.pattern_mttkrp(self._squares(dict(enumerate(state.factors))), mode)
-        product = self.family.product(self._observed.values, state, mode)
+        grams = self.observed.pattern_mttkrp(self._squares(dict(enumerate(state.factors))), mode)
+        product = self.family.product(self.observed.values, state, mode)
         start = previous * state.weights.astype(previous.dtype) if step.descents else previous
         solution = ops.solve_rows(grams, product, start, step)
         beyond = self._extrapolation.step
@@ -60,8 +85,8 @@ class RowALS(ExactALS):
         return FactorState(replaced(state.factors, mode, Factor(new.matrix, new.gram)), new.weights)
 
     def measure(self, state: FactorState) -> Quality:
-        residual = self._observed.squared_residual(self.family.form_of(state))
-        return observed_quality(self._observed, residual, self.family.penalty(state))
+        residual = self.observed.squared_residual(self.family.form_of(state))
+        return observed_quality(self.observed, residual, self.family.penalty(state))
 
     def sharpen(self) -> bool:
         return False

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...backends import Array, Backend
+from ...backends import Backend, resolve
 from ...backends.algebra import gram, hadamard, reciprocal
 from ...intake.warning import warn
 from ...tensors.cp import CPForm
@@ -13,15 +13,15 @@ _SHARE = 0.15
 _NEGLIGIBLE = 1e-3
 
 
-def _cancelling(ops: Backend, inner: Array) -> list[int]:
+def cancelling(inner: np.ndarray) -> list[int]:
     """From the components' inner products: a pair that cancels, or else a larger group."""
-    xp, squares, together = ops.xp, ops.xp.diag(inner), inner.sum()
+    squares, together = np.diag(inner), inner.sum()
     apart = squares[:, None] + squares[None, :]
-    shares = 1 + 2 * inner * reciprocal(ops, apart, _NEGLIGIBLE * abs(together))
+    shares = 1 + 2 * inner * reciprocal(resolve("numpy"), apart, _NEGLIGIBLE * abs(together))
     if float(shares.min()) < _SHARE:
-        return sorted(divmod(int(xp.argmin(shares)), len(inner)))
+        return sorted(divmod(int(np.argmin(shares)), len(inner)))
     if bool(together < _SHARE * squares.sum()):
-        return ops.to_host(xp.flatnonzero(4 * squares >= squares.max())).tolist()
+        return np.flatnonzero(4 * squares >= squares.max()).tolist()
     return []
 
 
@@ -30,7 +30,7 @@ def warn_if_degenerate(ops: Backend, form: CPForm) -> None:
         return
     weights = form.weights.astype(np.float64)
     inner = hadamard(gram(ops, factor) for factor in form.factors) * weights[:, None] * weights
-    if group := _cancelling(ops, inner):
+    if group := cancelling(ops.to_host(inner)):
         warn(
             f"the model is degenerate: components {', '.join(map(str, group))} largely cancel "
             "each other, so they mean nothing one by one, though the fit holds. Pass a small "

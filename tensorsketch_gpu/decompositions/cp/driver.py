@@ -20,9 +20,10 @@ from ..routes.narrowed import Narrowed
 from ..routes.sampled import Sampled
 from ..routes.subset import Subset
 from ..tucker.family import unknowns
-from .completion import ByRows
+from .completion import ByRows, CPCompletion
 from .constraints import checked_fixed_modes, checked_objective
 from .family import CPFamily
+from .finishing import finisher
 from .poisson import Counts
 from .through_tucker import ThroughTucker
 
@@ -32,7 +33,7 @@ ROUTES: Sequence[AlsRoute[FactorState]] = (
     Compressed(),
     Subset(),
     Narrowed(),
-    Completed(always=False),
+    Completed(CPCompletion, always=False),
     Filled(),
     ByRows(),
     Counts(),
@@ -50,6 +51,7 @@ def cp_als(
     restarts: int = 1,
     max_iter: int = 100,
     tol: float = 1e-4,
+    settle: bool | None = None,
     mask: Any = None,
     entry_weights: Any = None,
     loss: str = "squared",
@@ -86,11 +88,16 @@ def cp_als(
         Run from this many starts, which share their set-up, and keep the best model and its
         report. A model given as `init` is the first of them.
     max_iter : int
-        The most sweeps over all modes, from each start.
+        The most sweeps over all modes, or steps of other kinds, from each start.
     tol : float
         Stop when a sweep gains less fit than this; for sampled methods, when three epochs of
         five sweeps each do. Where the error or the fit is below 0.1, `tol` shrinks in proportion
         to it. 0 runs all `max_iter` sweeps.
+    settle : bool, optional
+        After the fit has converged, ``"auto"`` goes on until the components have stopped moving,
+        and `report.settled` says whether they have. By default that may make the call three times
+        as long, or a tenth longer on a large sparse tensor. True goes on up to `max_iter`, and
+        False stops on the fit alone.
     mask : array_like or {"finite", "stored"}, optional
         Fit only the observed entries: where an array that broadcasts to `X` is true, where `X` is
         finite, or those that a sparse `X` stores. A NumPy masked array brings its own. The fit is
@@ -155,7 +162,7 @@ def cp_als(
     options = Options(
         method, samples, sketch_size, max_iter, tol, callback, progress, backend, restarts
     ).checked("cp_als", METHODS, rng)
-    options = options.with_init(init, as_cp, source, rank)
+    options = options.with_init(init, as_cp, source, rank).with_settle(settle)
     options.require_suited(source, rank)
     fixed = checked_fixed_modes(fixed_modes, source, options)
     objective = checked_objective(loss, nonnegative, ridge, fixed, source, options)
@@ -168,4 +175,5 @@ def cp_als(
         given = form_of(cast(CPTensor, options.init), ops, source.dtype) if fixed else None
         return CPFamily(ops, source.shape, rank, objective, fixed, first_mode, given)
 
-    return decompose(source, options, family_on, [*ROUTES, Sampled(), ThroughTucker()], CPTensor)
+    routes = [*ROUTES, Sampled(), ThroughTucker()]
+    return decompose(source, options, family_on, routes, CPTensor, finisher)

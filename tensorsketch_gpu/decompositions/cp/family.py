@@ -111,7 +111,7 @@ class CPFamily(FactorFamily):
     def product(self, data: TensorData, state: FactorState, mode: int) -> Array:
         return data.mttkrp(_matrices(state), mode)
 
-    def _scales(self, state: FactorState, mode: int) -> Array:
+    def scales(self, state: FactorState, mode: int) -> Array:
         """What multiplies the unit columns of a mode, to give the factor that its penalty sees."""
         is_shared = self.objective.penalties[mode].depends_on_scale
         return state.weights ** (1 / len(self.widths)) if is_shared else state.weights
@@ -120,7 +120,7 @@ class CPFamily(FactorFamily):
         self, state: FactorState, mode: int, gram: Array, product: Array
     ) -> Array:
         """The factor times the weights. The other modes hold what is not this one's share."""
-        ops, penalty, scales = self.ops, self.objective.penalties[mode], self._scales(state, mode)
+        ops, penalty, scales = self.ops, self.objective.penalties[mode], self.scales(state, mode)
         rest = ops.xp.where(state.weights > 0, state.weights * reciprocal(ops, scales), 1)
         start = state.factors[mode].matrix * scales
         solution = penalty.solve(ops, gram * rest * rest[:, None], product * rest, start)
@@ -153,7 +153,7 @@ class CPFamily(FactorFamily):
         for mode, penalty in enumerate(self.objective.penalties):
             if penalty.has_value:
                 value = penalty.value(
-                    self.ops, state.factors[mode].matrix * self._scales(state, mode)
+                    self.ops, state.factors[mode].matrix * self.scales(state, mode)
                 )
                 total += value if penalty.depends_on_scale else value / len(self.widths)
         return total

@@ -7,12 +7,13 @@ from ...backends.algebra import column_sums, reciprocal, replaced
 from ...data.base import SparseKind
 from ...data.observed import Observed
 from ...objectives.loss import Evidence
-from ...objectives.poisson import Poisson, exposure
+from ...objectives.poisson import Poisson, exposure, newton_rows
 from ...sampling.rows import unit_columns
 from ...solvers.als.quality import Quality
-from ...solvers.als.stages import Alternating, Attempt, Stage, stepped
+from ...solvers.als.stages import Alternating, Attempt, Method, Stage, stepped
 from ...solvers.methods.extrapolation import Extrapolation
 from ...solvers.methods.factors import FactorState
+from ...tensors.cp import CPForm
 from ..job import AlsRoute, Attempts, Job
 from .family import CPFamily
 from .split_merge import SplitMerge
@@ -29,14 +30,15 @@ class PoissonAPR(Alternating[FactorState]):
     """Chi and Kolda's multiplicative update, once for each mode; `auto` raises it to a power."""
 
     name = "apr"
+    data: SparseKind
 
     def __init__(
         self, data: SparseKind, observed: Observed | None, family: CPFamily, is_auto: bool
     ) -> None:
-        self.data, self._observed, self._family, self.modes = data, observed, family, family.modes
-        self._pseudocount = 0.0
+        self.data, self.observed, self._family, self.modes = data, observed, family, family.modes
+        self.pseudocount = 0.0
         if observed and is_auto:
-            self._pseudocount = (
+            self.pseudocount = (
                 _PSEUDOCOUNT * float(observed.slice_weights[0].sum()) / observed.count
             )
         self._extrapolation = Extrapolation(is_auto)
@@ -51,11 +53,11 @@ class PoissonAPR(Alternating[FactorState]):
         data, ops, form = self.data, self.data.ops, self._family.form_of(state)
         factors = form.factors
         ratios = data.misfit(form, Poisson.derivative).mttkrp(factors, mode)
-        exposures = exposure(factors, self._observed, mode)
-        if self._pseudocount:
+        exposures = exposure(factors, self.observed, mode)
+        if self.pseudocount:
             rows = factors[mode] * state.weights
-            ratios += self._pseudocount * reciprocal(ops, rows, 1e-30)
-            exposures = exposures + self._pseudocount * len(rows) * reciprocal(
+            ratios += self.pseudocount * reciprocal(ops, rows, 1e-30)
+            exposures = exposures + self.pseudocount * len(rows) * reciprocal(
                 ops, column_sums(ops, rows)
             )
         ratios *= reciprocal(ops, exposures)
@@ -72,16 +74,16 @@ class PoissonAPR(Alternating[FactorState]):
         for factor in (factors[mode] for mode in self.modes):
             relative = factor * (len(factor) * reciprocal(ops, column_sums(ops, factor)))
             total -= float(ops.xp.log(ops.xp.maximum(relative, _FLOOR)).sum())
-        return 2 * self._pseudocount * total
+        return 2 * self.pseudocount * total
 
     def measure(self, state: FactorState) -> Quality:
-        data, observed, form = self.data, self._observed, self._family.form_of(state)
+        data, observed, form = self.data, self.observed, self._family.form_of(state)
         deviance, inner = Poisson().value_and_inner(Evidence(data, observed), form)
         if observed:
             residual = observed.squared_residual(form)
         else:
             residual = data.squared_norm + float(self._family.squared_norm(state) - 2 * inner)
-        loss = deviance + (self._pseudocount and self._penalty(form.factors))
+        loss = deviance + (self.pseudocount and self._penalty(form.factors))
         score = 1 - loss / (loss + 2 * self._total) if loss else 1.0
         return Quality(
             Quality.of(residual, (observed or data).squared_norm).fit, score, deviance=deviance
@@ -94,12 +96,44 @@ class PoissonAPR(Alternating[FactorState]):
         self._extrapolation.forget()
 
 
+class RowNewton(Alternating[FactorState]):
+    """Newton steps for each row, on the objective of `inner`. Unlike multiplicative updates, they
+    leave a zero at once, and are not slowed by components that are much alike."""
+
+    name = "newton"
+
+    def __init__(self, inner: PoissonAPR) -> None:
+        self._inner = inner
+        self.data = inner.data
+        self.observed = inner.observed
+        self.modes = inner.modes
+
+    def update(self, state: FactorState, mode: int) -> FactorState:
+        ops, dtype = self.data.ops, self.data.dtype
+        rows = state.factors[mode].matrix * state.weights.astype(dtype)
+        form = CPForm([ops.xp.ones(rows.shape[1], dtype), *(f.matrix for f in state.factors)])
+        means = ops.xp.maximum(column_sums(ops, rows) / len(rows), 1e-300)
+        evidence, form = Evidence(self.data, self.observed), form.with_features(rows, mode)
+        rows = newton_rows(evidence, form, mode, self._inner.pseudocount, means)
+        factor, weights = unit_columns(ops, rows)
+        return FactorState(replaced(state.factors, mode, factor), weights)
+
+    def measure(self, state: FactorState) -> Quality:
+        return self._inner.measure(state)
+
+    def continues(self, previous: Method[FactorState]) -> bool:
+        return previous in (self, self._inner)
+
+
 def _positive(family: CPFamily, state: FactorState, share: float) -> FactorState:
     ops, factors, weights = family.ops, list(state.factors), state.weights
     for mode in family.modes:
         matrix = factors[mode].matrix
-        factors[mode] = unit_columns(ops, matrix + share * matrix.sum(axis=0) / len(matrix))[0]
-    return FactorState(tuple(factors), ops.xp.maximum(weights, share * weights.max() + 1e-20))
+        means = matrix.sum(axis=0) / len(matrix)
+        factors[mode] = unit_columns(ops, matrix + (share * means + (means == 0)))[0]
+    return FactorState(
+        tuple(factors), ops.xp.maximum(weights, share * weights.max() + (weights.max() == 0))
+    )
 
 
 class Counts(AlsRoute[FactorState]):
@@ -116,7 +150,7 @@ class Counts(AlsRoute[FactorState]):
         def attempt(restart: int) -> Attempt[FactorState]:
             method = PoissonAPR(data, job.observed, family, is_auto)
             search = SplitMerge(data.ops, method.over_relaxed, job.key(restart, "search"))
-            stages = [Stage(method, search=search if can_split else None)]
+            stages = job.settled(Stage(method, search=search if can_split else None))
             if job.given:
                 return Attempt(stages, _positive(family, job.given, _FLOOR), start_competes=True)
             squares = family.exact(data, is_auto=False)

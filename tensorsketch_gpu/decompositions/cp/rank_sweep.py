@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,10 +19,11 @@ from ...data.observed import Observed
 from ...data.source import Source
 from ...intake import checks
 from ...intake.arrays import computing
+from ...intake.warning import warn
 from ...solvers.als.progress import Progress
 from ...tensors.cp import CPTensor
 from ...tensors.metrics import factor_match_score
-from ...tensors.model import form_of
+from ...tensors.model import form_of, objective_of
 from ..options import checked_progress
 from .driver import cp_als
 
@@ -49,7 +50,8 @@ class RankSweep:
     models : dict
         The best model of each rank.
     holdout_errors : array of shape (ranks,), or None
-        The relative error of each of those on the entries that were hidden from it.
+        The relative error of each of those on the entries that were hidden from it. For
+        ``loss="poisson"`` its square is their deviance, over twice their total count.
     holdout_standard_errors : array of shape (ranks,), or None
         How much `holdout_errors` would vary, had other entries been hidden.
     """
@@ -66,12 +68,24 @@ class RankSweep:
         """The lowest rank whose restarts agree and that predicts as well as any other that do.
 
         Its holdout error is within one standard error, or 1%, of their least. If no restarts agree,
-        all ranks count. It is None without a holdout.
+        all ranks count, as they do for a matrix, whose factors can be rotated. It is None without
+        a holdout. It warns where a rank whose restarts disagree predicts clearly better.
         """
-        if (errors := self.holdout_errors) is None:
+        if self.holdout_errors is None:
             return None
+        everywhere = np.ones(len(self.ranks), bool)
         agrees = ~(self.agreement < _AGREEMENT)  # a single run's is NaN
-        errors = np.where(agrees | ~agrees.any(), errors, np.inf)
+        is_unique = all(len(model.shape) > 2 for model in self.models.values())
+        chosen = self._lowest_as_good(agrees if is_unique and agrees.any() else everywhere)
+        if (unstable := self._lowest_as_good(everywhere)) > chosen:
+            warn(
+                f"best_rank is unsure: restarts agree at rank {chosen}, but rank {unstable}, where "
+                "they do not, predicts better. Take that one for predictions, or try more restarts"
+            )
+        return chosen
+
+    def _lowest_as_good(self, is_allowed: Array) -> int:
+        errors = np.where(is_allowed, cast(Array, self.holdout_errors), np.inf)
         best, spreads = errors.argmin(), self.holdout_standard_errors
         margin = max(_LEAST_GAIN * errors[best], 1e-6, 0 if spreads is None else spreads[best])
         return min(r for r, error in zip(self.ranks, errors) if error <= errors[best] + margin)
@@ -86,9 +100,9 @@ class RankSweep:
 
 
 def _holdout_error(model: CPTensor, hidden: Observed) -> tuple[float, float]:
-    """The relative error on the hidden entries, and its standard error."""
-    ops, scale = hidden.values.ops, hidden.squared_norm or 1
-    shares = (r * r / scale for r in hidden.residuals(form_of(model, ops, np.float64)))
+    """The relative error on the hidden entries, by the model's own loss, and its standard error."""
+    ops = hidden.values.ops
+    shares = objective_of(model).loss.by_entry(hidden, form_of(model, ops, np.float64))
     total, squares = np.sum([(float(s.sum()), ops.squared_norm(s)) for s in shares], axis=0)
     spread = math.sqrt(max(squares - total**2 / hidden.count, 0))  # of the squared error
     return math.sqrt(total), spread / (2 * math.sqrt(total) or 1)

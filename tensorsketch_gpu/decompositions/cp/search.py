@@ -83,8 +83,6 @@ class ComponentSwap:
         designs = _designs([ops.to_host(factor.gram) for factor in state.factors])
         if self._probe.most_to_gain(quality) < _PROMISE * _costs(weights, designs).min():
             return None  # the whole residual is worth less than any component
-        if self._probe.is_hopeless(quality):
-            return None
         terms = self._probe(form)
         removed = _cheapest(weights, designs, terms.weights**2)
         return self._swapped(form, removed, terms) if removed else None

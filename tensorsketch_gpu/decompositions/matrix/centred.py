@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from ...backends import Array, Backend, DType
+from ...backends.algebra import EPS64
 from ...data.matrix import DenseMatrix, LocalMatrix
 from ...data.matrix_source import MatrixSource
 from .products import NeedsFloat64, Products
@@ -21,14 +22,15 @@ def _sums(block: LocalMatrix, start: int) -> Array:
     return block.column_sums()[None]
 
 
-def _squares_about(mean: Array, block: LocalMatrix, start: int) -> Array:
-    return block.ops.xp.full((1, 1), block.squares_about(block.ops.asarray(mean)))
+def _moments_about(mean: Array, block: LocalMatrix, start: int) -> Array:
+    return block.moments_about(block.ops.asarray(mean))
 
 
 class CentredProducts(Products):
     """``A - outer(ones, mean)``, by a correction of rank one to each product with A."""
 
     _has_small_mean = False
+    _varies: Array | None = None  # a column of 1 and 0, where some of the matrix's are constant
 
     def __init__(
         self, ops: Backend, A: Any, source: MatrixSource, dtype: DType = None, mean: Any = None
@@ -49,12 +51,31 @@ class CentredProducts(Products):
         if self.dtype == np.float32 and not of_mean <= FLOAT32_MEAN**2 * squares:
             raise NeedsFloat64
         if not of_mean <= _SUBTRACTABLE_MEAN**2 * squares:
-            about = functools.partial(_squares_about, self.ops.to_host(self.mean))
-            squares = float(self.matrix.sketched(about).sum())
-        self._has_small_mean = of_mean < squares
+            squares = self._measured_again()
+            of_mean = self.shape[0] * self.ops.squared_norm(self._varying(self.mean[:, None], True))
+        self._has_small_mean = of_mean < squares and self._varies is None
         if 0 < squares < of_mean < math.inf:
             self.precision *= math.sqrt(of_mean / squares)
         return squares
+
+    def _measured_again(self) -> float:
+        """The centred squares, from a pass that also refines the mean and finds constant columns.
+
+        Those are left out of the products, where the rounding of a huge one would swamp the rest.
+        """
+        about = functools.partial(_moments_about, self.ops.to_host(self.mean))
+        sums, squares = self.matrix.sketched(about)
+        shift = sums / self.shape[0]
+        self.mean = self._right = self.mean + shift
+        centred = squares - shift * sums
+        varies = ~(centred <= self.shape[0] * EPS64 * squares)
+        if self.ops.count_true(varies) < len(varies):
+            self._varies = varies.astype(np.float64)[:, None]
+        return float((centred * varies).sum())
+
+    def _varying(self, rows: Array, are_columns: bool) -> Array:
+        """With zeros for the constant columns, if these rows stand for the columns."""
+        return rows * self._varies if are_columns and self._varies is not None else rows
 
     def transposed(self) -> Self:
         twin = super().transposed()
@@ -67,10 +88,14 @@ class CentredProducts(Products):
         return product
 
     def times(self, right: Array) -> Array:
-        return self._corrected(super().times(right), self._left, self._right, right)
+        right = self._varying(right, self._right is self.mean)
+        product = self._corrected(super().times(right), self._left, self._right, right)
+        return self._varying(product, self._left is self.mean)
 
     def transpose_times(self, right: Array) -> Array:
-        return self._corrected(super().transpose_times(right), self._right, self._left, right)
+        right = self._varying(right, self._left is self.mean)
+        product = self._corrected(super().transpose_times(right), self._right, self._left, right)
+        return self._varying(product, self._right is self.mean)
 
     def gram_times(self, right: Array) -> Array:
         """Correcting once, on the short side, is quicker but loses the mean's digits twice."""

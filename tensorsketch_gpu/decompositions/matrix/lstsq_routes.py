@@ -79,6 +79,15 @@ def unit_scales(ops: Backend, matrix: Array) -> Array:
     return scales + (scales == 0)
 
 
+def _rank_with_even_rows(job: LstsqJob, matrix: Array) -> int:
+    """Rounding is relative to each entry, so that of a few heavy rows does not blur the others."""
+    ops, xp = job.A.ops, job.A.ops.xp
+    even = matrix * unit_scales(ops, matrix.T)[:, None]
+    triangle = xp.linalg.qr(even * unit_scales(ops, even), mode="r")
+    values = xp.linalg.svd(triangle, full_matrices=False)[1]
+    return ops.count_true(values > job.cutoff * values[0])
+
+
 def _factorised(job: LstsqJob, matrix: Array, targets: Array) -> tuple[Array, Array, list[int]]:
     """For A or a sketch of it: the solution, P that makes ``matrix @ P`` orthonormal, and the
     columns that depend on each other."""
@@ -87,6 +96,9 @@ def _factorised(job: LstsqJob, matrix: Array, targets: Array) -> tuple[Array, Ar
     triangle = xp.linalg.qr(xp.concatenate([matrix * scales, targets], axis=1), mode="r")[:count]
     left, values, right = xp.linalg.svd(triangle[:, :count], full_matrices=False)
     rank = ops.count_true(values > job.cutoff * values[0])
+    if rank < count and job.given_dtype == np.float32:
+        resolved = ops.count_true(values > len(matrix) * EPS64 * values[0])
+        rank = max(rank, min(_rank_with_even_rows(job, matrix * scales), resolved))
     inverse, dependent = right[:rank].T / values[:rank], list[int]()
     if rank == count:
         inverse *= scales[:, None]

@@ -51,8 +51,6 @@ class Enrichment:
         self._probe, self._form_of, self._state_from = probe, form_of, state_from
 
     def __call__(self, state: FactorState, quality: Quality) -> FactorState | None:
-        if self._probe.is_hopeless(quality):
-            return None
         ops, form = self._probe.ops, self._form_of(state)
         terms, ranks = self._probe(form), [core.shape[1] for core in form.slices]
         cores, loss = _rounded(ops, _with_terms(ops, form.slices, terms), ranks)

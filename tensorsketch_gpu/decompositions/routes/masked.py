@@ -17,7 +17,7 @@ _START_SWEEPS = 3  # with simple guesses in the gaps, which settle the signs of 
 # A fresh start of a generous rank can fit what is observed by fitting the gaps' pattern. So it is
 # taken to leave at least this share of the squares about the mean.
 _START_SHARE = 0.3
-# Filling is only a cheap start, so it gives way at this gain, and leaves so many sweeps.
+# Least squares that only starts a completion gives way at this gain, and leaves so many sweeps.
 _FILLING_TOL, _LEFT_TO_SHRINK = 3e-4, 10
 
 
@@ -83,7 +83,7 @@ class Completed(AlsRoute[State]):
             method = self._method(observed, job.family, job.options.is_auto)
             stage = searched(job, Stage(method), observed, job.key(restart))
             if job.given is not None:
-                return Attempt([stage], job.given, start_competes=True)
+                return Attempt(job.settled(stage), job.given, start_competes=True)
 
             def start(number: int) -> State:
                 return method.begun(self._start(job, observed, starts, number), least)
@@ -96,9 +96,8 @@ class Completed(AlsRoute[State]):
                     return None
                 return Stage(method, start=start(restart + job.options.restarts))
 
-            return Attempt(
-                [stage._replace(verify=verify if method.shrinks else None)], start(restart)
-            )
+            checked = stage._replace(verify=verify if method.shrinks else None)
+            return Attempt(job.settled(checked), start(restart))
 
         return attempt
 
@@ -117,7 +116,7 @@ class Filled(Completed[State]):
 
     def follow(self, job: Job[State]) -> Attempts[State] | None:
         observed, family = cast(Masked, job.observed), job.family
-        if shrinks(job) and not observed.is_missing_at_random():
+        if shrinks(job) and not observed.is_missing_at_random:
             return None  # spare components would fit the gaps' pattern
         starts = job.starts_on(observed.filled_with_effects())
 

@@ -19,6 +19,7 @@ from ..routes.exact import Exact
 from ..routes.masked import Completed, Filled
 from .completion import TuckerCompletion
 from .family import NonnegativeTuckerFamily, TuckerFamily, unknowns
+from .finishing import finisher
 from .methods import TuckerState
 from .ranks import model_within
 from .routes import Sketched
@@ -48,7 +49,7 @@ def _decompose(
 ) -> TuckerTensor:
     options.require_suited(source, unknowns(ranks), takes_either=True)
     family_on = functools.partial(family, source.shape, ranks)
-    return decompose(source, options, family_on, [*ROUTES, Sketched()], TuckerTensor)
+    return decompose(source, options, family_on, [*ROUTES, Sketched()], TuckerTensor, finisher)
 
 
 def _within(source: Source, max_error: float, options: Options) -> TuckerTensor:
@@ -73,6 +74,7 @@ def tucker_als(
     restarts: int = 1,
     max_iter: int = 100,
     tol: float = 1e-4,
+    settle: bool | None = None,
     mask: Any = None,
     entry_weights: Any = None,
     nonnegative: bool = False,
@@ -101,8 +103,8 @@ def tucker_als(
         stands in for the other.
     nonnegative : bool
         Keep the core and factors non-negative. The factors are then not orthonormal.
-    init, restarts, max_iter, tol, mask, entry_weights, callback, progress, rng, backend
-        As for `cp_als`.
+    init, restarts, max_iter, tol, settle, mask, entry_weights, callback, progress, rng, backend
+        As for `cp_als`. It is the span of each factor that settles.
 
     Returns
     -------
@@ -127,6 +129,7 @@ def tucker_als(
     options = Options(
         method, samples, sketch_size, max_iter, tol, callback, progress, backend, restarts
     ).checked("tucker_als", METHODS, rng)
+    options = options.with_settle(settle)
     if nonnegative not in (True, False):
         raise TypeError(f"nonnegative must be True or False, not {nonnegative!r}")
     if nonnegative:

@@ -62,7 +62,7 @@ def _weakest_direction(ops: Backend, state: TuckerState) -> float:
 
 def enriched(probe: ResidualProbe, state: TuckerState, quality: Quality) -> TuckerState | None:
     ops, ranks = probe.ops, state.core.shape
-    if probe.most_to_gain(quality) < _weakest_direction(ops, state) or probe.is_hopeless(quality):
+    if probe.most_to_gain(quality) < _weakest_direction(ops, state):
         return None
     terms = _affordable(probe(state.form), ranks)
     if not len(terms.weights):

@@ -9,6 +9,7 @@ from ...tensors.report import Report
 from .interruption import interruption
 from .progress import Progress
 from .record import Candidate, Record
+from .settling import SettlingRun
 from .stage_run import StageRun
 from .stages import Attempt, Stage, State
 
@@ -79,7 +80,8 @@ def run_als(
                 stages = attempt.stages
                 del attempt  # or its start would stay in memory
                 for stage in _verified(stages, record):
-                    run = StageRun(stage, record, max_iter, tol, bar, call_back)
+                    kind = SettlingRun if stage.settling else StageRun
+                    run = kind(stage, record, max_iter, tol, bar, call_back)
                     record.has_converged = run.converge()
                 records[:] = [best_record()]
         return model("converged" if records[0].has_converged else "max_iter")

@@ -20,6 +20,7 @@ class Record(Generic[State]):
         self.sweeps = 0
         self.finds = 0  # searches that led to a better state
         self.has_converged = False
+        self.settled: bool | None = None
         self.last_gain = math.inf  # of the epoch at which sweeps on the best state last stalled
         self._history: list[float] = []
         self._measured_after: list[int] = []
@@ -32,7 +33,8 @@ class Record(Generic[State]):
     def hand_to(self, method: Method[State]) -> None:
         """Give the best state to the next method; an estimate compares only with its own kind."""
         state, previous, quality = self.best
-        if previous is not method:
+        if not method.continues(previous):
+            self.settled = self.settled and False
             previous.finish()
             self.last_gain = math.inf
             state = previous.expand(state)
@@ -40,7 +42,7 @@ class Record(Generic[State]):
                 quality = None
             elif quality and quality.is_estimate:
                 quality = method.measure(state)
-            self.best = Candidate(state, method, quality)
+        self.best = Candidate(state, method, quality)
         if self._names[-1:] != [method.name]:
             self._names.append(method.name)
 
@@ -49,9 +51,11 @@ class Record(Generic[State]):
         if self.best.quality is None:  # unmeasured, but better than the start
             self.best = self.best._replace(state=state)
 
-    def offer(self, state: State, quality: Quality, *, hide_setback: bool) -> None:
-        """Keep a state if it is the best so far. A failed trial has no place in the history."""
-        if quality.score >= self.score:
+    def offer(
+        self, state: State, quality: Quality, *, hide_setback: bool, is_trusted: bool = False
+    ) -> None:
+        """Keep a state if it is the best so far, or trusted. A failed trial leaves no history."""
+        if is_trusted or quality.score >= self.score:
             self.best = self.best._replace(state=state, quality=quality)
         self._history.append(((hide_setback and self.best.quality) or quality).fit)
         self._measured_after.append(self.sweeps)
@@ -82,4 +86,5 @@ class Record(Generic[State]):
             backend=backend,
             seconds=seconds,
             deviance=quality.deviance if quality else None,
+            settled=self.settled,
         )

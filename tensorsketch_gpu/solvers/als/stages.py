@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
+from ...data.base import TensorData
+from ...data.observed import Observed
 from .quality import Quality
 
 # A stage searches when its gains fall below each of these, and not only at the end: sweeps that
@@ -17,6 +19,8 @@ class Method(ABC, Generic[State]):
     """A way to improve a state. States are immutable, so keeping the best costs nothing."""
 
     name: str
+    data: TensorData  # that it reads
+    observed: Observed | None = None  # the entries that it fits, if it does not fit all alike
     sweeps_per_epoch = 1  # between measurements
     patience = 1  # epochs without gain before the run stops
     is_estimating = False  # its scores come from a sample, or do not compare with the next stage's
@@ -44,6 +48,10 @@ class Method(ABC, Generic[State]):
     def finish(self) -> None:
         """Free what was held for the sweeps, as the next stage takes over."""
         return None
+
+    def continues(self, previous: "Method[State]") -> bool:
+        """Whether it takes that method's states and scores as they are."""
+        return previous is self
 
     def expand(self, state: State) -> State:
         """The state as a model of the user's tensor, for a method that works on a smaller one."""
@@ -78,6 +86,8 @@ class StandIn(Method[State]):
     def __init__(self, inner: Method[State], name: str) -> None:
         self.inner = inner
         self.name = name
+        self.data = inner.data
+        self.observed = inner.observed
 
     def step(self, state: State) -> State:
         return self.inner.step(state)
@@ -93,6 +103,20 @@ class StandIn(Method[State]):
 Search: TypeAlias = Callable[[State, Quality], State | None]
 
 
+class Movement(NamedTuple):
+    """Of what a user reads of a model, in one step."""
+
+    distance: float  # as a share of its length
+    has_no_limit: bool = False  # it is seen to be diverging
+
+
+class Settling(NamedTuple, Generic[State]):
+    """How a stage judges the components, and how long it may work on them."""
+
+    movement: Callable[[State, State], Movement]
+    most_steps: Callable[[int], float]  # given the sweeps that the run has taken before it
+
+
 class Stage(NamedTuple, Generic[State]):
     """A method, run until it stops gaining. It starts from the best state so far."""
 
@@ -104,6 +128,7 @@ class Stage(NamedTuple, Generic[State]):
     # From the best state at its end: None to accept that, or the stage to run next.
     verify: "Callable[[State, Quality], Stage[State] | None] | None" = None
     start: State | None = None  # to try in place of the best state, which stays if it is better
+    settling: Settling[State] | None = None  # if it runs until the components have settled
 
 
 class Attempt(NamedTuple, Generic[State]):

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...backends import Array
-from ...backends.algebra import reciprocal, replaced
+from ...backends.algebra import gram, reciprocal, replaced
 from ...data.base import Form, TensorData
 from ...data.misfits import MODEL
 from ...data.observed import Observed
@@ -31,8 +31,11 @@ _LEAST_PRUNING = 0.005
 class Completion(Method[State]):
     """If `shrinks`, as `beliefs` describes. Otherwise it is least squares, with any ridge."""
 
+    observed: Observed
+
     def __init__(self, observed: Observed, family: Family[State], is_auto: bool) -> None:
         self.observed = observed
+        self.data = observed.values
         self.family = family
         self.ops = observed.values.ops
         self.shrinks = is_auto and not family.objective.is_penalised and observed.squared_norm > 0
@@ -56,6 +59,8 @@ class Completion(Method[State]):
         rows = [in_float64(form.rows(mode)) for mode in range(len(self.slices))]
         beliefs = tuple(RowBelief.fresh(self.ops, *pair) for pair in zip(rows, self.slices))
         noise = self._noise(max(self.observed.squared_residual(form), least_squares))
+        # A start misses the precise entries by far more than their noise, and they would set it.
+        noise *= self.observed.evenness**2
         return Beliefs(form, beliefs, _FIRST_NOISE * noise, tuple(s * noise for s in _LEAST_NOISES))
 
     def _noise(self, squares: float) -> float:
@@ -92,7 +97,11 @@ class Completion(Method[State]):
         unknowns = solution + self._extrapolation.step * (solution - unknowns)
         return xp.maximum(unknowns, 0) if is_nonnegative else unknowns
 
-    def _system(self, beliefs: Beliefs, rows: Array, mode: int) -> RowSystem:
+    def gap_ridge(self, beliefs: Beliefs, mode: int) -> Array | None:
+        """A matrix R, if the objective also holds ``rows @ R @ rows.T`` for this mode's rows."""
+        return None
+
+    def row_system(self, beliefs: Beliefs, rows: Array, mode: int) -> RowSystem:
         ops, slices, (of_means, expected) = self.ops, self.slices[mode], self.moments(beliefs)
         gram = self.expected_gram(beliefs, expected, mode)
         if not self.shrinks:
@@ -100,11 +109,19 @@ class Completion(Method[State]):
             return RowSystem(ops, slices.weights, gram, 0 * gram, ridge, 0 * gram[0])
         variance = gram - beliefs.form.design_gram(ops, of_means, mode)
         precision, centre = beliefs.rows[mode].prior(ops, rows, slices)
-        return RowSystem(ops, slices.weights, gram, variance, beliefs.noise * precision, centre)
+        return RowSystem(
+            ops,
+            slices.weights,
+            gram,
+            variance,
+            beliefs.noise * precision,
+            centre,
+            self.gap_ridge(beliefs, mode),
+        )
 
     def _with_new_rows(self, beliefs: Beliefs, mode: int) -> Beliefs:
         form, slices, rows = beliefs.form, self.slices[mode], in_float64(beliefs.form.rows(mode))
-        system = self._system(beliefs, rows, mode)
+        system = self.row_system(beliefs, rows, mode)
         is_nonnegative = mode in self.family.objective.nonnegative
         is_scarce = self._scarce[mode]
         start = rows
@@ -147,7 +164,10 @@ class Completion(Method[State]):
         squares = residual + self.total_weight * max(float(variance), 0)
         of_core = beliefs.core.divergence if beliefs.core else 0
         cost = float(sum(belief.divergence for belief in beliefs.rows) + of_core) / observed.count
-        error = math.sqrt(squares / observed.squared_norm) * math.exp(min(cost, 100))
+        penalised = squares
+        if (ridge := self.gap_ridge(beliefs, 0)) is not None:
+            penalised += float((gram(self.ops, form.rows(0)) * ridge).sum())
+        error = math.sqrt(penalised / observed.squared_norm) * math.exp(min(cost, 100))
         quality = quality._replace(score=1 - error, is_held_back=beliefs.is_held_back)
         return self._with_noise(beliefs, self._noise(squares), cost), quality
 

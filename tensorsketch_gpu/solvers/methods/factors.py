@@ -61,7 +61,7 @@ class FactorFamily(Family[FactorState]):
 
     def with_rows(self, state: FactorState, change: Callable[[Array, int], Array]) -> FactorState:
         factors = (Factor(change(f.matrix, n), f.gram) for n, f in enumerate(state.factors))
-        return state._replace(factors=tuple(factors))
+        return FactorState(tuple(factors), state.weights, state.explained)
 
     @abstractmethod
     def start_from(self, directions: Directions, mode: int, key: int) -> Array:

@@ -16,7 +16,6 @@ class ExactMethod(Alternating[State]):
     """Sweeps that read the whole of `data`."""
 
     name = "full"
-    data: TensorData
 
 
 class Family(ABC, Generic[State]):

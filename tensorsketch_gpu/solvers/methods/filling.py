@@ -77,6 +77,7 @@ class Filling(StandIn[State]):
     """Expectation-maximisation: exact sweeps on the tensor as the last model completed it."""
 
     inner: ExactMethod[State]
+    observed: Masked
 
     def __init__(
         self,
@@ -88,7 +89,8 @@ class Filling(StandIn[State]):
         """`is_a_start` for a method whose scores are not fits, and so do not compare with these."""
         super().__init__(inner, "filled" if is_a_start else "full")
         self.is_estimating, self._first_filling = is_a_start, inner.data
-        self._observed, self._family = observed, family
+        self.observed = observed
+        self._family = family
         self._filled_for: State | None = None
 
     def step(self, state: State) -> State:
@@ -99,9 +101,9 @@ class Filling(StandIn[State]):
 
     def measure(self, state: State) -> Quality:
         self.finish()  # frees the last filling before the next is made
-        self.inner.data, residual = self._observed.filled(self._family.form_of(state))
+        self.inner.data, residual = self.observed.filled(self._family.form_of(state))
         self._filled_for = state
-        return observed_quality(self._observed, residual, self._family.penalty(state))
+        return observed_quality(self.observed, residual, self._family.penalty(state))
 
     def finish(self) -> None:
         self.inner.data = self._first_filling

@@ -52,10 +52,6 @@ class ResidualProbe:
     def _is_large(self) -> bool:
         return self.data.is_sparse and self.data.stored > _LARGE
 
-    def is_hopeless(self, quality: Quality) -> bool:
-        """Whether a large tensor is so noisy that no probe is likely to start within a term."""
-        return self._is_large and _MANY_PROBES * (1 - (1 - quality.fit) ** 2) < 0.5
-
     @functools.cached_property
     def _entries(self) -> EntrySample:
         """In C order, so that draws from them do not depend on how the tensor is stored."""
@@ -75,7 +71,13 @@ class ResidualProbe:
             ops.draw(xp.cumsum(mass + 1e-30), derive(key, power), (count - _RANDOM_PROBES) // 2)
             for power, mass in enumerate([weights * squares, weights * squares**2])
         ]
-        return coords.take(xp.concatenate(draws), axis=1)
+        drawn = coords.take(xp.concatenate(draws), axis=1)
+        if not self._is_large:
+            return drawn
+        # A sample would miss a small dense block among scattered entries, but its fibres stand out.
+        found, sums = self.data.worst_fibres(form, count // 4)
+        worst = found.take(xp.argsort(-sums, kind="stable")[: count // 4], axis=1)
+        return xp.concatenate([worst, drawn[:, worst.shape[1] :]], axis=1)
 
     def _starts(self, form: Form, key: int) -> list[Array]:
         ops, dtype, starts, shape = self.ops, self.data.dtype, [], self.data.shape

@@ -74,7 +74,7 @@ class RowSystem(System):
 
     `gram` is the mean over the observations, of which `variance` is the part that is due to the
     other factors' posterior variance. The prior has that `precision`, relative to the noise, about
-    `centre`.
+    `centre`. Any `ridge` is small, and is left out of the preconditioner.
     """
 
     def __init__(
@@ -85,7 +85,9 @@ class RowSystem(System):
         variance: Array,
         precision: Array,
         centre: Array,
+        ridge: Array | None = None,
     ) -> None:
+        self.ridge = ridge
         self.ops, self._weights, self._gram, self._variance = ops, weights[:, None], gram, variance
         self.precision, self.centre = precision, centre
         root = scaled_whitener(ops, weights.sum() / len(weights) * gram + precision)
@@ -110,13 +112,15 @@ class RowSystem(System):
         self._scales = xp.where(is_anew, reciprocal(self.ops, self.of_prior), self.inverses)
         return xp.where(is_anew, self.centre, rows)
 
+    def _beside_the_prior(self, unknowns: Array) -> Array:
+        product = self._weights * (unknowns @ self._variance)
+        return product if self.ridge is None else product + unknowns @ self.ridge
+
     def penalty(self, unknowns: Array) -> Array:
-        return self._weights * (unknowns @ self._variance) + unknowns @ self.precision
+        return self._beside_the_prior(unknowns) + unknowns @ self.precision
 
     def pull(self, unknowns: Array) -> Array:
-        return (self.centre - unknowns) @ self.precision - self._weights * (
-            unknowns @ self._variance
-        )
+        return (self.centre - unknowns) @ self.precision - self._beside_the_prior(unknowns)
 
     def precondition(self, residual: Array) -> Array:
         return (residual @ self.basis * self._scales) @ self.basis.T
