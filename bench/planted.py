@@ -100,6 +100,13 @@ def spectra(seed: int, size: int = 70) -> Planted:
     return Planted(X + 0.02 * X.std() * rng.standard_normal(X.shape), truth)
 
 
+def nearly_parallel(seed: int) -> Planted:
+    """`collinear` with cosines of 0.9 and 1% of noise, which hides what is still to be gained."""
+    X, truth, _ = collinear(seed, 0.9, 60)
+    noise = np.random.default_rng(seed).standard_normal(X.shape)
+    return Planted(X + 0.01 * truth.norm() * X.size**-0.5 * noise, truth)
+
+
 def weak(seed: int, size: int = 50) -> Planted:
     """Four components in unit noise. The last is 1.5 times the noise's best rank-1 term."""
     rng, floor = np.random.default_rng(seed), 2.9 * size**0.5
@@ -185,6 +192,8 @@ FAMILIES: dict[str, Callable[[int], Planted]] = {
     "slices in different units, order 3": units,
     "extreme scales, order 3": scaled,
 }
+# The fit converges long before the components do.
+SLOW_FAMILIES = {"spectra": spectra, "nearly parallel": nearly_parallel}
 # Too large to be made dense, as TensorLy would need.
 SPARSE_FAMILIES: dict[str, Callable[[int], Planted]] = {
     "hidden blocks": hidden_blocks,

@@ -32,7 +32,8 @@ class PCA(decomposition.PCA):
 
     The centred matrix is never formed, so sparse input stays sparse. `n_components` is a number of
     components, or the share of the variance to keep. scikit-learn itself runs for ``"mle"``, for
-    all the components of data that is not float32, and for an `svd_solver` other than ``"auto"`` and ``"randomized"``.
+    all the components of data that is not float32, and for an
+    `svd_solver` other than ``"auto"`` and ``"randomized"``.
 
     Examples
     --------

@@ -97,14 +97,11 @@ class _ObservedFromHost(Observed):
         self.inner, self.uploaded = inner, _Uploads(inner.values.ops)
         self.values = from_host(inner.values, self.uploaded)
         self.count, self.is_weighted = inner.count, inner.is_weighted
+        self.lacks_regions = inner.lacks_regions
 
     @property
     def squared_norm(self) -> float:
         return self.inner.squared_norm
-
-    @property
-    def lacks_regions(self) -> bool:
-        return self.inner.lacks_regions
 
     @property
     def squared_weights(self) -> float:

@@ -183,19 +183,16 @@ class Masked(Observed):
         if (is_known := self._is_known) is None:
             return False
 
-        def varies_little(mode: int, length: int) -> bool:
+        def spread(mode: int, length: int) -> Array:
             counts = self._ops.xp.full(without(self._shape, mode), -length * self.share)
             for window in self._windows():
                 counts[tuple(without(window, mode))] += (
                     is_known[window].astype(np.float32).sum(axis=mode)
                 )
-            return float((counts * counts).sum()) <= 1.5 * self.count * (1 - self.share)
+            return (counts * counts).sum()
 
-        return all(varies_little(*pair) for pair in enumerate(self._shape))
-
-    @property
-    def lacks_regions(self) -> bool:
-        return self.is_held and not self.is_missing_at_random
+        spreads = self._ops.xp.stack([spread(*pair) for pair in enumerate(self._shape)])
+        return float(spreads.max()) <= 1.5 * self.count * (1 - self.share)
 
     def filled(self, form: Form) -> tuple[DenseKind, float]:
         """Without weights: the tensor with the model in its gaps, and `squared_residual`."""

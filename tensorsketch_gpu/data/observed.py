@@ -23,15 +23,11 @@ class Observed(ABC):
     values: TensorData  # W * X
     count: int  # of the entries that are known
     is_weighted: bool
+    lacks_regions = False  # the gaps were found to come in fibres or blocks, and not by chance
 
     @property
     def share(self) -> float:
         return self.count / min(math.prod(self.values.shape), 10**300)
-
-    @property
-    def lacks_regions(self) -> bool:
-        """Whether the gaps are known to come in fibres or blocks, and not scattered by chance."""
-        return False
 
     @property
     def is_whole(self) -> bool:

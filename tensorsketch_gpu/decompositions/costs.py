@@ -8,7 +8,7 @@ import math
 import operator
 from collections.abc import Sequence
 
-from ..backends import Backend, DType
+from ..backends import Backend, DType, resolve
 from ..data.base import TensorData
 from ..data.observed import Observed
 from ..solvers.als import fit
@@ -49,7 +49,8 @@ _KRYLOV_LAUNCHES = 150
 # The default may work this many times as long again to settle the components. On a sparse tensor
 # that is large enough to narrow, whose passes are dear, it may only work for the second share.
 _SETTLING_SHARE, _DEAR_SETTLING_SHARE = 2, 0.1
-_SET_UP_LAUNCHES = 2000  # of a run's start and search, which also take about a third of _SWEEPS
+# A run's start and search take about a third of _SWEEPS, and so many operations on the host.
+_SET_UP_LAUNCHES = 2000
 
 
 class CostModel:
@@ -103,7 +104,7 @@ class CostModel:
     def settling(self, data: TensorData, sweep: float, sweeps: float) -> float:
         """What the default may spend on it, after so many sweeps of that cost."""
         is_dear = data.is_sparse and data.stored >= _LEAST_TO_NARROW
-        work = (sweeps + _SWEEPS / 3) * sweep + self.launches(_SET_UP_LAUNCHES)
+        work = (sweeps + _SWEEPS / 3) * sweep + _SET_UP_LAUNCHES * resolve("numpy").costs().launch
         return (_DEAR_SETTLING_SHARE if is_dear else _SETTLING_SHARE) * work
 
     def compressed_run(self, data: TensorData, width: int) -> float:

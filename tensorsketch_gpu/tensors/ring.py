@@ -57,11 +57,8 @@ class RingForm(Form):
         if len(self.slices) == 1:
             return data.cp_inner(data.ops.xp.ones(1, data.dtype), [self.dense(data.ops)[:, None]])
         product = data.ring_product(self.slices, 0)
-        return (
-            (product * _flat(self.slices[0].transpose(0, 2, 1)))
-            .astype(np.float64, copy=False)
-            .sum()
-        )
+        first = _flat(self.slices[0].transpose(0, 2, 1))
+        return (product.astype(np.float64, copy=False) * first).sum()
 
     def values(self, ops: Backend, coords: Array) -> Array:
         out, rank = ops.xp.empty(coords.shape[1]), self.slices[0].shape[1]

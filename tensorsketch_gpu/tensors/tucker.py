@@ -53,7 +53,7 @@ class TuckerForm(Form):
     def inner(self, data: TensorData) -> Array:
         if len(self.factors) == 1:
             return data.cp_inner(self.core, self.factors)
-        return (self.core_product(data) * self.core).astype(np.float64, copy=False).sum()
+        return (self.core_product(data).astype(np.float64, copy=False) * self.core).sum()
 
     def values(self, ops: Backend, coords: Array) -> Array:
         out, core = ops.xp.empty(coords.shape[1]), self.core.reshape(len(self.core), -1)

@@ -126,6 +126,17 @@ def little_left_to_gain(run):
         yield f"one more sweep gains {gain:.2g}"
 
 
+def stays_if_settled(run):
+    """A CP model that is said to have settled stays where it is. An exact one has nowhere to go,
+    and under a mask a new run would begin its priors anew."""
+    model = run.model
+    is_judged = isinstance(model, tsg.CPTensor) and "mask" not in run.options
+    if is_judged and model.report.settled and model.report.error > 1e-4:
+        further = run.again(init=model, method="full", tol=0, max_iter=15)
+        if not (match := tsg.factor_match_score(model, further)) >= 0.99:
+            yield f"it is said to have settled, but more sweeps leave a match of {match:.3f}"
+
+
 def audit(run):
-    for check in true_report, constraints, penalty_shows, little_left_to_gain:
+    for check in true_report, constraints, penalty_shows, little_left_to_gain, stays_if_settled:
         yield from check(run)

@@ -78,7 +78,7 @@ MUTANTS = [
         "no exact sweeps follow those on a compression",
         "CP/Compressed",
         "decompositions/routes/compressed.py",
-        "Stage(family.exact(data, is_auto=True)),",
+        ", *job.settled(last, worth, may_crawl=False)",
         "",
     ),
     Mutant(
@@ -129,6 +129,13 @@ MUTANTS = [
         "solvers/linear/lanczos.py",
         "np.maximum(shares * wanted,",
         "np.maximum(10 * shares * wanted,",
+    ),
+    Mutant(
+        "components count as settled while they are a hundred times as far from their limit",
+        "CP/",
+        "solvers/als/settling.py",
+        "way_to_go(moves) < _NEAR",
+        "moves[-1] < 100 * _NEAR",
     ),
     Mutant(
         "LSQR stops early",

@@ -9,7 +9,7 @@ from bench.planted_matrices import FLAT, MATRICES, SYSTEMS
 
 from .routes import NAMED
 
-TENSORS = planted.FAMILIES | planted.SPARSE_FAMILIES | {"spectra": planted.spectra}
+TENSORS = planted.FAMILIES | planted.SPARSE_FAMILIES | planted.SLOW_FAMILIES
 
 
 def named(*words):
@@ -17,7 +17,7 @@ def named(*words):
 
 
 # These are made for one route each.
-UNFIT = named("graded counts", "faint", "spectra")
+UNFIT = named("graded counts", "faint", "spectra", "nearly")
 THREE_WAY = [name for name in TENSORS if not name.endswith(("4", "5"))]
 # Dense, and large enough beside their rank to shrink.
 ROOMY = [
@@ -40,7 +40,8 @@ TABLE = [
     ("CP", "Exact", "plain", [name for name in TENSORS if name not in UNFIT]),
     ("CP", "Exact", "non-negative", NON_NEGATIVE),
     ("CP", "Compressed", "plain", ROOMY),
-    ("CP", "Compressed", "non-negative", named("spectra")),
+    *(("CP", route, "non-negative", named("spectra")) for route in ("Exact", "Compressed")),
+    *(("CP", route, "plain", named("nearly parallel")) for route in ("Exact", "Compressed")),
     *(("CP", route, "ridge", named("noise, order 3", "weak")) for route in ("Exact", "Compressed")),
     *(("CP", route, "ridge", UNEVEN[:1]) for route in ("Subset", "Narrowed")),
     *((model, "Exact", "ridge", named("noise, order 3")) for model in ("train", "ring")),

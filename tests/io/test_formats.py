@@ -188,6 +188,10 @@ def test_a_spreadsheet_runs_no_label(tmp_path):
 SETTLED_BY = {
     "jf17k_4ary_novalues.tns": ("pattern=True", {"pattern": True}),
     "soc-sign-bitcoinotc.csv": (None, {"modes": [0, 1], "values": 2}),
+    **{
+        f"{name}.npz": ("several arrays", {"key": "X"})
+        for name in ("dorrit", "sugar", "eeg", "infant_microbiome")
+    },
 }
 INVALID = {"invalid_dims.tns": "sizes must be 2", "invalid_type.tns": "no kind of object"}
 

@@ -1,6 +1,5 @@
 """CP of a tensor with missing entries: by shrinking, or by each row's own normal equations."""
 
-import math
 from typing import cast
 
 import numpy as np
@@ -23,7 +22,9 @@ from .family import CPFamily
 
 # With so many observations for each unknown, a row's Gram matrix is far from singular.
 _AMPLE = 8
-_MOST_BIAS = 1e-3  # of the ridge for missing regions, as a share of the model
+# The ridge for missing regions shrinks the model by this many times the squared relative error, up
+# to the second share.
+_BIAS_PER_NOISE, _MOST_BIAS = 5, 1e-3
 
 
 def _precision_of_grams(observed: Observed, rank: int) -> DType:
@@ -36,16 +37,17 @@ def _precision_of_grams(observed: Observed, rank: int) -> DType:
 
 
 class CPCompletion(Completion[FactorState]):
-    """Where whole regions are missing, a component can grow unseen in them, and the prior would only
-    learn to expect that. So there the weights get a ridge too, whose bias is half of what the noise
-    does to the model anyway."""
+    """Where whole regions are missing, a component can grow unseen in them, and the prior would
+    only learn to expect that. So there the weights get a small ridge, which fades with the noise.
+    """
 
     def gap_ridge(self, beliefs: Beliefs, mode: int) -> Array | None:
         observed, form = self.observed, beliefs.form
         if not observed.lacks_regions:
             return None
-        unknowns = sum(factor.size for factor in form.arrays[1:])
-        bias = min(math.sqrt(beliefs.noise * unknowns / observed.squared_norm) / 2, _MOST_BIAS)
+        bias = min(
+            _BIAS_PER_NOISE * beliefs.noise * observed.count / observed.squared_norm, _MOST_BIAS
+        )
         density = observed.share * self.total_weight / observed.count
         grams = [gram(self.ops, factor) for factor in form.arrays[1:]]
         return (

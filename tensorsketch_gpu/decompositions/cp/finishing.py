@@ -8,12 +8,10 @@ import math
 
 import numpy as np
 
-from ...backends import Array, Backend
-from ...backends.algebra import gram
+from ...backends import Array
 from ...backends.moving import moved
 from ...solvers.als.quality import Quality
 from ...solvers.als.stages import Method, StandIn
-from ...solvers.methods.beliefs import Slices, in_float64
 from ...solvers.methods.completion import Completion
 from ...solvers.methods.factors import FactorState
 from ...tensors.cp import CPForm
@@ -29,11 +27,10 @@ _FIRST_DAMPING, _DAMPING_RATIO = 1e-3, 4
 
 
 class GaussNewton(StandIn[FactorState]):
-    """`solver` may be the host, for a model on which a GPU would spend its time launching."""
+    """`solver` is the family, or its twin on the host if a GPU would spend its time launching."""
 
-    def __init__(self, inner: Method[FactorState], family: CPFamily, solver: Backend) -> None:
-        super().__init__(inner, "gauss-newton")
-        self.is_estimating = inner.is_estimating
+    def __init__(self, inner: Method[FactorState], family: CPFamily, solver: CPFamily) -> None:
+        super().__init__(inner, inner.name)
         self._family = family
         self._solver = solver
         self._damping = _FIRST_DAMPING
@@ -41,52 +38,54 @@ class GaussNewton(StandIn[FactorState]):
         self._last: Visit | None = None
         self._is_corrected = False
 
-    def _descent(self, form: CPForm, mode: int) -> Array:
-        """Of the loss alone."""
-        ops, weights = self._family.ops, in_float64(form.weights)
-        if self.observed:
-            misfit = self.observed.misfit(form, self._family.objective.loss.derivative)
-            return misfit.mttkrp(form.factors, mode) * weights
-        grams = [gram(ops, factor) for factor in form.factors]
-        own = ops.matmul(in_float64(form.factors[mode]), form.design_gram(ops, grams, mode))
-        return self.data.mttkrp(form.factors, mode) * weights - own
+    def _products(self, form: CPForm) -> list[Array | None]:
+        """All that a step reads: the MTTKRPs of the tensor or, under a mask, of its residual."""
+        derivative = self._family.objective.loss.derivative
+        data = self.observed.misfit(form, derivative) if self.observed else self.data
+        # Backwards, so that the first of them use what the last sweep left in the tensor's cache.
+        found = {mode: data.mttkrp(form.factors, mode) for mode in self._family.modes[::-1]}
+        return [found.get(mode) for mode in range(len(form.factors))]
 
-    def _terms(self, state: FactorState, form: CPForm, mode: int) -> ModeTerms:
-        penalty, rows = self._family.objective.penalties[mode], in_float64(form.factors[mode])
+    def _terms(self, state: FactorState, form: CPForm, mode: int, product: Array) -> ModeTerms:
+        family, rows = self._solver, form.factors[mode]
+        penalty, descent = family.objective.penalties[mode], product * form.weights
+        if self.observed is None:
+            grams = [factor.gram for factor in state.factors]
+            descent -= family.ops.matmul(rows, form.design_gram(family.ops, grams, mode))
         if isinstance(self.inner, Completion) and state.beliefs:
             system = self.inner.row_system(state.beliefs, rows, mode)
-            pull, curvature = system.pull(rows), system.precision
-            curvature = curvature if system.ridge is None else curvature + system.ridge
-        else:
-            ridges = penalty.ridge * self._family.scales(state, mode) ** 2
-            pull, curvature = -rows * ridges, self._family.ops.xp.diag(ridges)
-        return ModeTerms(self._descent(form, mode) + pull, curvature, penalty.is_nonnegative)
+            curvature = system.precision + (0 if system.ridge is None else system.ridge)
+            return ModeTerms(descent + system.pull(rows), curvature, penalty.is_nonnegative)
+        ridges = penalty.ridge * family.scales(state, mode) ** 2
+        return ModeTerms(
+            descent - rows * ridges, family.ops.xp.diag(ridges), penalty.is_nonnegative
+        )
 
-    def _problem(self, state: FactorState, form: CPForm) -> Problem:
-        # Backwards, so that the first products use what the last sweep left in the tensor's cache.
-        terms = {mode: self._terms(state, form, mode) for mode in self._family.modes[::-1]}
-        weights, *factors = form.widened().arrays
-        problem = Problem(weights, factors, [terms.get(mode) for mode in range(len(factors))])
+    def _problem(self, state: FactorState, form: CPForm, products: list[Array | None]) -> Problem:
+        form = CPForm(form.widened().arrays)
+        terms = [p if p is None else self._terms(state, form, n, p) for n, p in enumerate(products)]
         if self.observed is None:
-            return problem
-        slice_weights = self.observed.slice_weights
-        shares = [Slices.of(weights).by_weight[:, None] for weights in slice_weights]
-        return problem._replace(shares=shares, total_weight=float(slice_weights[0].sum()))
+            return Problem(form.weights, form.factors, terms)
+        sums = moved(self._solver.ops, self.observed.slice_weights)
+        total = float(sums[0].sum())
+        return Problem(form.weights, form.factors, terms, [s[:, None] / total for s in sums], total)
 
     def step(self, state: FactorState) -> FactorState:
-        family = self._family
-        beliefs = (
-            state.beliefs if isinstance(self.inner, Completion) and self.inner.shrinks else None
+        ops, shrinks = self._solver.ops, isinstance(self.inner, Completion) and self.inner.shrinks
+        beliefs = state.beliefs if shrinks else None
+        form = CPForm(beliefs.form.arrays) if beliefs else self._family.form_of(state)
+        state, form, products = moved(
+            ops, (state._replace(beliefs=beliefs), form, self._products(form))
         )
-        form = CPForm(beliefs.form.arrays) if beliefs else family.form_of(state)
-        problem = moved(self._solver, self._problem(state._replace(beliefs=beliefs), form))
         self._is_corrected = self._last is not None
-        factors, self._last = stepped_factors(self._solver, problem, self._damping, self._last)
-        factors = moved(family.ops, [factor.astype(form.weights.dtype) for factor in factors])
-        form = CPForm([form.weights, *factors])
-        trial = family.state_of(form)._replace(beliefs=beliefs and beliefs._replace(form=form))
+        problem = self._problem(state, form, products)
+        factors, self._last = stepped_factors(ops, problem, self._damping, self._last)
+        form = CPForm([form.weights, *(factor.astype(form.weights.dtype) for factor in factors)])
+        trial = self._solver.state_of(form)._replace(
+            beliefs=beliefs and beliefs._replace(form=form)
+        )
         self.inner.forget()  # so that it does not extrapolate
-        return self.inner.step(trial)
+        return self.inner.step(moved(self._family.ops, trial))
 
     def measure(self, state: FactorState) -> Quality:
         return self.inner.measure(state)
@@ -114,13 +113,14 @@ class GaussNewton(StandIn[FactorState]):
 
 def finisher(job: Job[FactorState], method: Method[FactorState]) -> Finisher[FactorState]:
     family, rank, sweep = job.family, job.family.widths[0], job.sweep_cost(method)
+    solver = job.host_family or family
     assert isinstance(family, CPFamily)
-    moves = functools.partial(movement, family.ops)
+    assert isinstance(solver, CPFamily)
+    moves = functools.partial(movement, solver.ops)
     if isinstance(method, PoissonAPR):
         return Finisher(RowNewton(method), moves, sweep * (2 + rank / 8))
     if not all(penalty.is_fused for penalty in family.objective.penalties):
         return Finisher(method, moves, sweep)
-    solver = (job.host_family or family).ops
     # The gradient takes about half of a sweep's passes, and half of the iterations are usual.
     cost = 1.5 * sweep + job.costs.conjugate_gradients(method.data.shape, rank, CG_STEPS / 2)
     return Finisher(GaussNewton(method, family, solver), moves, cost)

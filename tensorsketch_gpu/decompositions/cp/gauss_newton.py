@@ -5,8 +5,8 @@ equations is never formed: conjugate gradients apply it through the factors' Gra
 no data. Under a mask that matrix is approximate, as each entry's weight is taken to be the product
 of its slices' shares. The gradient is exact, and so the limit is too.
 
-Where much is left unexplained, that matrix overstates the curvature along a valley, and steps creep.
-So it is corrected by how the gradient changed in the last step, as in L-BFGS.
+Where much is left unexplained, that matrix overstates the curvature along a valley, and steps
+creep. So it is corrected by how the gradient changed in the last step, as in L-BFGS.
 """
 
 import itertools
@@ -162,8 +162,8 @@ def _lengths(ops: Backend, columns: Array) -> Array:
 def stepped_factors(
     ops: Backend, problem: Problem, damping: float, last: Visit | None
 ) -> tuple[list[Array], Visit]:
-    """Also this visit, for the next step. `damping` is relative to each component's own curvature, so
-    that weak ones move as freely."""
+    """Also this visit, for the next step. `damping` is relative to each component's own curvature,
+    so that weak ones move as freely."""
     even, scales = _with_even_scales(ops, problem)
     equations = _Equations(ops, even, damping)
     free = [(factor, terms.descent) for factor, terms in zip(even.factors, even.terms) if terms]

@@ -4,6 +4,7 @@ import numpy as np
 
 from ...backends import Backend
 from ...backends.algebra import hadamard
+from ...backends.moving import moved
 from ...solvers.als.stages import Movement
 from ...solvers.methods.factors import FactorState
 from .degeneracy import cancelling
@@ -12,7 +13,8 @@ _FADED = 1e-6  # a component with less than this share of the largest weight mea
 
 
 def movement(ops: Backend, before: FactorState, after: FactorState) -> Movement:
-    """The mean change of a component, as a share of its norm. It bounds the loss of factor match."""
+    """The mean change of a component, as a share of its norm. It bounds the loss of match."""
+    before, after = moved(ops, (before, after))
     xp, turns = ops.xp, 0 * after.weights
     for (old, _), (new, _) in zip(before.factors, after.factors):
         change = new - xp.copysign(1, xp.einsum("ir,ir->r", old, new)) * old

@@ -100,10 +100,9 @@ class RowNewton(Alternating[FactorState]):
     """Newton steps for each row, on the objective of `inner`. Unlike multiplicative updates, they
     leave a zero at once, and are not slowed by components that are much alike."""
 
-    name = "newton"
-
     def __init__(self, inner: PoissonAPR) -> None:
         self._inner = inner
+        self.name = inner.name
         self.data = inner.data
         self.observed = inner.observed
         self.modes = inner.modes

@@ -44,7 +44,9 @@ def observed_and_starts(job: Job[State]) -> tuple[Observed, Starts]:
     if not isinstance(dense, Masked):
         return observed, job.starts_on(observed.values, CompletionStarts)
     starts = job.starts_on(dense.filled_with_effects())
-    return dense.as_stored() if is_scarce and dense.is_held else observed, starts
+    observed = dense.as_stored() if is_scarce and dense.is_held else observed
+    observed.lacks_regions = shrinks(job) and dense.is_held and not dense.is_missing_at_random
+    return observed, starts
 
 
 def searched(job: Job[State], stage: Stage[State], observed: Observed, key: int) -> Stage[State]:

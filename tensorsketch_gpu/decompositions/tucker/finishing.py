@@ -4,6 +4,7 @@ import functools
 import math
 
 from ...backends import Backend
+from ...backends.moving import moved
 from ...solvers.als.stages import Method, Movement
 from ...solvers.linear.subspace import orthonormal
 from ..job import Finisher, Job
@@ -15,7 +16,7 @@ def _movement(
 ) -> Movement:
     """A bound on the sine of the largest angle by which any basis has turned."""
     squares = []
-    for bases in zip(before.factors, after.factors):
+    for bases in zip(*moved(ops, (before.factors, after.factors))):
         old, new = bases if are_orthonormal else (orthonormal(ops, basis) for basis in bases)
         outside = new - ops.matmul(old, ops.matmul(old.T, new))
         squares.append((outside * outside).sum())
@@ -23,5 +24,6 @@ def _movement(
 
 
 def finisher(job: Job[TuckerState], method: Method[TuckerState]) -> Finisher[TuckerState]:
-    movement = functools.partial(_movement, job.family.ops, not job.family.is_constrained)
+    family = job.host_family or job.family
+    movement = functools.partial(_movement, family.ops, not family.is_constrained)
     return Finisher(method, movement, job.sweep_cost(method))

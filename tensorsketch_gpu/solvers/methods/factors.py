@@ -122,7 +122,9 @@ class ExactALS(ExactMethod[FactorState]):
         def explained() -> Array:
             if state.explained is not None:
                 return state.explained
-            return 2 * family.form_of(state).inner(self.data) - family.squared_norm(state)
+            # With its scale in the first mode, out of the product, which could overflow float32.
+            form = family.form_of(family.prepared(state, 0))
+            return 2 * form.inner(self.data) - family.squared_norm(state)
 
         return self._meter.quality(explained, lambda: family.form_of(state), family.penalty(state))
 

@@ -83,10 +83,17 @@ def test_a_whole_call(emulated, name):
     assert_within(name, [emulated.counts[counted] for counted in COUNTED])
 
 
-@pytest.mark.parametrize("name", default_calls())
+CALLS = default_calls() | {
+    f"{name}, `settle=False`": call
+    for name, call in default_calls(settle=False).items()
+    if name.startswith(("CP", "Tucker"))
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
 def test_a_default_call(emulated, name):
     resolve("cuda")
-    call = default_calls()[name]
+    call = CALLS[name]
     emulated.counts.clear()
     call()
     assert_within(name, [emulated.counts[counted] for counted in (*COUNTED, "uploads")])
