@@ -101,10 +101,10 @@ def spectra(seed: int, size: int = 70) -> Planted:
 
 
 def nearly_parallel(seed: int) -> Planted:
-    """`collinear` with cosines of 0.9 and 1% of noise, which hides what is still to be gained."""
+    """`collinear` with cosines of 0.9 and 5% of noise, which hides what is still to be gained."""
     X, truth, _ = collinear(seed, 0.9, 60)
     noise = np.random.default_rng(seed).standard_normal(X.shape)
-    return Planted(X + 0.01 * truth.norm() * X.size**-0.5 * noise, truth)
+    return Planted(X + 0.05 * truth.norm() * X.size**-0.5 * noise, truth, 0.97)
 
 
 def weak(seed: int, size: int = 50) -> Planted:

@@ -27,8 +27,10 @@ from .tensors.cp import CPTensor
 from .tensors.diagnostics import core_consistency, slice_errors
 from .tensors.interpolative import InterpolativeDecomposition
 from .tensors.metrics import factor_match_score, relative_error
+from .tensors.ranking import Ranking
 from .tensors.report import Report
 from .tensors.ring import TensorRing
+from .tensors.scaler import Scaler
 from .tensors.solutions import SVD, LeastSquares
 from .tensors.sparse import SparseTensor
 from .tensors.tucker import TuckerTensor
@@ -50,8 +52,10 @@ __all__ = [
     "KhatriRaoSample",
     "LeastSquares",
     "RankSweep",
+    "Ranking",
     "RecursiveSketch",
     "Report",
+    "Scaler",
     "SketchedTensor",
     "SparseStack",
     "SparseTensor",

@@ -22,10 +22,11 @@ _PACKAGE = sys.modules[__package__]
 _SAVED = (
     *("SparseTensor", "CPTensor", "TuckerTensor", "TensorRing", "HigherOrderCountSketch"),
     *("CountSketch", "SparseStack", "GaussianSketch", "SRFT", "TensorSketch", "RecursiveSketch"),
-    "TuckerSketch",
+    *("TuckerSketch", "Scaler"),
 )
 _OWN_ATTRIBUTES = {
     *("_coords", "_values", "_shape", "_arrays", "_origin", "_labelling", "_objective", "report"),
+    *("_modes", "_means", "_scales"),
     *(
         "_key",
         "_parameters",
@@ -41,7 +42,7 @@ _OWN_ATTRIBUTES = {
 # Classes that go as their public attributes.
 _PLAIN = (
     *("Report", "InterpolativeDecomposition", "KhatriRaoSample", "RankSweep", "SketchedTensor"),
-    *("SVD", "LeastSquares"),
+    *("SVD", "LeastSquares", "Ranking"),
 )
 
 # The first release pickled by private names. Each that has moved: its module then, and now.

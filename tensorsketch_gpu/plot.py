@@ -10,6 +10,7 @@ from .decompositions.cp.rank_sweep import RankSweep
 from .intake import checks
 from .intake.arrays import on_host
 from .intake.extras import need
+from .intake.label_matching import indices_among
 from .intake.label_order import dates_of, is_sequence
 from .intake.labels import Labelling, labelling_of
 from .sampling.leverage import leverage_scores
@@ -17,6 +18,7 @@ from .tensors.components import host_factors, leaders, shortened
 from .tensors.cp import CPTensor
 from .tensors.diagnostics import slice_errors
 from .tensors.interpolative import InterpolativeDecomposition
+from .tensors.lookup import by_mode
 from .tensors.model import form_of
 from .tensors.models import as_model
 
@@ -67,17 +69,54 @@ def _line(axis: Any, column: Array, positions: Array, labelling: Labelling, mode
     axis.set_xticks(positions[ticks], texts, **_TEXT)
 
 
-def _lines_at(model: Any, kinds: Mapping[int | str, str]) -> list[Array | None]:
+def _lines_at(model: Any, kinds: Mapping[int, str]) -> list[Array | None]:
     """For each mode the positions of its line, or None for bars."""
-    order, labels = len(model.shape), model.labels or [None] * len(model.shape)
-    found = list(map(_positions, labels, model.shape))
-    for mode, kind in kinds.items():
-        n = checks.mode_number("each key of kinds", mode, order, model.mode_names)
-        if checks.choice("each of kinds", kind, ("line", "bars")) == "bars":
+    found = list(map(_positions, model.labels or [None] * len(model.shape), model.shape))
+    for n, kind in kinds.items():
+        if checks.choice("each of kinds", kind, ("line", "bars", "points")) == "bars":
             found[n] = None
         elif found[n] is None:
             found[n] = np.arange(model.shape[n])
     return found
+
+
+def _group_of_each(groups: Any, labelling: Labelling, mode: int, size: int) -> Array:
+    """As texts. A Series or a dict goes by label, if the mode has any."""
+    if hasattr(groups, "to_series"):  # xarray's, or pandas's index
+        groups = groups.to_series() if hasattr(groups, "dims") else groups.to_numpy()
+    if hasattr(groups, "keys"):
+        keys = list(groups.keys())
+        values = [groups[key] for key in keys] if isinstance(groups, Mapping) else list(groups)
+        own = labelling.labels_of(mode)
+        if own is not None or isinstance(groups, Mapping):
+            own = np.arange(size) if own is None else own
+            places = indices_among(own, np.array(keys), labelling.name_of(mode))
+            return np.array([*map(str, values), "no group"])[places]
+    if len(groups) != size:
+        raise ValueError(f"{labelling.name_of(mode)} has {size} indices, but {len(groups)} groups")
+    return np.array(list(map(str, groups)))
+
+
+def _points(axis: Any, column: Array, groups: Array | None) -> list[Any]:
+    """Each group's samples side by side, in its own colour."""
+    groups = np.zeros(len(column), str) if groups is None else groups
+    names, drawn, start = sorted(set(groups.tolist())), [], 0
+    for name in names:
+        values = column[groups == name]
+        colour = _POSITIVE if len(names) == 1 else None
+        drawn += axis.plot(start + np.arange(len(values)), values, ".", markersize=3, color=colour)
+        start += len(values)
+    axis.axhline(0, color="0.75", linewidth=0.6, zorder=0)
+    axis.set_xticks([])
+    return drawn
+
+
+def _legend(figure: Any, handles: list[Any], groups: Array) -> None:
+    names = [shortened(name, 22) for name in sorted(set(groups.tolist()))]
+    style = {"frameon": False, "fontsize": 8, "markerscale": 3, "ncols": min(len(names), 6)}
+    legend = figure.legend(handles, ["?"] * len(names), loc="outside lower center", **style)
+    for text, name in zip(legend.get_texts(), names):  # a leading underscore would hide a label
+        text.set(text=name, **_TEXT)
 
 
 def _bars(axis: Any, column: Array, labelling: Labelling, mode: int, top: int) -> None:
@@ -94,6 +133,7 @@ def components(
     *,
     top: int = 5,
     kinds: Mapping[int | str, str] | None = None,
+    groups: Mapping[int | str, Any] | None = None,
 ) -> Any:
     """One row for each component, and one column for each mode.
 
@@ -107,7 +147,11 @@ def components(
     top : int
         Bars in each panel.
     kinds : mapping, optional
-        From modes, by number or name, to ``"line"`` or ``"bars"``.
+        From modes, by number or name, to ``"line"``, ``"bars"`` or ``"points"``, which suits
+        samples.
+    groups : mapping, optional
+        From a mode of samples to the group of each: a sequence, or a Series or dict by label. The
+        samples are drawn as points, in a colour for each group.
 
     Examples
     --------
@@ -118,7 +162,13 @@ def components(
     if not hasattr(model, "factors"):
         raise TypeError("a ring has no components to draw; see convergence, or its project method")
     factors, labelling = host_factors(model), labelling_of(model)
-    count, lines = max(factor.shape[1] for factor in factors), _lines_at(model, kinds or {})
+    count = max(factor.shape[1] for factor in factors)
+    grouped = {
+        mode: _group_of_each(own, labelling, mode, model.shape[mode])
+        for mode, own in by_mode(groups or {}, labelling, len(factors)).items()
+    }
+    chosen = by_mode(kinds or {}, labelling, len(factors)) | dict.fromkeys(grouped, "points")
+    lines = _lines_at(model, chosen)
     which = range(min(count, _MOST_COMPONENTS)) if which is None else which
     rows = [checks.integer("each of which", number, 0, count - 1) for number in which]
     figure, axes = _figure(
@@ -127,6 +177,10 @@ def components(
     for (row, mode), axis in np.ndenumerate(axes):
         if rows[row] >= factors[mode].shape[1]:
             axis.set_axis_off()
+        elif chosen.get(mode) == "points":
+            handles = _points(axis, factors[mode][:, rows[row]], grouped.get(mode))
+            if mode in grouped and row == 0:
+                _legend(figure, handles, grouped[mode])
         elif (positions := lines[mode]) is not None:
             _line(axis, factors[mode][:, rows[row]], positions, labelling, mode)
         else:
@@ -200,7 +254,7 @@ def convergence(*models: Any) -> Any:
 
 
 def rank_sweep(sweep: RankSweep) -> Any:
-    """Fit, agreement between restarts, and any holdout error, against rank.
+    """Fit, agreement between restarts, and any holdout error and replicability, against rank.
 
     Examples
     --------
@@ -218,6 +272,10 @@ def rank_sweep(sweep: RankSweep) -> Any:
     fit.set(xlabel="rank", ylabel="fit (line: best restart)")
     agreement.plot(sweep.ranks, sweep.agreement, "o-", color=_POSITIVE)
     agreement.set(xlabel="rank", ylabel="agreement between restarts", ylim=(0, 1.05))
+    if sweep.replicability is not None:
+        agreement.plot(sweep.ranks, sweep.replicability, "s--", color=_NEGATIVE)
+        agreement.legend(["between restarts", "between halves"], frameon=False, fontsize=8)
+        agreement.set_ylabel("agreement")
     for axis in figure.axes:
         axis.xaxis.get_major_locator().set_params(integer=True)
     return figure

@@ -1,6 +1,7 @@
 import html.parser
 
 import numpy as np
+import pandas
 import pytest
 
 import tensorsketch_gpu as tsg
@@ -52,3 +53,19 @@ def test_days_without_a_year_are_a_line():
     days = ["Wed 28 Feb", "Thu 29 Feb", "Fri 01 Mar"]
     model = tsg.CPTensor(None, [np.ones((3, 1))] * 2, labels=[days, None])
     assert not tsg.plot.components(model).axes[0].patches
+
+
+def test_samples_are_points_in_the_colour_of_their_group():
+    labels = {"infant": ["a", "b", "c"], "taxon": None}
+    model = tsg.CPTensor([1.0], [[[1.0], [2.0], [3.0]], np.ones((4, 1))], labels=labels)
+    birth = pandas.Series(["_$x$", "y", "_$x$"], ["c", "b", "a"])
+    for groups in birth, birth.to_dict(), birth.to_xarray(), ["_$x$", "y", "_$x$"]:
+        figure = tsg.plot.components(model, groups={"infant": groups})
+        figure.canvas.draw()
+        first, second, _ = figure.axes[0].lines
+        assert (first.get_ydata().tolist(), second.get_ydata().tolist()) == ([1, 3], [2])
+        assert (first.get_linestyle(), first.get_color() != second.get_color()) == ("None", True)
+        assert [text.get_text() for text in figure.legends[0].get_texts()] == ["_$x$", "y"]
+    assert tsg.plot.components(model, kinds={0: "points"}).axes[0].lines[0].get_marker() == "."
+    with pytest.raises(ValueError, match="3 indices, but 2 groups"):
+        tsg.plot.components(model, groups={0: [1, 2]})

@@ -19,11 +19,7 @@ SMALL = [
     predictions.NewTraders,
 ]
 # By the job, and the contenders of the target.
-MISSED = {
-    "NewSugar/default/refit": "project forgets the constraints and the prior",
-    "NewInfants/default/mean": "project forgets the prior",
-    **{f"NewTraders/default/{n}": "project forgets the prior" for n in ("refit", "mean", "biases")},
-}
+MISSED = {}
 
 
 @functools.cache

@@ -41,8 +41,12 @@ def integers(text: str) -> list[int]:
     return [int(part) for part in text.split(",")]
 
 
+def mode(text: str) -> int | str:
+    return int(text) if text.lstrip("-").isdecimal() else text
+
+
 def modes(text: str) -> list[int | str]:
-    return [int(part) if part.lstrip("-").isdecimal() else part for part in text.split(",")]
+    return list(map(mode, text.split(",")))
 
 
 def ranks(text: str) -> int | list[int]:

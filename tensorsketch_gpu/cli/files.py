@@ -30,10 +30,23 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="a tensor or table that tsg.load reads, or its parts",
     )
+    add_reading_options(parser)
+    group = parser.add_argument_group("results")
+    group.add_argument(
+        "-o", "--output", type=Path, metavar="FILE", help="save as .npz, .csv or .txt"
+    )
+    group.add_argument("--plot", type=Path, metavar="FILE", help="draw as .png, .pdf or .svg")
+    group.add_argument("--json", action="store_true", help="print JSON in place of text")
+
+
+def add_reading_options(parser: argparse.ArgumentParser, of_labels_alone: bool = False) -> None:
     group = parser.add_argument_group("reading the file")
     group.add_argument(
         "--modes", type=_names, metavar="A,B,C", help="a table's columns that are modes"
     )
+    group.add_argument("--encoding", help="of text that is not UTF-8 and has no byte-order mark")
+    if of_labels_alone:
+        return
     group.add_argument(
         "--values", metavar="COLUMN", help="a table's column to add up (default: 1 a row)"
     )
@@ -62,13 +75,6 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','"
     )
-    group.add_argument("--encoding", help="of text that is not UTF-8 and has no byte-order mark")
-    group = parser.add_argument_group("results")
-    group.add_argument(
-        "-o", "--output", type=Path, metavar="FILE", help="save as .npz, .csv or .txt"
-    )
-    group.add_argument("--plot", type=Path, metavar="FILE", help="draw as .png, .pdf or .svg")
-    group.add_argument("--json", action="store_true", help="print JSON in place of text")
 
 
 def add_seed_and_backend(parser: argparse.ArgumentParser) -> None:
@@ -80,6 +86,10 @@ def add_seed_and_backend(parser: argparse.ArgumentParser) -> None:
         default=0,
         help="of the random numbers (default: 0)",
     )
+    add_backend(parser)
+
+
+def add_backend(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--backend",
         choices=("auto", *NAMES),
@@ -121,7 +131,7 @@ def add_mask_option(parser: argparse.ArgumentParser) -> None:
 
 
 def _inputs(arguments: argparse.Namespace) -> list[Path]:
-    extras = (getattr(arguments, name, None) for name in ("mask", "entry_weights"))
+    extras = (getattr(arguments, name, None) for name in ("mask", "entry_weights", "model"))
     paths = [*arguments.files, *(Path(x) for x in extras if x not in (None, *NAMED_MASKS))]
     return [path.expanduser() for path in paths if path.expanduser().exists()]
 
@@ -152,3 +162,12 @@ def check_outputs(arguments: argparse.Namespace, formats: Collection[str] = ("np
         checks.choice("the ending of --plot", arguments.plot.suffix.lower(), _PICTURES)
         if importlib.util.find_spec("matplotlib") is None:
             raise ImportError("--plot needs Matplotlib: pip install matplotlib (extra 'plot')")
+
+
+def check_table_output(arguments: argparse.Namespace) -> None:
+    """`check_outputs` for a command that reads a model, and writes a table."""
+    if path := arguments.output:
+        require_writable(path)
+        _require_no_input(path, _inputs(arguments))
+        if path.suffix.lower() != ".csv":
+            raise ValueError(f"this result cannot be saved as {path.name}; end the name in .csv")

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 from .._version import __version__
 from ..backends import BackendUnavailableError
-from . import check, decompose, info, interpolative, svd, sweep
+from . import check, decompose, info, interpolative, svd, sweep, use
 from .output import printable
 
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
@@ -29,6 +29,7 @@ def build_parser() -> argparse.ArgumentParser:
     interpolative.add_command(commands)
     svd.add_command(commands)
     sweep.add_command(commands)
+    use.add_commands(commands)
     info.add_command(commands)
     check.add_command(commands)
     return parser

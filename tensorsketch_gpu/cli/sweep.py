@@ -8,13 +8,23 @@ from typing import Any
 from .. import plot
 from ..decompositions.cp.rank_sweep import RankSweep, rank_sweep
 from .cluster import add_cluster_options, opened_input
-from .decompose import add_cp_constraints, integers
+from .decompose import add_cp_constraints, integers, mode
 from .files import add_file_options, add_mask_option, add_seed_and_backend, check_outputs
 from .inputs import mask_options
 from .output import describe_tensor
 from .results import write_files
 
-_KEYWORDS = ("restarts", "holdout", "nonnegative", "loss", "settle", "max_iter", "rng", "backend")
+_KEYWORDS = (
+    "restarts",
+    "holdout",
+    "split",
+    "nonnegative",
+    "loss",
+    "settle",
+    "max_iter",
+    "rng",
+    "backend",
+)
 
 
 def _as_json(sweep: RankSweep) -> str:
@@ -24,6 +34,7 @@ def _as_json(sweep: RankSweep) -> str:
         "fits": sweep.fits.tolist(),
         "agreement": [None if math.isnan(score) else score for score in sweep.agreement],
         "holdout_errors": None if errors is None else errors.tolist(),
+        "replicability": None if sweep.replicability is None else sweep.replicability.tolist(),
         "best_rank": sweep.best_rank,
     }
     return json.dumps(fields)
@@ -55,6 +66,9 @@ def add_command(commands: Any) -> None:
     )
     parser.add_argument("--restarts", type=int, default=3, help="at each rank (default: 3)")
     parser.add_argument("--holdout", type=float, help="judge by this share of entries, hidden")
+    parser.add_argument(
+        "--split", type=mode, metavar="MODE", help="also compare fits to two halves of this mode"
+    )
     add_cp_constraints(parser)
     parser.add_argument("--max-iter", type=int, default=100, help="most sweeps (default: 100)")
     add_seed_and_backend(parser)

@@ -34,6 +34,10 @@ class Form(ABC):
         """The model of one block of the tensor."""
 
     @abstractmethod
+    def squeezed(self, ops: Backend, mode: int) -> "Form":
+        """The model without a mode that has one index, and is not its only one."""
+
+    @abstractmethod
     def transposed(self) -> "Form":
         """The model with its modes in reverse order."""
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import Array, Backend, DType
+from ..backends import Array, Backend, DType, home_of
 from ..backends.algebra import without
 from ..backends.memory import fits
 from ..intake.arrays import contiguous
@@ -39,6 +39,14 @@ def _part(ops: Backend, array: Any, window: Window) -> Array:
     part = array[tuple(slice(None) if n == 1 else span for n, span in zip(array.shape, spans))]
     part = part.compute() if hasattr(part, "compute") else part
     return ops.asarray(np.asarray(part) if np.isscalar(part) else part)
+
+
+def slices_of(array: Any, indices: Array, axis: int) -> Any:
+    """Of an array that broadcasts to the tensor. `axis` counts from the end."""
+    if array is None or array.ndim < -axis or array.shape[axis] == 1:
+        return array
+    indices = home_of(array).asarray(indices) if hasattr(array, "strides") else indices
+    return array[(slice(None),) * (array.ndim + axis) + (indices,)]
 
 
 def weighted_entries(
@@ -101,6 +109,12 @@ class Masked(Observed):
     def within(self, mask: object) -> "Masked":
         masks = [*self._masks, mask]
         return Masked(self._ops, self._array, self._dtype, masks, self._finite, self._weights)
+
+    def taken(self, indices: Array, mode: int) -> "Masked":
+        """Some of the slices along a mode."""
+        arrays = self._array, self._weights, *self._masks
+        array, weights, *masks = (slices_of(a, indices, mode - len(self._shape)) for a in arrays)
+        return Masked(self._ops, array, self._dtype, masks, self._finite, weights)
 
     def _windows(self) -> Iterator[Window]:
         return windows(self._shape, self._block_entries)

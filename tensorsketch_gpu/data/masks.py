@@ -1,11 +1,14 @@
 """Take a user's tensor together with its mask and weights. This is the one place that does."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
 
 from ..backends import Backend, DType, is_on_device
+from ..backends.algebra import without
+from ..backends.memory import require_memory
 from ..intake import checks
 from ..intake.alignment import Alignment
 from ..intake.arrays import LazyArray, contiguous, is_instance, on_host, unwrap, where_it_lies
@@ -18,6 +21,7 @@ from .base import SparseKind
 from .masked import Masked, weighted_entries
 from .observed import Observed, Stored
 from .source import Source, take_tensor
+from .sparse import SparseData
 
 
 def _per_entry(value: Any, name: str, source: Source) -> Any:
@@ -95,10 +99,6 @@ def _of_sparse(source: Source, value: Any, mask: object, weights: Any, name: str
     # The tensor of a long table has no entry for a row that is absent, or whose value is NaN.
     is_table = source.labelling.mode_names is not None
     is_stored = isinstance(mask, str) and (mask == "stored" or is_table)
-    if not isinstance(mask, str | None):
-        raise ValueError(
-            f"{name} is sparse, so its mask can only be 'stored'; for any other, make it dense"
-        )
     if weights is None:
 
         def observe(ops: Backend, dtype: DType) -> Observed:
@@ -117,6 +117,37 @@ def _of_sparse(source: Source, value: Any, mask: object, weights: Any, name: str
     return source._replace(observe=weigh)
 
 
+def _with_its_zeros(source: Source, value: Any, name: str) -> Source:
+    """A sparse tensor as a dense one, for a mask that counts some of its zeros and not others."""
+    if (tensor := take_nonzeros(split_labels(value)[0], Nonzeros)) is None:
+        raise ValueError(f"{name} is partitioned, so its mask can only be 'stored'; load it whole")
+    coords, values, _ = stored_arrays(tensor)
+    with where_it_lies(values) as ops:
+        needed = 2 * math.prod(source.shape) * source.dtype.itemsize
+        advice = "pass mask='stored', with the zeros that were observed among the entries"
+        require_memory(ops, needed, f"an array as the mask of a sparse {name}", advice)
+        dense = ops.xp.zeros(source.shape, source.dtype)
+        dense[tuple(coords)] = values
+    return take_tensor(dense, name, 1)._replace(origin=source.origin, labelling=source.labelling)
+
+
+def warn_of_absent_fibres(data: SparseData, labelling: Labelling) -> None:
+    """A table that has all of a fibre or none of it is one of measurements, and not of events."""
+    ops, shape = data.ops, data.shape
+    for mode, size in enumerate(shape):
+        fibres, rest = divmod(data.stored, size)
+        if rest or size == 1 or not 1 < fibres < (everywhere := math.prod(shape) // size):
+            continue
+        counts = ops.sums_by_index(data.coords[mode], ops.xp.ones(data.stored), size)
+        if not ops.count_true(counts != fibres) and len(data.index(mode).fibres) == fibres:
+            others = " and ".join(without(labelling.mode_names or (), mode))
+            return warn(
+                f"{everywhere - fibres:,} combinations of {others} have no rows, and the rest have "
+                f"every {labelling.name_of(mode)}. Absent rows count as zeros; if they were not "
+                "measured, pass mask='stored'"
+            )
+
+
 def take_masked(
     value: Any, mask: Any, weights: Any = None, name: str = "X", min_order: int = 2
 ) -> Source:
@@ -130,6 +161,8 @@ def take_masked(
     source.require_entries("a mask or weights")
     if is_named := isinstance(mask, str):
         checks.choice("mask, if not an array,", mask, ("finite", "stored"))
+    if source.array is None and mask is not None and not is_named:
+        source = _with_its_zeros(source, value, name)
     if source.array is None:
         return _of_sparse(
             source, split_labels(value)[0] if weights is not None else None, mask, weights, name

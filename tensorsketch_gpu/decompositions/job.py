@@ -10,8 +10,10 @@ from ..backends.keys import derive
 from ..backends.moving import moved
 from ..data.base import TensorData
 from ..data.from_host import from_host, observed_from_host
+from ..data.masks import warn_of_absent_fibres
 from ..data.observed import Observed
 from ..data.source import Source
+from ..data.sparse import SparseData
 from ..intake.arrays import computing
 from ..solvers.als.loop import Controls, run_als
 from ..solvers.als.stages import STALLS, Attempt, Method, Movement, Search, Settling, Stage, State
@@ -165,6 +167,8 @@ def _opened(
     data, observed = family.objective.loss.open(source, ops)
     if observed:
         observed.warn_of_empty_slices(source.labelling)
+    elif isinstance(data, SparseData) and source.labelling.mode_names:
+        warn_of_absent_fibres(data, source.labelling)
     given = None if isinstance(init, str) else family.state_of(form_of(init, ops, data.dtype))
     is_small = CostModel(ops, data.dtype).prefers_the_host(data.shape, family.widths)
     host_family = family_on(resolve("numpy")) if is_small else None
@@ -187,9 +191,13 @@ def decompose(
         def export(state: State, report: Report) -> Result:
             family = job.host_family or job.family
             is_final = report.stop_reason in ("converged", "max_iter")
-            form = family.result_of(moved(family.ops, state), is_final)
+            state = moved(family.ops, state)
+            form = family.result_of(state, is_final)
+            # The priors cost about a sweep of a small model, which a callback is spared.
+            priors = () if report.stop_reason == "running" else family.priors_of(state, form)
+            objective = family.objective._replace(priors=priors)
             form = type(form)([array.astype(source.dtype, copy=False) for array in form.arrays])
-            return kind._from_form(form, source.origin, source.labelling, report, family.objective)
+            return kind._from_form(form, source.origin, source.labelling, report, objective)
 
         settings = options.max_iter, options.tol, options.callback, options.progress
         controls = Controls(options.title, ops.name, *settings, options.started)

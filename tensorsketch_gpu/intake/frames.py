@@ -45,7 +45,7 @@ def _narrowed(values: Any) -> Array:
     return np.array(array.tolist()) if is_plain and len(array) else array
 
 
-def _encoded(column: Any) -> Column:
+def encoded_column(column: Any) -> Column:
     order = None
     if hasattr(column, "factorize"):
         codes, values = column.factorize()
@@ -86,7 +86,7 @@ def _amounts(frame: Any, name: Any) -> Array:
 def table_of(frame: Any, modes: Sequence[Any], values: Any) -> EventTable:
     if isinstance(modes, str) or not modes or len(set(modes)) < len(modes):
         raise ValueError(f"modes must be a list of distinct column names, not {modes!r}")
-    encoded = {name: _encoded(_column(frame, name)) for name in modes}
+    encoded = {name: encoded_column(_column(frame, name)) for name in modes}
     amounts = {name: _amounts(frame, name) for name in value_columns(values)}
     warn_if_counted(column_names(frame), modes, values)
     return EventTable(encoded, amounts, isinstance(values, list))

@@ -55,6 +55,31 @@ def _best_places(keys: list[str], wanted: list[str], name: str) -> tuple[int, ..
     return best[0]
 
 
+def _exact_places(mine: Array, theirs: Array) -> Array | None:
+    """For labels of one kind that are spelt alike."""
+    kinds = {mine.dtype.kind, theirs.dtype.kind}
+    if mine.dtype.kind == "O" and theirs.dtype.kind == "U" and max(map(len, map(str, mine))) < 256:
+        mine, kinds = mine.astype(str), {"U"}
+    if len(kinds) > 1 or kinds == {"O"}:
+        return None
+    if len(mine) <= 16:  # which is quicker than the sort
+        places = np.array([(theirs == label).argmax() for label in mine])
+        return np.where(theirs[places] == mine, places, -1)
+    order = np.argsort(theirs, kind="stable")
+    places = order[np.minimum(np.searchsorted(theirs, mine, sorter=order), len(order) - 1)]
+    return np.where(theirs[places] == mine, places, -1)
+
+
+def indices_among(mine: Array, theirs: Array, name: str) -> Array:
+    """For each of my labels, its first index among theirs or -1. There may be none in common."""
+    if not len(mine):
+        return np.empty(0, np.int64)
+    places = _exact_places(mine, theirs)
+    if places is not None and (theirs.dtype.kind != "U" or (places >= 0).all()):
+        return places
+    return np.array(_best_places(_as_written(mine), _as_written(theirs), name), np.int64)
+
+
 def matched(mine: Array, theirs: Array, name: str) -> Array | None:
     """For each of my labels, its index among theirs or -1; None if they are the same."""
     if mine.dtype == theirs.dtype and np.array_equal(mine, theirs):

@@ -23,14 +23,16 @@ from ..sketches.sketched_tensor import SketchedTensor
 from ..sketches.structured import RecursiveSketch, TensorSketch
 from ..tensors.cp import CPTensor
 from ..tensors.interpolative import InterpolativeDecomposition
-from ..tensors.model import Model, arrays_of
+from ..tensors.model import Model, arrays_of, objective_of
 from ..tensors.report import Report
 from ..tensors.ring import TensorRing
+from ..tensors.scaler import Scaler, scaler_from_parts, scaler_parts
 from ..tensors.solutions import SVD
 from ..tensors.sparse import SparseTensor
 from ..tensors.tucker import TuckerTensor
+from .objectives import pack_objective, unpack_objective
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 VERSION_KEY = "tensorsketch_format"
 # Compressing more than this takes long enough to notice.
 _MOST_BYTES_TO_COMPRESS = 2**25
@@ -115,7 +117,13 @@ def _pack_model(model: Model) -> Packed:
             arrays |= {f"{name}_{part}": getattr(array, part) for part in _CSC_PARTS}
         else:
             arrays[name] = on_host(array)
-    return {"kind": kind, "shape": model.shape}, arrays
+    header: Header = {"kind": kind, "shape": model.shape}
+    objective = objective_of(model)
+    # A report tells the loss, so there may be nothing more to say.
+    if not objective.is_loss_alone or (model.report is None and not objective.loss.is_quadratic):
+        header["objective"], priors = pack_objective(objective)
+        arrays |= priors
+    return header, arrays
 
 
 def _unpack_model(header: Header, arrays: Mapping[str, Array]) -> Model:
@@ -131,6 +139,8 @@ def _unpack_model(header: Header, arrays: Mapping[str, Array]) -> Model:
         *(arrays[name] for name in leading), items, labels=_unpack_labels(header, arrays)
     )
     model.report = _unpack_report(header)
+    if "objective" in header:
+        model._objective = unpack_objective(header["objective"], arrays)
     return model
 
 
@@ -165,6 +175,9 @@ def _pack(item: Any) -> Packed:
     if isinstance(item, TuckerSketch):
         header, arrays = sketch_parts(item)
         return {"kind": "tucker-sketch", **header}, arrays
+    if isinstance(item, Scaler):
+        header, arrays = scaler_parts(item)
+        return {"kind": "scaler", **header}, arrays
     if isinstance(item, SVD):
         return _pack_svd(item)
     if isinstance(item, HigherOrderCountSketch):
@@ -209,6 +222,8 @@ def saved_form(item: Any) -> dict[str, Any]:
 
 def _least_version(header: Header, arrays: Mapping[str, Array]) -> int:
     """What an earlier version can hold is written as that, for earlier releases to open."""
+    if header["kind"] == "scaler" or "objective" in header:
+        return 4
     if header["kind"] in ("svd", "tucker-sketch") or any(name.endswith("_json") for name in arrays):
         return 3
     return 2 if "labels" in arrays or "deviance" in (header.get("report") or ()) else 1
@@ -234,6 +249,8 @@ def read_archive(arrays: Mapping[str, Array]) -> Any:
         return SparseTensor._adopt(arrays["coords"], arrays["values"], header["shape"], labels)
     if kind == "tucker-sketch":
         return sketch_from_parts(header, arrays, _unpack_labels(header, arrays))
+    if kind == "scaler":
+        return scaler_from_parts(header, arrays, _unpack_labels(header, arrays))
     if kind == "svd":
         return _unpack_svd(header, arrays)
     if kind == "id":

@@ -68,7 +68,7 @@ def save(obj: Any, path: str | os.PathLike[str], *, format: str | None = None) -
 
     Parameters
     ----------
-    obj : SparseTensor, array, model, SVD, ID result, sketch operator or sketch
+    obj : SparseTensor, array, model, SVD, ID result, sketch operator, sketch or Scaler
     path : str or path-like
         Used as given. A name that ends in ``.gz`` is compressed.
     format : {"npz", "npy", "frostt", "toolbox", "csv"}, optional

@@ -69,7 +69,7 @@ def write_toolbox(item: Any, out: TextIO) -> None:
         _write_rows(out, [array.ravel(order="F")])
 
 
-def _as_text(label: Any) -> Any:
+def as_text(label: Any) -> Any:
     """An apostrophe keeps a spreadsheet from running text as a formula. Other labels are written
     as they are, so that they join to their source."""
     if not isinstance(label, str) or re.fullmatch(r"[+-]\d+([.,]\d+)?", label):
@@ -89,7 +89,7 @@ def write_factors(item: Any, out: TextIO) -> None:
     if isinstance(item, CPTensor):
         writer.writerow(["weight", "", "", *on_host(item.weights).tolist()])
     for mode, factor in enumerate(factors):
-        name, texts = _as_text(names[mode] if names else mode), labels[mode] if labels else None
+        name, texts = as_text(names[mode] if names else mode), labels[mode] if labels else None
         for index, row in enumerate(factor.tolist()):
-            label = "" if texts is None else _as_text(texts[index])
+            label = "" if texts is None else as_text(texts[index])
             writer.writerow([name, index, label, *row, *[""] * (count - len(row))])

@@ -10,6 +10,7 @@ from ..data.base import Form, TensorData
 from ..data.misfits import Misfit
 from ..data.observed import Observed
 from ..data.source import Source
+from .prior import Prior
 
 
 class Evidence(NamedTuple):
@@ -17,6 +18,14 @@ class Evidence(NamedTuple):
 
     data: TensorData  # with zeros for what is not observed
     observed: Observed | None  # if entries are missing, or have weights
+
+
+class OnRows(NamedTuple):
+    """All of an objective but its loss, as it bears on new rows of one mode."""
+
+    is_nonnegative: bool = False
+    ridge: Array | None = None  # adds ``row @ ridge @ row``
+    prior: Prior | None = None
 
 
 class Loss(ABC):
@@ -41,5 +50,5 @@ class Loss(ABC):
         """Its terms, in pieces, as shares of a total that does not depend on the model."""
 
     @abstractmethod
-    def best_rows(self, form: Form, source: Source, ops: Backend, mode: int) -> Array:
-        """The rows of `mode` that minimise it on `source`, with the rest of the model held."""
+    def best_rows(self, form: Form, source: Source, ops: Backend, mode: int, rest: OnRows) -> Array:
+        """The rows of `mode` that minimise it and the `rest` on `source`, with all else held."""

@@ -1,11 +1,13 @@
-"""A loss and its penalties: what a fit minimises, and a model keeps."""
+"""A loss, its penalties and any learnt priors: what a fit minimises, and a model keeps."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple, Self
 
-from .loss import Loss
+from ..backends import Array
+from .loss import Loss, OnRows
 from .penalties import Penalty
 from .poisson import Poisson
+from .prior import Prior
 from .squared import Squared
 
 LOSSES: dict[str, Loss] = {loss.name: loss for loss in (Squared(), Poisson())}
@@ -14,6 +16,7 @@ LOSSES: dict[str, Loss] = {loss.name: loss for loss in (Squared(), Poisson())}
 class Objective(NamedTuple):
     loss: Loss
     penalties: Sequence[Penalty]  # one for each mode
+    priors: Sequence[Prior | None] = ()  # on the host; one for each mode, if any were learnt
 
     @classmethod
     def uniform(cls, order: int, penalty: Penalty | None = None, loss: str = "squared") -> Self:
@@ -29,3 +32,20 @@ class Objective(NamedTuple):
     def is_penalised(self) -> bool:
         """Whether anything is added to the loss."""
         return any(penalty.has_value for penalty in self.penalties)
+
+    @property
+    def is_loss_alone(self) -> bool:
+        """Whether the loss, with its own bound, is all that there is to it."""
+        is_bounded = bool(self.nonnegative) and self.loss.lower_bound < 0
+        return not (self.is_penalised or is_bounded or any(self.priors))
+
+    def prior_of(self, mode: int) -> Prior | None:
+        return self.priors[mode] if self.priors else None
+
+    def on_rows(self, mode: int, ridge: Array | None) -> OnRows:
+        return OnRows(self.penalties[mode].is_nonnegative, ridge, self.prior_of(mode))
+
+    def without(self, modes: Collection[int]) -> Self:
+        """For a model that has lost these modes. Its priors were learnt with them, so they go."""
+        kept = [penalty for mode, penalty in enumerate(self.penalties) if mode not in modes]
+        return self._replace(penalties=kept, priors=()) if modes else self

@@ -21,7 +21,7 @@ from ..data.masked import Masked
 from ..data.misfits import Misfit, model_alone
 from ..data.observed import Observed
 from ..data.source import Source
-from .loss import Evidence, Loss
+from .loss import Evidence, Loss, OnRows
 from .penalties import DESCENT_SWEEPS
 
 _LEAST_RATE = 1e-30  # of a model, where a count was seen
@@ -127,7 +127,7 @@ class Poisson(Loss):
         total = 2 * observed.total or 1
         return (terms / total for terms in observed.pieces(form, Misfit(_deviance)))
 
-    def best_rows(self, form: Form, source: Source, ops: Backend, mode: int) -> Array:
+    def best_rows(self, form: Form, source: Source, ops: Backend, mode: int, rest: OnRows) -> Array:
         evidence = self.open(source, ops)
         data, (weights, *factors) = cast(SparseKind, evidence.data), form.arrays
         ones = ops.xp.ones((data.shape[mode], len(weights)), data.dtype)
@@ -135,10 +135,16 @@ class Poisson(Loss):
         # One multiplicative update brings each row to the scale of its counts.
         ratios = data.misfit(form, self.derivative).mttkrp(form.arrays[1:], mode)
         exposures = exposure(form.arrays[1:], evidence.observed, mode)
-        rows = (ratios * reciprocal(ops, exposures)).astype(data.dtype)
+        pseudocount, means = 0.0, ops.xp.ones(len(weights))
+        if rest.prior:
+            pseudocount = rest.prior.pseudocount
+            means = ops.xp.maximum(ops.asarray(rest.prior.centre) * weights, _LEAST_RATE)
+        rows = (ratios + pseudocount) * reciprocal(ops, exposures + pseudocount / means)
+        rows = rows.astype(data.dtype)
         precision = float(np.finfo(data.dtype).eps) ** 0.6
         for _ in range(_MOST_STEPS):
-            before, rows = rows, newton_rows(evidence, form.with_features(rows, mode), mode)
+            before = rows
+            rows = newton_rows(evidence, form.with_features(rows, mode), mode, pseudocount, means)
             if bool(abs(rows - before).max() <= precision * abs(rows).max()):
                 break
         return rows * reciprocal(ops, weights).astype(data.dtype)

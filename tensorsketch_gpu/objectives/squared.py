@@ -1,23 +1,28 @@
 """The squared loss."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
+from typing import cast
 
 import numpy as np
 
 from ..backends import Array, Backend
-from ..backends.algebra import suits_float32
+from ..backends.algebra import reciprocal, solve_normal, suits_float32, upper_triangle
+from ..backends.protocol import Step
 from ..data.base import Form
 from ..data.misfits import MODEL, RESIDUAL, ROOT
 from ..data.observed import Observed
 from ..data.source import Source
-from .loss import Evidence, Loss
+from .loss import Evidence, Loss, OnRows
+from .penalties import DESCENT_SWEEPS
 
 # Eigenvalues of a row's Gram matrix below this share of the largest are rounding.
 _ROUNDING = 1e-14
+_DOUBLINGS = 9  # so a non-negative solve ends after about 4,000 sweeps
 
 
-def _masked_rows(form: Form, observed: Observed, mode: int) -> Array:
-    """Each row's own least-squares solution, of least norm. The arrays are float64.
+def _row_equations(form: Form, observed: Observed, mode: int) -> tuple[Array, Array]:
+    """Each row's own Gram matrix, and the right-hand sides. The arrays are float64.
 
     A product with one feature set to 1 in every row gives that column of every row's Gram matrix.
     """
@@ -25,10 +30,43 @@ def _masked_rows(form: Form, observed: Observed, mode: int) -> Array:
     ones, identity = ops.xp.ones((data.shape[mode], 1)), ops.xp.eye(width)
     probes = (form.with_features(ones * identity[feature], mode) for feature in range(width))
     columns = [probe.design_product(observed.misfit(probe, MODEL), mode) for probe in probes]
-    grams = ops.to_host(ops.xp.stack(columns, axis=1))
     product = form.with_features(0 * ones * identity[0], mode).design_product(data, mode)
-    inverses = np.linalg.pinv(grams, _ROUNDING, hermitian=True)
+    return ops.xp.stack(columns, axis=1), product
+
+
+def _least_norm(ops: Backend, grams: Array, product: Array) -> Array:
+    inverses = np.linalg.pinv(ops.to_host(grams), _ROUNDING, hermitian=True)
     return ops.asarray(np.einsum("irs,is->ir", inverses, ops.to_host(product)))
+
+
+def _nonnegative(descend: Callable[[Array, int], Array], rows: Array) -> Array:
+    """Longer and longer runs of coordinate descent, until one changes nothing."""
+    for doublings in range(_DOUBLINGS):
+        rows, before = descend(rows, DESCENT_SWEEPS << doublings), rows
+        if bool(abs(rows - before).max() <= 1e-7 * abs(rows).max()):
+            break
+    return rows
+
+
+def _solved(ops: Backend, grams: Array, product: Array, is_nonnegative: bool) -> Array:
+    """`grams` has a matrix for each row, or one for all. The features are first scaled alike."""
+    xp, width = ops.xp, product.shape[1]
+    scales = reciprocal(ops, xp.sqrt(abs(xp.diag(grams.sum(axis=0) / len(grams)))))
+    grams, product = grams * scales * scales[:, None], product * scales
+    if len(grams) == 1:
+        rows = solve_normal(ops, grams[0], product)
+
+        def descend(start: Array, sweeps: int) -> Array:
+            return ops.nonnegative_solve(grams[0], product, start, sweeps)
+    else:
+        firsts, seconds = upper_triangle(ops, width)
+        packed = grams.reshape(len(grams), -1).take(firsts * width + seconds, axis=1)
+        rows = ops.solve_rows(packed, product, product, Step())
+
+        def descend(start: Array, sweeps: int) -> Array:
+            return ops.solve_rows(packed, product, start, Step(descents=sweeps))
+
+    return (_nonnegative(descend, xp.maximum(rows, 0)) if is_nonnegative else rows) * scales
 
 
 class Squared(Loss):
@@ -53,10 +91,25 @@ class Squared(Loss):
         total = observed.squared_norm or 1
         return (roots * roots / total for roots in observed.pieces(form, ROOT))
 
-    def best_rows(self, form: Form, source: Source, ops: Backend, mode: int) -> Array:
-        if source.observe is None:
+    def best_rows(self, form: Form, source: Source, ops: Backend, mode: int, rest: OnRows) -> Array:
+        is_plain = not rest.is_nonnegative and rest.ridge is None and rest.prior is None
+        if is_plain and source.observe is None:
             return form.features(source.open(ops), mode)
         # A slice with few entries has badly conditioned equations, which float32 could not hold.
-        observed = source.open_observed(ops, np.dtype(np.float64))[1]
-        assert observed is not None
-        return _masked_rows(form.widened(), observed, mode).astype(source.dtype, copy=False)
+        data, observed = source.open_observed(ops, np.dtype(np.float64))
+        if observed:
+            grams, product = _row_equations(form.widened(), observed, mode)
+        else:
+            shared, product = form.widened().normal_equations(data, mode)
+            grams = shared[None]
+        if is_plain:
+            return _least_norm(ops, grams, product)
+        if rest.ridge is not None:
+            grams = grams + rest.ridge
+        if rest.prior:
+            centre, precision, variance = map(ops.asarray, cast(tuple[Array, ...], rest.prior[:3]))
+            entries = float(math.prod(data.shape) // data.shape[mode])
+            weights = observed.slice_weights[mode][:, None, None] if observed else entries
+            grams = grams + precision + weights * variance
+            product = product + centre @ precision
+        return _solved(ops, grams, product, rest.is_nonnegative)

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from ..intake import checks
 from ..intake.arrays import on_host
 from . import html
 from .components import host_factors, leaders, shortened
-from .model import Model, arrays_of
+from .model import Model, arrays_of, part_of
 
 _MOST_ROWS_SHOWN = 10
 
@@ -41,6 +41,9 @@ class CPForm(Form):
 
     def restricted(self, window: Window) -> "CPForm":
         return CPForm([self.weights, *(f[rows] for f, rows in zip(self.factors, window))])
+
+    def squeezed(self, ops: Backend, mode: int) -> "CPForm":
+        return CPForm([self.weights * self.factors[mode][0], *without(self.factors, mode)])
 
     def transposed(self) -> "CPForm":
         return CPForm([self.weights, *self.factors[::-1]])
@@ -188,6 +191,29 @@ class CPTensor(Model):
     def rank(self) -> int:
         return len(self.weights)
 
+    def aligned_to(self, other: Any, skip_modes: Iterable[int | str] = ()) -> "CPTensor":
+        """The same model, with its components in the order and with the signs of `other`'s.
+
+        They are paired as by `factor_match_score`, without the weights. Any that are left over come
+        last. A component's signs must multiply to what they did, so where that stands in the way,
+        the mode that is turned against `other` is a skipped one, or else the least alike.
+
+        Parameters
+        ----------
+        other : CPTensor or (weights, factors)
+        skip_modes : iterable of int or str
+            Modes not to compare, such as that of the samples.
+
+        Examples
+        --------
+        >>> a, b = np.eye(3)[:, :2], np.eye(4)[:, :2]
+        >>> tsg.CPTensor([1, 2], [-a[:, ::-1], -b[:, ::-1]]).aligned_to(([2, 1], [a, b])).weights
+        array([2., 1.])
+        """
+        from .pairing import aligned  # which is built on this class
+
+        return aligned(self, as_cp(other, "other"), skip_modes)
+
     def _repr_html_(self) -> str:
         labelling, factors = self._labelling, host_factors(self)
 
@@ -207,7 +233,7 @@ class CPTensor(Model):
         return iter((self.weights, self.factors))
 
     def __getitem__(self, item: int) -> Any:
-        return (self.weights, self.factors)[item]
+        return part_of((self.weights, self.factors), item)
 
     def __len__(self) -> int:
         return 2

@@ -5,19 +5,15 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import scipy
 
-from ..backends import resolve
-from ..backends.algebra import hadamard
 from ..backends.memory import releasing_memory
 from ..data.masks import take_aligned
-from ..intake import checks
-from ..intake.alignment import permuted
 from ..intake.arrays import common_origin, computing
 from ..intake.labels import labelling_of
-from .cp import CPTensor, as_cp
-from .model import aligned_model, form_of, origin_of
+from .cp import as_cp
+from .model import form_of, origin_of
 from .models import as_model
+from .pairing import paired
 
 
 def error_ratio(squared_residual: float, squared_norm: float) -> float:
@@ -66,17 +62,6 @@ def relative_error(
         return error_ratio(residual, (observed or data).squared_norm)
 
 
-def _without_modes(model: CPTensor, skipped: Iterable[int | str]) -> CPTensor:
-    """The norms of their columns go to the weights."""
-    order, labelling = len(model.shape), labelling_of(model)
-    gone = {checks.mode_number("skip_modes", mode, order, model.mode_names) for mode in skipped}
-    if not (kept := [mode for mode in range(order) if mode not in gone]):
-        raise ValueError("skip_modes leaves no mode to compare")
-    weights, *factors = form_of(model, resolve("numpy")).arrays
-    weights = hadamard([weights, *(np.linalg.norm(factors[mode], axis=0) for mode in gone)])
-    return CPTensor(weights, [factors[mode] for mode in kept], labels=permuted(labelling, kept))
-
-
 def factor_match_score(
     first: Any,
     second: Any,
@@ -107,23 +92,5 @@ def factor_match_score(
     >>> tsg.factor_match_score(([2, 1], [a, b]), ([1, 2], [-a[:, ::-1], -b[:, ::-1]]))
     1.0
     """
-    models = [as_cp(first, "first"), as_cp(second, "second")]
-    if skipped := [skip_modes] if isinstance(skip_modes, int | str) else list(skip_modes):
-        models = [_without_modes(model, skipped) for model in models]
-    # There and back, which leaves each only the labels that the other has too.
-    own = labelling_of(models[0]), models[0].shape
-    models[0] = aligned_model(
-        aligned_model(models[0], labelling_of(models[1]), models[1].shape), *own
-    )
-    models[1] = aligned_model(models[1], *own)
-    if models[0].shape != models[1].shape:
-        raise ValueError(f"the models differ in shape: {models[0].shape} and {models[1].shape}")
-    with computing(backend, common_origin([origin_of(model) for model in models])) as ops:
-        a, b = (form_of(model, ops, np.float64).normalised(ops) for model in models)
-        scores = ops.to_host(hadamard(abs(x.T @ y) for x, y in zip(a.factors, b.factors)))
-        norms = ops.to_host(a.weights)[:, None], ops.to_host(b.weights)[None, :]
-    if weights:
-        larger = np.maximum(*norms)
-        scores *= np.divide(np.minimum(*norms), larger, out=np.ones_like(scores), where=larger > 0)
-    pairs = scipy.optimize.linear_sum_assignment(scores, maximize=True)
-    return min(float(scores[pairs].mean()), 1.0)
+    pairing = paired(as_cp(first, "first"), as_cp(second, "second"), skip_modes, weights, backend)
+    return min(float(pairing.scores.mean()), 1.0)

@@ -6,7 +6,7 @@ backend's.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -34,9 +34,12 @@ from ..intake.arrays import (
 from ..intake.coordinates import checked_shape
 from ..intake.extras import need
 from ..intake.foreign import is_sparse_matrix
-from ..intake.labels import Labelled, Labelling, take_labels
+from ..intake.label_matching import indices_among
+from ..intake.labels import Labelling, take_labels
 from ..objectives.objective import Objective
 from . import html
+from .in_use import InUse
+from .projection import projected
 from .report import Report
 
 
@@ -58,7 +61,7 @@ def _restored(array: Any, origin: Origin, must_copy: bool = False) -> Any:
     return origin.restore_copy(array) if must_copy else origin.restore(array)
 
 
-class Model(Labelled, ABC):
+class Model(InUse, ABC):
     """The base of the model classes."""
 
     report: Report | None
@@ -98,10 +101,11 @@ class Model(Labelled, ABC):
     def _move_to(self, origin: Origin) -> None:
         self._arrays, self._origin = [_restored(array, origin) for array in self._arrays], origin
 
-    @property
-    @abstractmethod
-    def shape(self) -> tuple[int, ...]:
-        """The shape of the tensor that the model stands for."""
+    def _opened(self, ops: Backend) -> tuple[Form, Objective]:
+        return form_of(self, ops), objective_of(self)
+
+    def _with(self, form: Form, labelling: Labelling, objective: Objective) -> Self:
+        return self._from_form(form, self._origin, labelling, None, objective)
 
     @property
     @abstractmethod
@@ -128,9 +132,13 @@ class Model(Labelled, ABC):
         *,
         mask: Any = None,
         entry_weights: Any = None,
+        plain: bool = False,
         backend: str | None = None,
     ) -> Array:
-        """Features of new slices along a mode, by least squares against the rest of the model.
+        """Features of new slices along a mode, with the rest of the model held.
+
+        They minimise what the model was fitted by: its loss, under its constraints and ridge, with
+        the prior that it learnt under a mask. A model that was built by hand has only a loss.
 
         Parameters
         ----------
@@ -139,10 +147,12 @@ class Model(Labelled, ABC):
             matched to the model's: absent ones are zeros, and unknown ones are left out.
         mode : int or str
         mask : array_like or {"finite", "stored"}, optional
-            As for `cp_als`. A model that was fitted with ``loss="poisson"`` projects by that loss.
-            A slice with too few entries to determine its features gets those of least norm.
+            As for `cp_als`. Without a prior, a slice with too few entries to determine its
+            features gets those of least norm.
         entry_weights : array_like, optional
             As for `cp_als`.
+        plain : bool
+            Use unconstrained least squares instead.
         backend : str, optional
 
         Returns
@@ -173,11 +183,14 @@ class Model(Labelled, ABC):
             wanted = (*fixed[:mode], "any", *fixed[mode:])
             raise ValueError(f"X_new must have shape {wanted}, not {source.shape}")
         with computing(backend, common_origin([source.origin, self._origin])) as ops:
-            loss, form = objective_of(self).loss, form_of(self, ops, source.dtype)
-            return source.origin.restore(loss.best_rows(form, source, ops, mode))
+            objective = Objective.uniform(len(self.shape)) if plain else objective_of(self)
+            form = form_of(self, ops, source.dtype)
+            return source.origin.restore(projected(form, objective, source, ops, mode))
 
     def at(self, coords: Any, *, backend: str | None = None) -> Array:
         """The model's values at some positions, such as those of missing entries.
+
+        These are indices from 0. For labels, such as the numbers of users, see `predict`.
 
         Parameters
         ----------
@@ -234,6 +247,40 @@ class Model(Labelled, ABC):
         if self.report and self.report.settled is False:
             fit += ", not settled"
         return f"{type(self).__name__}(shape={self.shape}, rank={self.rank}{fit})"
+
+
+def part_of(parts: Sequence[Any], item: Any) -> Any:
+    """What ``model[item]`` gives."""
+    try:
+        return parts[item]
+    except (IndexError, TypeError) as error:
+        raise type(error)(
+            f"[] gives one of a model's {len(parts)} parts, and {item!r} is none; for a slice of "
+            "the tensor use isel or sel, and for entries at or predict"
+        ) from None
+
+
+def with_new_samples(
+    model: Model, target: Labelling, shape: Sequence[int], fixed: Collection[int]
+) -> Model:
+    """With rows of ones in each mode that is not fixed, and whose indices are not the target's."""
+    own, form = model._labelling, form_of(model, resolve("numpy"))
+    if len(model.shape) != len(shape):
+        return model
+    parts: list[Any] = [None if part is None else list(part) for part in own]
+    for mode, place in enumerate(mode_order(own, target, len(shape))):
+        labels = own.labels_of(place), target.labels_of(mode)
+        if labels[0] is None or labels[1] is None:
+            is_new = model.shape[place] != shape[mode]
+        else:
+            is_new = bool((indices_among(labels[1], labels[0], own.name_of(place)) < 0).all())
+        if is_new and mode not in fixed:
+            ones = np.ones((shape[mode], form.rows(place).shape[1]), form.arrays[0].dtype)
+            form = form.with_features(ones, place)
+            for part in filter(None, parts[::2]):  # the labels, and the default index
+                part[place] = None
+    labelling = Labelling(*(part and tuple(part) for part in parts))
+    return model._from_form(form, model._origin, labelling, None)
 
 
 def aligned_model(model: Model, target: Labelling, shape: Sequence[int]) -> Any:

@@ -13,7 +13,7 @@ from ..backends.algebra import gram, replaced
 from ..backends.chains import after, regrouped, subchain, subchain_gram
 from ..data.base import Form, TensorData, Window, balanced_split
 from ..intake import checks
-from .model import Model
+from .model import Model, part_of
 
 
 def _flat(core: Array) -> Array:
@@ -35,6 +35,16 @@ class RingForm(Form):
 
     def restricted(self, window: Window) -> "RingForm":
         return RingForm([core[:, rows] for core, rows in zip(self.arrays, window)])
+
+    def squeezed(self, ops: Backend, mode: int) -> "RingForm":
+        """A neighbour takes up its matrix, in such a way that a train stays a train."""
+        cores = list(self.arrays)
+        matrix = cores.pop(mode)[:, 0]
+        if mode:
+            cores[mode - 1] = cores[mode - 1] @ matrix
+        else:
+            cores[0] = (matrix @ _flat(cores[0])).reshape(len(matrix), *cores[0].shape[1:])
+        return RingForm(cores)
 
     def transposed(self) -> "RingForm":
         return RingForm([core.T for core in self.arrays[::-1]])
@@ -173,7 +183,7 @@ class TensorRing(Model):
         return iter(self._arrays)
 
     def __getitem__(self, item: Any) -> Any:
-        return self._arrays[item]
+        return part_of(self._arrays, item)
 
     def __len__(self) -> int:
         return len(self._arrays)

@@ -12,7 +12,7 @@ from ..data.base import Form, TensorData, Window
 from ..data.contractions import mode_products, unfolding
 from ..data.dense import DenseData
 from ..intake import checks
-from .model import Model
+from .model import Model, part_of
 
 
 def _contracted(core: Array, rows: Sequence[Array]) -> Array:
@@ -39,6 +39,11 @@ class TuckerForm(Form):
 
     def restricted(self, window: Window) -> "TuckerForm":
         return TuckerForm([self.core, *(f[rows] for f, rows in zip(self.factors, window))])
+
+    def squeezed(self, ops: Backend, mode: int) -> "TuckerForm":
+        core = self.factors[mode] @ unfolding(ops, self.core, mode)
+        shape = without(self.core.shape, mode)
+        return TuckerForm([core.reshape(shape), *without(self.factors, mode)])
 
     def transposed(self) -> "TuckerForm":
         return TuckerForm([self.core.T.copy(), *self.factors[::-1]])
@@ -161,7 +166,7 @@ class TuckerTensor(Model):
         return iter((self.core, self.factors))
 
     def __getitem__(self, item: int) -> Any:
-        return (self.core, self.factors)[item]
+        return part_of((self.core, self.factors), item)
 
     def __len__(self) -> int:
         return 2

@@ -227,6 +227,46 @@ def test_a_slice_with_one_observation_gets_the_least_row():
     assert c[9] * weights == pytest.approx(design * X[3, 4, 9] / (design @ design), rel=1e-4)
 
 
+def test_a_sparse_tensor_takes_a_mask_and_counts_its_zeros_within_that(backend):
+    data, attended = np.where(abs(X) > 0.5, X, 0), KNOWN[:, :1]
+    options = {"mask": attended, "max_iter": 2, "rng": 0, "backend": backend}
+    models = [tsg.cp_als(given, 2, **options) for given in (stored(data, data != 0), data)]
+    assert_close(models[0].to_dense(), models[1].to_dense())
+
+
+def test_a_mask_that_would_fill_the_memory_says_so():
+    huge = tsg.SparseTensor([[0], [0], [0]], [1.0], (10**6, 10**6, 3))
+    with pytest.raises(MemoryError, match="mask='stored'"):
+        tsg.cp_als(huge, 1, mask=np.array([True, True, False]))
+
+
+def test_a_table_that_lacks_whole_fibres_is_warned_of_and_one_of_events_is_not(recwarn):
+    def table(known):
+        columns = dict(zip(["who", "what", "when"], np.nonzero(known))) | {"x": X[known]}
+        return tsg.SparseTensor.from_frame(columns, ["who", "what", "when"], "x")
+
+    tsg.cp_als(table(KNOWN), 1)
+    tsg.cp_als(visits := table(np.broadcast_to(KNOWN[:, :1], X.shape)), 1, mask="stored")
+    assert not recwarn
+    with pytest.warns(UserWarning, match=f"{(~KNOWN[:, 0]).sum()} combinations of who and when"):
+        tsg.tucker_als(visits, 1)
+
+
+@pytest.mark.parametrize("driver", DRIVERS[1:3])
+@pytest.mark.parametrize("kind", ["dense", "stored", "weighted"])
+def test_max_error_is_met_on_what_is_observed(driver, kind):
+    field = low_rank((20, 18, 16), 3, noise=0.01)
+    is_sea = np.broadcast_to(np.add.outer(range(20), range(18))[:, :, None] > 8, field.shape)
+    given, options = np.where(is_sea, field, np.nan), {"mask": "finite"}
+    if kind == "stored":
+        given, options = stored(field, is_sea), {"mask": "stored"}
+    if kind == "weighted":
+        options["entry_weights"] = 100 + 50 * np.cos(np.arange(16))
+    model = driver(given, max_error=0.03, rng=0, **options)
+    assert tsg.relative_error(model, given, **options) <= 0.03
+    assert max(model.rank) <= 4
+
+
 def test_stored_zeros_are_observations(backend):
     data = X * (np.arange(12) > 1)[:, None, None]
     model = tsg.cp_als(stored(data, KNOWN), 2, mask="stored", rng=0, backend=backend, max_iter=30)
@@ -312,10 +352,9 @@ def test_holdout_finds_the_rank(kind):
         (lambda: tsg.cp_als(X, 2, mask=KNOWN / 2), "weights"),
         (lambda: tsg.cp_als(X, 2, mask=False), "no entry is observed"),
         (lambda: tsg.cp_als(X, 2, mask="stored"), "is dense"),
-        (lambda: tsg.cp_als(stored(X, KNOWN), 2, mask=KNOWN), "is sparse"),
         (lambda: tsg.cp_als(X, 2, mask=KNOWN, method="exact-leverage"), "cannot honour a mask"),
         (lambda: tsg.tucker_als(X, 2, mask=KNOWN, method="tensorsketch"), "cannot honour a mask"),
-        (lambda: tsg.tucker_als(X, max_error=0.1, mask=KNOWN), "give a rank"),
+        (lambda: tsg.tucker_als(X, max_error=0.1, nonnegative=True), "give a rank"),
         (lambda: tsg.cp_als(X, 2, max_iter=1).at([[0], [0], [10]]), "outside mode 2"),
         (lambda: tsg.rank_sweep(X, [1], holdout=10), "share"),
     ],

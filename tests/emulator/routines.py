@@ -168,6 +168,7 @@ ROUTINES |= {
     "stack": lambda tup, axis=0: wrap(np.stack(list(map(_array, tup)), axis)),
     "moveaxis": lambda a, source, destination: wrap(np.moveaxis(a.host, source, destination), a),
     "diag": lambda v: wrap(np.diag(_array(v)), v),
+    "argpartition": lambda a, kth, axis=-1: wrap(np.argpartition(_array(a), kth, axis)),
     "argmin": lambda a: wrap(np.argmin(_array(a))),
     "argmax": lambda a: wrap(np.argmax(_array(a))),
     "where": lambda condition, x, y: elementwise(np.where, condition, x, y),

@@ -132,9 +132,9 @@ def stays_if_settled(run):
     model = run.model
     is_judged = isinstance(model, tsg.CPTensor) and "mask" not in run.options
     if is_judged and model.report.settled and model.report.error > 1e-4:
-        further = run.again(init=model, method="full", tol=0, max_iter=15)
+        further = run.again(init=model, tol=1e-8, max_iter=15)
         if not (match := tsg.factor_match_score(model, further)) >= 0.99:
-            yield f"it is said to have settled, but more sweeps leave a match of {match:.3f}"
+            yield f"it is said to have settled, but more steps leave a match of {match:.3f}"
 
 
 def audit(run):

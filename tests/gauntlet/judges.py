@@ -11,6 +11,8 @@ from tensorly.decomposition import parafac
 from bench import planted_masks
 from bench.planted_masks import best_mean, hidden_error
 from bench.planted_matrices import RANK
+from tensorsketch_gpu.backends import resolve
+from tensorsketch_gpu.tensors.model import form_of
 from tests.oracles import host
 
 
@@ -58,6 +60,18 @@ def guesses(model, X, clean, known):
         # Below 0.08, both are within the noise of the same answer.
         if not found < max(bound := hidden_error(guess, clean, known), 0.08):
             yield f"the hidden error is {found:.3f}, and that of {name} {bound:.3f}"
+
+
+def own_rows(model, given, options):
+    """The slices that a model was fitted to are projected to what it has for them."""
+    wanted = {
+        name: options[name] for name in ("mask", "entry_weights", "backend") if name in options
+    }
+    form = form_of(model, ops := resolve("numpy"), np.float64)
+    again = form.with_features(wide(model.project(given, 0, **wanted)), 0).dense(ops)
+    own = form.dense(ops)
+    if not (off := np.linalg.norm(again - own) / np.linalg.norm(own)) < 0.05:
+        yield f"its own slices are projected {off:.1%} away"
 
 
 def _misses(triplets, exact):

@@ -138,6 +138,13 @@ MUTANTS = [
         "moves[-1] < 100 * _NEAR",
     ),
     Mutant(
+        "project forgets the prior",
+        "Tucker/Completed/plain",
+        "objectives/objective.py",
+        "ridge, self.prior_of(mode))",
+        "ridge, None)",
+    ),
+    Mutant(
         "LSQR stops early",
         "least squares/SketchLstsq",
         "solvers/linear/lsqr.py",

@@ -104,6 +104,7 @@ def _masked_faults(trial, seed, backend):
     call = functools.partial(MODELS[trial.model][0], given, times * planted_masks.RANK, **options)
     model, weights = call(), known * options.get("entry_weights", 1)
     yield from judges.guesses(model, X, clean, known)
+    yield from judges.own_rows(model, given, options)
     # Shrinking gives up some of the noise that the parameters could fit, and a run that starts
     # anew from the model takes that back at first.
     is_shrunk = trial.variant not in ("ridge", "full", "Poisson")

@@ -20,11 +20,11 @@ def _modes(name: str, value: object, source: Source) -> frozenset[int]:
     )
 
 
-def checked_fixed_modes(fixed_modes: object, source: Source, options: Options) -> frozenset[int]:
+def checked_fixed_modes(fixed_modes: object, source: Source, init: object) -> frozenset[int]:
     fixed = _modes("fixed_modes", () if fixed_modes is None else fixed_modes, source)
     if len(fixed) == len(source.shape):
         raise ValueError("fixed_modes holds every mode, which leaves nothing to solve for")
-    if fixed and isinstance(options.init, str):
+    if fixed and isinstance(init, str):
         raise ValueError("fixed_modes needs a model as init, whose factors they keep")
     return fixed
 

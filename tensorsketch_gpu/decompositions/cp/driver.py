@@ -10,7 +10,7 @@ from ...intake import checks
 from ...sampling import samplers
 from ...solvers.methods.factors import FactorState
 from ...tensors.cp import CPTensor, as_cp
-from ...tensors.model import form_of
+from ...tensors.model import form_of, with_new_samples
 from ..job import AlsRoute, decompose
 from ..options import Options
 from ..routes.compressed import Compressed
@@ -118,7 +118,7 @@ def cp_als(
         components from growing large and cancelling each other.
     fixed_modes : sequence of int or str, optional
         Modes whose factors in `init` are kept. They come back unchanged, so the components keep
-        their order.
+        their order. The other modes may be of new samples, of any number and labels.
     callback : callable, optional
         Called with the best model so far whenever the fit is measured. Returning a true value,
         or raising StopIteration, ends the run.
@@ -162,9 +162,10 @@ def cp_als(
     options = Options(
         method, samples, sketch_size, max_iter, tol, callback, progress, backend, restarts
     ).checked("cp_als", METHODS, rng)
+    if fixed := checked_fixed_modes(fixed_modes, source, init):
+        init = with_new_samples(as_cp(init, "init"), source.labelling, source.shape, fixed)
     options = options.with_init(init, as_cp, source, rank).with_settle(settle)
     options.require_suited(source, rank)
-    fixed = checked_fixed_modes(fixed_modes, source, options)
     objective = checked_objective(loss, nonnegative, ridge, fixed, source, options)
     if method == "tucker":
         options.require_rows(unknowns([min(rank, size) for size in source.shape]))

@@ -10,6 +10,7 @@ from ...backends.algebra import hadamard, normal_matrix, reciprocal, replaced
 from ...backends.memory import require_memory
 from ...data.base import Form, Searchable, TensorData
 from ...objectives.objective import Objective
+from ...objectives.prior import Prior
 from ...sampling.designs import KhatriRaoDesign
 from ...sampling.rows import Factor, unit_columns
 from ...solvers.als.stages import Search
@@ -93,6 +94,25 @@ class CPFamily(FactorFamily):
         if is_final:
             warn_if_degenerate(self.ops, form)
         return form
+
+    def priors_of(self, state: FactorState, result: Form) -> Sequence[Prior | None]:
+        if not state.pseudocount:
+            return super().priors_of(state, result)
+        factors = map(self.ops.to_host, result.arrays[1:])
+        means = (factor.mean(axis=0, dtype=np.float64) for factor in factors)
+        return [Prior(mean, pseudocount=state.pseudocount) for mean in means]
+
+    def changes_of_basis(
+        self, state: FactorState, old: Form, new: Form, mode: int
+    ) -> tuple[Array, Array]:
+        """Columns are only scaled and sorted. A solve could not tell faded components apart."""
+        ops, xp, rank = self.ops, self.ops.xp, self.widths[0]
+        order = xp.arange(rank) if self._given else xp.argsort(-state.weights, kind="stable")
+        before, after = old.rows(mode).take(order, axis=1), new.rows(mode)
+        inner, squares = (xp.einsum("ir,ir->r", before, other) for other in (after, before))
+        scales = inner * reciprocal(ops, squares, 1e-150)
+        sorter = xp.eye(rank).take(order, axis=1)
+        return sorter * scales, (sorter * scales * reciprocal(ops, scales * scales)).T
 
     def _tidied(self, state: FactorState) -> CPForm:
         """Fixed factors come back as given, so with those nothing is reordered."""

@@ -66,7 +66,9 @@ class PoissonAPR(Alternating[FactorState]):
         solution = factors[mode] * form.weights * ratios
         floor = (column_sums(ops, solution) * (_FLOOR / len(solution))).astype(data.dtype)
         factor, weights = unit_columns(ops, ops.xp.maximum(solution, floor * (ratios > 0)))
-        return FactorState(replaced(state.factors, mode, factor), weights)
+        return FactorState(
+            replaced(state.factors, mode, factor), weights, pseudocount=self.pseudocount
+        )
 
     def _penalty(self, factors: Sequence[Array]) -> float:
         """Twice the log-likelihood that the prior takes from entries unlike their column's mean."""
@@ -115,7 +117,9 @@ class RowNewton(Alternating[FactorState]):
         evidence, form = Evidence(self.data, self.observed), form.with_features(rows, mode)
         rows = newton_rows(evidence, form, mode, self._inner.pseudocount, means)
         factor, weights = unit_columns(ops, rows)
-        return FactorState(replaced(state.factors, mode, factor), weights)
+        return FactorState(
+            replaced(state.factors, mode, factor), weights, pseudocount=self._inner.pseudocount
+        )
 
     def measure(self, state: FactorState) -> Quality:
         return self._inner.measure(state)

@@ -13,6 +13,7 @@ from ...backends import Array
 from ...backends.keys import Seed, derive, key_from
 from ...backends.memory import releasing_memory
 from ...data.concurrent import run_together
+from ...data.halves import halves
 from ...data.holdout import held_out
 from ...data.masks import take_masked
 from ...data.observed import Observed
@@ -54,6 +55,9 @@ class RankSweep:
         ``loss="poisson"`` its square is their deviance, over twice their total count.
     holdout_standard_errors : array of shape (ranks,), or None
         How much `holdout_errors` would vary, had other entries been hidden.
+    replicability : array of shape (ranks,), or None
+        The `factor_match_score`, in the other modes and without the weights, of the best models of
+        two halves of the mode that `split` names.
     """
 
     ranks: tuple[int, ...]
@@ -62,6 +66,7 @@ class RankSweep:
     models: dict[int, CPTensor]
     holdout_errors: Array | None = None
     holdout_standard_errors: Array | None = None
+    replicability: Array | None = None
 
     @property
     def best_rank(self) -> int | None:
@@ -91,12 +96,19 @@ class RankSweep:
         return min(r for r, error in zip(self.ranks, errors) if error <= errors[best] + margin)
 
     def __repr__(self) -> str:
-        rows = zip(self.ranks, self.fits, self.agreement)
-        lines = (f"{rank:4}  {fits[0]:8.4f}  {agreement:9.2f}" for rank, fits, agreement in rows)
-        if self.holdout_errors is None:
-            return "\n".join(["rank  best fit  agreement", *lines])
-        longer = (f"{line}  {error:13.4f}" for line, error in zip(lines, self.holdout_errors))
-        return "\n".join(["rank  best fit  agreement  holdout error", *longer])
+        columns: list[tuple[str, Any, str]] = [
+            ("rank", self.ranks, "d"),
+            ("best fit", self.fits[:, 0], ".4f"),
+            ("agreement", self.agreement, ".2f"),
+            ("holdout error", self.holdout_errors, ".4f"),
+            ("replicability", self.replicability, ".2f"),
+        ]
+        cells = [
+            [title, *(f"{value:{len(title)}{style}}" for value in values)]
+            for title, values, style in columns
+            if values is not None
+        ]
+        return "\n".join(map("  ".join, zip(*cells)))
 
 
 def _holdout_error(model: CPTensor, hidden: Observed) -> tuple[float, float]:
@@ -132,6 +144,32 @@ def _all_models(
     return models
 
 
+def _by_loss(
+    source: Source, ranks: Sequence[int], restarts: int, key: int, options: dict[str, Any]
+) -> dict[int, list[CPTensor]]:
+    """The models of each rank, the best first."""
+
+    def loss(model: CPTensor) -> float:
+        assert model.report is not None
+        return model.report.deviance or -model.report.fit
+
+    found = _all_models(source.shared(), ranks, restarts, key, options)
+    return {rank: sorted((found[rank, n] for n in range(restarts)), key=loss) for rank in ranks}
+
+
+def _agreement(models: Sequence[CPTensor], backend: str | None) -> float:
+    scores = [factor_match_score(models[0], other, backend=backend) for other in models[1:]]
+    return float(np.mean(scores)) if scores else math.nan
+
+
+def _holdout_errors(hidden: Source, models: Iterable[CPTensor], backend: str | None) -> Array:
+    """Two rows: the errors, and their standard errors."""
+    with computing(backend, hidden.origin) as ops:
+        _, observed = hidden.open_observed(ops, np.dtype(np.float64))
+        assert observed is not None
+        return np.transpose([_holdout_error(model, observed) for model in models])
+
+
 @releasing_memory
 def rank_sweep(
     X: Any,
@@ -140,6 +178,7 @@ def rank_sweep(
     restarts: int = 3,
     mask: Any = None,
     holdout: float | None = None,
+    split: int | str | None = None,
     rng: Seed = None,
     backend: str | None = None,
     **options: Any,
@@ -159,6 +198,9 @@ def rank_sweep(
     holdout : float, optional
         Hide this share of the observed entries, and judge each rank by its error on them. A
         sparse tensor is made dense for it, unless `mask` is ``"stored"``.
+    split : int or str, optional
+        Split-half analysis: also fit two random halves of this mode, such as the samples, and
+        compare their components in `replicability`.
     rng : int or numpy.random.Generator, optional
     backend : str, optional
     **options
@@ -176,29 +218,28 @@ def rank_sweep(
     array([0.4, 1. ])
     """
     source = take_masked(X, mask, options.pop("entry_weights", None))
-    hidden, key = None, key_from(rng)
-    if holdout is not None:
-        source, hidden = held_out(source, holdout, derive(key, "holdout"))
-    source = source.shared()
     ranks = tuple(checks.integer("each of ranks", rank) for rank in ranks)
     checks.integer("the number of ranks", len(ranks))
-    restarts, options = checks.integer("restarts", restarts), {"init": "random", **options}
-    found = _all_models(source, ranks, restarts, key, {**options, "backend": backend})
-    fits, agreement, best = [], [], {}
-    for rank in ranks:
-        models = [found[rank, restart] for restart in range(restarts)]
-        row = np.array([model.report.fit for model in models if model.report])
-        losses = [
-            getattr(model.report, "deviance", None) or -fit for model, fit in zip(models, row)
-        ]
-        best[rank] = models.pop(int(np.argmin(losses)))
-        scores = [factor_match_score(best[rank], other, backend=backend) for other in models]
-        fits.append(np.sort(row)[::-1])
-        agreement.append(np.mean(scores) if scores else np.nan)
-    if hidden is None:
-        return RankSweep(ranks, np.array(fits), np.array(agreement), best)
-    with computing(backend, source.origin) as ops:
-        _, observed = hidden.open_observed(ops, np.dtype(np.float64))
-        assert observed is not None
-        errors = np.transpose([_holdout_error(best[rank], observed) for rank in ranks])
-    return RankSweep(ranks, np.array(fits), np.array(agreement), best, *errors)
+    restarts, key = checks.integer("restarts", restarts), key_from(rng)
+    options = {"init": "random", **options, "backend": backend}
+    hidden, parts = None, []
+    if split is not None:
+        split = checks.mode_number("split", split, len(source.shape), source.labelling.mode_names)
+        parts = halves(source, split, derive(key, "split"))
+    if holdout is not None:
+        source, hidden = held_out(source, holdout, derive(key, "holdout"))
+    models = _by_loss(source, ranks, restarts, key, options)
+    fits = [sorted((m.report.fit for m in models[r] if m.report), reverse=True) for r in ranks]
+    agreement = np.array([_agreement(models[rank], backend) for rank in ranks])
+    best = {rank: models[rank][0] for rank in ranks}
+    errors, spreads, replicability = None, None, None
+    if hidden is not None:
+        errors, spreads = _holdout_errors(hidden, (best[rank] for rank in ranks), backend)
+    if split is not None:
+        first, second = (
+            _by_loss(part, ranks, restarts, derive(key, "half", number), options)
+            for number, part in enumerate(parts)
+        )
+        match = functools.partial(factor_match_score, weights=False, skip_modes=[split])
+        replicability = np.array([match(first[rank][0], second[rank][0]) for rank in ranks])
+    return RankSweep(ranks, np.array(fits), agreement, best, errors, spreads, replicability)

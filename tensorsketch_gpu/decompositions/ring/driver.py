@@ -13,7 +13,7 @@ from ...intake.arrays import computing
 from ...solvers.methods.factors import FactorState
 from ...tensors.ring import TensorRing, as_ring
 from ..job import AlsRoute, decompose
-from ..max_error import checked_max_error, warn_if_missed
+from ..max_error import by_least_squares, checked_max_error, trial_fit, warn_if_missed
 from ..options import Options
 from ..routes.compressed import Compressed
 from ..routes.exact import Exact
@@ -59,13 +59,15 @@ def _decompose(
 
 
 def _within(source: Source, max_error: float, options: Options) -> TensorRing:
-    # A short run of the default is enough to tell whether some ranks suffice.
-    trial = options._replace(method="auto", samples=None, sketch_size=None, restarts=1)
-    trial = trial._replace(max_iter=30, tol=1e-4, callback=None, progress=False)
+    def fit(ranks: Sequence[int]) -> TensorRing:
+        return trial_fit(
+            lambda o: _decompose(source, ranks, 0.0, o.init, o), options, source, max_error
+        )
+
     with computing(options.backend, source.origin) as ops:
-        data = source.open(ops)
-        start = train_within(data, max_error, lambda r: _decompose(source, r, 0.0, "auto", trial))
-        model = _decompose(source, start.rank, 0.0, start, options)
+        data, observed = source.open_observed(ops)
+        start = train_within(data, observed, max_error, fit)
+        model = _decompose(source, start.rank, 0.0, start, by_least_squares(options, source))
         warn_if_missed(model.report, max_error, data)
     return model
 
@@ -184,7 +186,7 @@ def tensor_train_als(
         method, samples, sketch_size, max_iter, tol, callback, progress, backend, restarts
     ).checked("tensor_train_als", METHODS, rng)
     if allowed := checked_max_error(rank, max_error, init):
-        if source.observe or ridge:
-            raise ValueError("max_error cannot choose ranks under a mask or a ridge; give a rank")
+        if ridge:
+            raise ValueError("max_error cannot choose ranks under a ridge; give a rank")
         return _within(source.opened_once(), allowed, options)
     return _decompose(source, _ranks(rank, len(source.shape), is_train=True), ridge, init, options)

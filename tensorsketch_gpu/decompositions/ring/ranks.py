@@ -7,9 +7,11 @@ import numpy as np
 
 from ...backends import Array, resolve
 from ...data.base import TensorData
+from ...data.observed import Observed
 from ...solvers.als.fit import least_measurable_error
 from ...tensors.model import form_of
 from ...tensors.ring import TensorRing
+from ..max_error import squared_scale
 from .gauge import right_orthogonal
 
 _FIRST_RANK = 4  # which is doubled; a lower one would cost about as much to try
@@ -29,7 +31,10 @@ def _rounded(cores: Sequence[Array], allowance: float) -> list[Array]:
 
 
 def train_within(
-    data: TensorData, max_error: float, fit: Callable[[tuple[int, ...]], TensorRing]
+    data: TensorData,
+    observed: Observed | None,
+    max_error: float,
+    fit: Callable[[tuple[int, ...]], TensorRing],
 ) -> TensorRing:
     """A start of small ranks whose error is at most `max_error`, or is rounding."""
     shape, floor, rank = data.shape, least_measurable_error(data), _FIRST_RANK
@@ -46,6 +51,8 @@ def train_within(
                 "larger than the tensor; allow a larger max_error"
             )
     # What rounding drops is nearly orthogonal to the residual, so their squares add.
-    allowance = 0.9 * max(max_error**2 - error**2 - floor**2, floor**2) * data.squared_norm
+    allowance = (
+        0.9 * max(max_error**2 - error**2 - floor**2, floor**2) * squared_scale(data, observed)
+    )
     cores = _rounded(form_of(model, resolve("numpy"), np.float64).slices, allowance)
     return TensorRing([core.transpose(1, 0, 2) for core in cores])

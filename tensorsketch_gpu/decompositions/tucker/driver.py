@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 from ...backends.keys import Seed, derive
 from ...backends.memory import releasing_memory
@@ -10,9 +10,17 @@ from ...data.masks import take_masked
 from ...data.source import Source
 from ...intake import checks
 from ...intake.arrays import computing
+from ...tensors.model import form_of
+from ...tensors.report import Report
 from ...tensors.tucker import TuckerTensor, as_tucker
 from ..job import AlsRoute, decompose
-from ..max_error import checked_max_error, warn_if_missed
+from ..max_error import (
+    by_least_squares,
+    checked_max_error,
+    squared_scale,
+    trial_fit,
+    warn_if_missed,
+)
 from ..options import Options
 from ..routes.compressed import Compressed
 from ..routes.exact import Exact
@@ -21,7 +29,7 @@ from .completion import TuckerCompletion
 from .family import NonnegativeTuckerFamily, TuckerFamily, unknowns
 from .finishing import finisher
 from .methods import TuckerState
-from .ranks import model_within
+from .ranks import model_within, roughly_fitted
 from .routes import Sketched
 
 ROUTES: Sequence[AlsRoute[TuckerState]] = (
@@ -54,9 +62,21 @@ def _decompose(
 
 def _within(source: Source, max_error: float, options: Options) -> TuckerTensor:
     with computing(options.backend, source.origin) as ops, ops.own_threads():
-        found = model_within(data := source.open(ops), max_error, derive(options.key, "ranks"))
+        data, observed = source.open_observed(ops)
+        scale = squared_scale(data, observed)
+
+        def fit(ranks: Sequence[int]) -> tuple[TuckerState, float]:
+            if observed is None:
+                return roughly_fitted(data, derive(options.key, "ranks"), ranks)
+            run = functools.partial(_decompose, source, ranks, TuckerFamily)
+            trial = trial_fit(run, options, source, max_error)
+            core, *factors = form_of(trial, ops).arrays
+            return TuckerState(core, tuple(factors)), cast(Report, trial.report).error ** 2 * scale
+
+        found = model_within(data, scale, max_error, fit)
         start = TuckerTensor._from_form(found.form, source.origin, source.labelling, None)
-        model = _decompose(source, start.rank, TuckerFamily, options._replace(init=start))
+        last = by_least_squares(options, source)._replace(init=start)
+        model = _decompose(source, start.rank, TuckerFamily, last)
         warn_if_missed(model.report, max_error, data)
     return model
 
@@ -92,7 +112,8 @@ def tucker_als(
         The shape of the core; each at most the size of its mode.
     max_error : float, optional
         In place of `rank`: choose small ranks whose relative error is at most this. If
-        rounding stands in the way, a warning says so.
+        rounding stands in the way, a warning says so. Under a mask it is the error on the observed
+        entries, and the fit is plain least squares.
     method : str
         ``"auto"`` takes the quickest way that we know, and looks in the residual for what it has
         missed. ``"full"`` is HOOI.
@@ -134,8 +155,8 @@ def tucker_als(
         raise TypeError(f"nonnegative must be True or False, not {nonnegative!r}")
     if nonnegative:
         options.require_exact("nonnegative")
-    if max_error and (source.observe or nonnegative):
-        raise ValueError("max_error cannot choose ranks under a mask or nonnegative; give a rank")
+    if max_error and nonnegative:
+        raise ValueError("max_error cannot choose ranks with nonnegative; give a rank")
     if max_error:
         return _within(source.opened_once(), max_error, options)
     ranks, family = (

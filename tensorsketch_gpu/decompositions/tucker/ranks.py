@@ -1,7 +1,7 @@
 """Choose Tucker ranks that meet an error: grow them until it is met, then trim the core."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -21,10 +21,12 @@ _FIRST_RANK, _SWEEPS = 8, 2
 _ROUNDING_SPAN = 256
 
 
-def _fitted(data: TensorData, ranks: Sequence[int], key: int) -> TuckerState:
+def roughly_fitted(data: TensorData, key: int, ranks: Sequence[int]) -> tuple[TuckerState, float]:
+    key = derive(key, *ranks)
     require_room(data.ops, data.shape, ranks, "allow a larger max_error")
     start = TuckerState.start(ranks, Starts(data, key))
-    return stepped(RandomisedHOOI(data, key), start, _SWEEPS).rotated(data.ops)
+    state = stepped(RandomisedHOOI(data, key), start, _SWEEPS).rotated(data.ops)
+    return state, sharp_squared_residual(data, state.form)
 
 
 def _tail(squares: Array, mode: int, count: int) -> float:
@@ -59,24 +61,32 @@ def _trimmed(squares: Array, shape: Sequence[int], allowance: float) -> tuple[in
         squares = squares[tuple(map(slice, replaced(ranks, mode, ranks[mode] - 1)))]
 
 
-def model_within(data: TensorData, max_error: float, key: int) -> TuckerState:
-    """A model of small ranks whose relative error is at most `max_error`, or is rounding."""
+def model_within(
+    data: TensorData,
+    squared_norm: float,
+    max_error: float,
+    fit: Callable[[Sequence[int]], tuple[TuckerState, float]],
+) -> TuckerState:
+    """A model of small ranks whose relative error is at most `max_error`, or is rounding.
+
+    `fit` gives a model of some ranks, in descending order of importance, and its squared residual.
+    """
     limits = [min(size, math.prod(data.shape) // size) for size in data.shape]
     # Fewer starting columns at high order, where the core grows as their power.
     ranks = [min(_FIRST_RANK if len(limits) <= 4 else 2, limit) for limit in limits]
-    floor = least_measurable_error(data) ** 2 * data.squared_norm
+    floor = least_measurable_error(data) ** 2 * squared_norm
     # With room for the rounding of the result, which comes after the last measurement.
-    allowed, residual = max(max_error**2 * data.squared_norm - floor, floor), math.inf
+    allowed, residual = max(max_error**2 * squared_norm - floor, floor), math.inf
     while True:
-        state = _fitted(data, ranks, derive(key, *ranks))
-        before, residual = residual, sharp_squared_residual(data, state.form)
+        before = residual
+        state, residual = fit(ranks)
         squares = data.ops.to_host(state.core).astype(np.float64) ** 2
         is_rounding = before / 4 < residual < _ROUNDING_SPAN * floor
         if residual <= allowed or ranks == limits or is_rounding:
             break
         ranks = _grown(squares, limits)
         if data.is_sparse and math.prod(ranks) > max(8 * data.stored, 2**20):
-            error = math.sqrt(residual / data.squared_norm)
+            error = math.sqrt(residual / squared_norm)
             raise ValueError(
                 f"rank {squares.shape} leaves an error of {error:.3f}, and a higher one would be "
                 "far larger than the tensor; allow a larger max_error"

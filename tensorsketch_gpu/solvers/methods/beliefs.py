@@ -18,6 +18,7 @@ import numpy as np
 from ...backends import Array, Backend, home_of
 from ...backends.algebra import reciprocal
 from ...data.base import Form
+from ...objectives.prior import Prior
 from ..als.quality import Quality
 from .systems import RowSystem, scaled_whitener
 
@@ -58,6 +59,7 @@ class RowBelief(NamedTuple):
     spread: Array  # their mean posterior covariance, over the observations
     scatter: Array  # and over the rows
     divergence: Array | float = 0.0  # of their posteriors from their prior (Kullback-Leibler)
+    used: Prior | None = None  # in solving for them
 
     @classmethod
     def fresh(cls, ops: Backend, rows: Array, slices: Slices) -> Self:
@@ -89,7 +91,7 @@ class RowBelief(NamedTuple):
         kept = system.inverses * system.of_prior  # the share of the prior's variance
         distances = (about @ system.precision * about).sum(axis=1) / noise
         each = distances + (kept - 1 - xp.log(kept + (kept == 0)) + (kept == 0)).sum(axis=1)
-        return cls(spread, scatter, slices.seen / 2 * (slices.evenly @ each))
+        return cls(spread, scatter, slices.seen / 2 * (slices.evenly @ each), system.prior)
 
 
 class CoreBelief(NamedTuple):

@@ -23,6 +23,7 @@ class FactorState(NamedTuple):
     weights: Array  # float64; a ring has none, so they are empty
     explained: Array | None = None  # 2⟨X, model⟩ − ‖model‖², where the last solve gave it for free
     beliefs: Beliefs | None = None  # of a completion
+    pseudocount: float = 0.0  # of the prior of a Poisson model's entries
     sweeps: int = 0  # of a sampled method, whose draws they number
 
     def in_dtype_of(self, data: TensorData) -> "FactorState":

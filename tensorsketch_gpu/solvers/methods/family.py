@@ -1,5 +1,6 @@
 """What a route needs to know of a kind of model."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Generic
@@ -7,8 +8,10 @@ from typing import Generic
 from ...backends import Array, Backend
 from ...data.base import Form, Searchable, TensorData
 from ...objectives.objective import Objective
+from ...objectives.prior import Prior
 from ..als.stages import Alternating, Search, State
 from .beliefs import Beliefs
+from .learnt import change_of_basis, learnt_priors
 from .starts import Starts
 
 
@@ -57,6 +60,24 @@ class Family(ABC, Generic[State]):
     def result_of(self, state: State, is_final: bool) -> Form:
         """The model for the user. Only a final one is worth a warning."""
         return self.form_of(state)
+
+    def priors_of(self, state: State, result: Form) -> Sequence[Prior | None]:
+        """What the run has learnt of the rows of `result`, which is the state's model."""
+        beliefs = self.beliefs_of(state)
+        if not (beliefs and beliefs.noise):
+            return ()
+        changes = functools.partial(
+            self.changes_of_basis, state, beliefs.form.widened(), result.widened()
+        )
+        return learnt_priors(self.ops, beliefs, changes)
+
+    def changes_of_basis(
+        self, state: State, old: Form, new: Form, mode: int
+    ) -> tuple[Array, Array]:
+        """Between the rows of two forms of the state's model: from `old` to `new`, and back."""
+        shape = [len(old.rows(n)) for n in range(len(self.widths))]
+        forth = change_of_basis(self.ops, old, new, shape, mode)
+        return forth, change_of_basis(self.ops, new, old, shape, mode)
 
     @abstractmethod
     def start(self, starts: Starts, restart: int) -> State: ...

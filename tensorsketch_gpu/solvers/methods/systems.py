@@ -11,6 +11,7 @@ from ...backends import Array, Backend
 from ...backends.algebra import reciprocal, upper_triangle, whitener
 from ...backends.conjugate_gradients import Map, conjugate_gradients, row_products
 from ...objectives.penalties import NonNegative
+from ...objectives.prior import Prior
 
 # Passes over the data for each solve. More gain less than another sweep would.
 _STEPS = 2
@@ -88,6 +89,7 @@ class RowSystem(System):
         ridge: Array | None = None,
     ) -> None:
         self.ridge = ridge
+        self.prior = Prior(centre, precision, variance)
         self.ops, self._weights, self._gram, self._variance = ops, weights[:, None], gram, variance
         self.precision, self.centre = precision, centre
         root = scaled_whitener(ops, weights.sum() / len(weights) * gram + precision)

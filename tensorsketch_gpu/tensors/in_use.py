@@ -1,0 +1,209 @@
+"""What users ask of a fitted model: its entries by label, the largest of them, and its slices."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..backends import Array, Backend
+from ..backends.algebra import without
+from ..data.base import Form
+from ..data.masks import take_aligned
+from ..data.sparse import SparseData
+from ..intake import checks
+from ..intake.arrays import Origin, computing, contiguous, on_host
+from ..intake.events import Column
+from ..intake.extras import need
+from ..intake.labels import Labelled, Labelling
+from ..objectives.objective import Objective
+from .lookup import Lookup, by_mode, columns_for
+from .ranking import Ranking, largest
+from .selection import Choice, by_label, by_position, selected_labels
+
+
+class InUse(Labelled):
+    """The part of `Model` that goes by label."""
+
+    _origin: Origin
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the tensor that the model stands for."""
+
+    @abstractmethod
+    def to_dense(self, *, backend: str | None = None) -> Array: ...
+
+    @abstractmethod
+    def _opened(self, ops: Backend) -> tuple[Form, Objective]: ...
+
+    @abstractmethod
+    def _with(self, form: Form, labelling: Labelling, objective: Objective) -> Any:
+        """A model of the same kind."""
+
+    def predict(self, table: Any, *, backend: str | None = None) -> Array:
+        """The model's value for each row of a table of labels.
+
+        A label that the model lacks gets its mode's mean if the model learnt one, as the default
+        does under a mask. Otherwise its value is NaN. Either way there is a warning.
+
+        Parameters
+        ----------
+        table : pandas, Polars or Arrow table, or a dict of columns
+            A column for each mode, by the mode's name or number. Others are passed over. A mode
+            without labels has its indices as labels.
+        backend : str, optional
+
+        Examples
+        --------
+        >>> labels = {"user": [7, 3], "item": ["tea", "jam"]}
+        >>> model = tsg.CPTensor([2.0], [[[1.0], [3.0]], [[1.0], [5.0]]], labels=labels)
+        >>> model.predict({"user": [3, 7], "item": ["jam", "jam"]})
+        array([30., 10.])
+        """
+        modes = range(len(self.shape))
+        return self._predicted(columns_for(table, self._labelling, modes, len(modes)), backend)
+
+    def _predicted(self, columns: list[Column], backend: str | None) -> Array:
+        lookup = Lookup(dict(enumerate(columns)), self._labelling, self.shape)
+        with computing(backend, self._origin) as ops:
+            form = lookup.extended(ops, *self._opened(ops))
+            coords = contiguous(ops, np.stack(list(lookup.indices.values())), np.int64)
+            values = form.values(ops, coords) if coords.shape[1] else ops.xp.empty(0)
+            return self._origin.restore(values.astype(form.arrays[0].dtype, copy=False))
+
+    def top(
+        self,
+        mode: int | str,
+        k: int,
+        *,
+        given: Any,
+        exclude: Any = None,
+        backend: str | None = None,
+    ) -> Ranking:
+        """The `k` labels of a mode with the largest values, for each of several queries.
+
+        Parameters
+        ----------
+        mode : int or str
+        k : int
+        given : dict or table
+            A list of labels for each other mode, as for `predict`. One label serves all queries.
+        exclude : SparseTensor, optional
+            Its stored entries, such as what a user has already, are not ranked.
+        backend : str, optional
+
+        Returns
+        -------
+        Ranking
+
+        Examples
+        --------
+        >>> labels = {"user": ["Ann", "Bo"], "item": ["tea", "jam", "oil"]}
+        >>> model = tsg.CPTensor([1.0], [[[1.0], [-1.0]], [[1.0], [5.0], [2.0]]], labels=labels)
+        >>> model.top("item", 2, given={"user": ["Ann", "Bo"]}).labels.tolist()
+        [['jam', 'oil'], ['tea', 'oil']]
+        """
+        labelling, order = self._labelling, len(self.shape)
+        mode = checks.mode_number("mode", mode, order, self.mode_names)
+        k = checks.integer("k", k, 1, self.shape[mode])
+        if not (others := without(range(order), mode)):
+            raise ValueError("top needs a model of two modes or more; sort to_dense() instead")
+        columns = columns_for(given, labelling, others, order)
+        lookup = Lookup(dict(zip(others, columns)), labelling, self.shape)
+        queries = np.stack(list(lookup.indices.values()), axis=1)
+        with computing(backend, self._origin) as ops:
+            form = lookup.extended(ops, *self._opened(ops))
+            excluded = None if exclude is None else self._excluded(exclude, ops)
+            indices, values = largest(ops, form, mode, k, queries, excluded)
+        labels = labelling.labels_of(mode)
+        return Ranking(indices if labels is None else labels[indices], values)
+
+    def _excluded(self, exclude: Any, ops: Backend) -> SparseData | None:
+        source = take_aligned(exclude, None, None, self._labelling, self.shape, name="exclude")
+        data = source.load(ops, source.dtype) if source.array is None else None
+        if not isinstance(data, SparseData) or data.shape != self.shape:
+            raise ValueError(
+                f"exclude must be a sparse tensor of shape {self.shape}, or with the model's "
+                "labels, that fits in memory"
+            )
+        return data if data.stored else None
+
+    def isel(self, indexers: Mapping[Any, Any] | None = None, /, **by_name: Any) -> Any:
+        """A smaller model of the same kind, by position.
+
+        Parameters
+        ----------
+        indexers, **by_name
+            For some modes, by name or number: a slice, a list of indices, booleans, or one index,
+            which drops its mode. If that leaves no mode, the result is the entry itself.
+
+        Examples
+        --------
+        >>> video = tsg.tucker_als(np.arange(24.0).reshape(2, 3, 4), 2, rng=0)
+        >>> video.isel({0: 1, 2: slice(2)}).to_dense().round(9)
+        array([[12., 13.],
+               [16., 17.],
+               [20., 21.]])
+        """
+        keys = by_mode({**(indexers or {}), **by_name}, self._labelling, len(self.shape))
+        name_of = self._labelling.name_of
+        return self._taken(
+            {n: by_position(key, self.shape[n], name_of(n)) for n, key in keys.items()}
+        )
+
+    def sel(self, indexers: Mapping[Any, Any] | None = None, /, **by_name: Any) -> Any:
+        """A smaller model of the same kind, by label.
+
+        Parameters
+        ----------
+        indexers, **by_name
+            As for `isel`, but labels. A slice includes both its ends. Among dates, a text such as
+            ``"2020-01"`` stands for that whole period.
+
+        Examples
+        --------
+        >>> labels = {"day": ["2020-01-30", "2020-01-31", "2020-02-01"], "to": ["BOS", "LAX"]}
+        >>> model = tsg.CPTensor([1.0], [[[1.0], [2.0], [3.0]], [[1.0], [10.0]]], labels=labels)
+        >>> model.sel(day="2020-01", to="LAX").to_dense()
+        array([10., 20.])
+        """
+        labelling = self._labelling
+        keys = by_mode({**(indexers or {}), **by_name}, labelling, len(self.shape))
+        return self._taken(
+            {n: by_label(key, labelling, n, self.shape[n]) for n, key in keys.items()}
+        )
+
+    def _taken(self, choices: dict[int, Choice]) -> Any:
+        order = len(self.shape)
+        dropped = sorted(
+            (n for n, choice in choices.items() if isinstance(choice, int)), reverse=True
+        )
+        with computing(None, self._origin) as ops:
+            form, objective = self._opened(ops)
+            window: list[Any] = [slice(None)] * order
+            for mode, choice in choices.items():
+                is_span = isinstance(choice, slice)
+                window[mode] = choice if is_span else ops.asarray(np.array(choice, ndmin=1))
+            form = type(form)([contiguous(ops, a) for a in form.restricted(tuple(window)).arrays])
+            if len(dropped) == order:
+                return float(form.values(ops, ops.xp.zeros((order, 1), np.int64))[0])
+            for mode in dropped:
+                form = form.squeezed(ops, mode)
+            labelling = selected_labels(self._labelling, choices, order)
+            return self._with(form, labelling, objective.without(dropped))
+
+    def to_xarray(self) -> Any:
+        """All entries as an `xarray.DataArray`, with the model's labels. `sel` first, for a part.
+
+        Examples
+        --------
+        >>> model = tsg.CPTensor([2.0], [[[1.0], [3.0]]], labels={"to": ["BOS", "LAX"]})
+        >>> float(model.to_xarray().sel(to="LAX"))
+        6.0
+        """
+        xarray, modes = need("xarray", "labelled arrays", "netcdf"), range(len(self.shape))
+        names = self.mode_names or [f"dim_{mode}" for mode in modes]
+        labels = {names[n]: own for n in modes if (own := self._labelling.labels_of(n)) is not None}
+        return xarray.DataArray(on_host(self.to_dense()), labels, names)
