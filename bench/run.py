@@ -22,7 +22,17 @@ from .case import Case, Contender
 from .measure import Limits, bandwidth, measure
 from .records import Record
 
-_PACKAGES = "numpy", "scipy", "numba", "scikit-learn", "tensorly", "pyttb", "pygenten", "dask"
+_PACKAGES = (
+    "numpy",
+    "scipy",
+    "numba",
+    "scikit-learn",
+    "tensorly",
+    "pyttb",
+    "teneva",
+    "pygenten",
+    "dask",
+)
 
 
 def _blas() -> str:

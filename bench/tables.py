@@ -20,6 +20,7 @@ class Job(NamedTuple):
 TENSORLY, PYTTB, SKLEARN = "TensorLy", "pyttb", ["scikit-learn"]
 ERROR, TOPICS, ANGLE = ("error",), ("error", "topics"), ("error", "degrees")
 SPECTRUM, HIDDEN = ("value error", "degrees"), ("hidden error",)
+MISMATCH = "mismatch", "error"
 JOBS = {
     "sparse": [
         Job("Topics, 9e7 nonzeros", "MostNonzeros", ["SPLATT"], TOPICS),
@@ -67,16 +68,41 @@ JOBS = {
     "pca": [
         Job("Word counts", "TopicPCA", SKLEARN, ("variance error",)),
         Job("Sparse noise", "NoisePCA", SKLEARN, ("variance error",)),
+        Job("Dense, 4,000 × 2,000, rank 128", "DensePCA", SKLEARN, ("variance error",)),
     ],
     "losses": [
         Job("CP, faces, 30% hidden", "MaskedFaces", [TENSORLY], HIDDEN),
         Job("CP, hyperspectral image, 40% hidden", "MaskedImage", [TENSORLY], HIDDEN),
+        Job("The same with `settle=False`", "MaskedImage", [TENSORLY], HIDDEN, "unsettled"),
         Job("Poisson CP at rank 10, flights4", "PoissonFlights",
             ["pyttb", "GenTen gcp_sgd, 30 epochs"], ("deviance",)),
+    ],
+    "components": [
+        Job("EEG, rank 4", "EEG", [TENSORLY, PYTTB], MISMATCH),
+        Job("Sugar, non-negative, with gaps, rank 4", "SugarSpectra", [TENSORLY], MISMATCH),
+        Job("Faces, non-negative, rank 8", "FaceParts", [TENSORLY], MISMATCH),
+        Job("Hyperspectral image, non-negative, rank 6", "ImageSpectra", [TENSORLY], MISMATCH),
+    ],
+    "predictions": [
+        Job("Concentrations, from fluorescence", "Concentrations", [TENSORLY], HIDDEN),
+        Job("Spectra of new sugar", "NewSugar", [TENSORLY], HIDDEN),
+        Job("A hidden visit of new infants", "NewInfants", [TENSORLY, "mean"], HIDDEN),
+        Job("Hidden ratings", "HiddenRatingsOfTraders", ["biases"], HIDDEN),
+        Job("Ratings by new users", "NewTraders", ["biases"], HIDDEN),
+    ],
+    "ranks": [
+        *(
+            Job(f"A layer of ResNet-18, {name} of rank {r}", f"Layer{kind}-{r}", [TENSORLY], ERROR)
+            for kind, name, r in [("Train", "train", 32), ("CP", "CP", 400)]
+        ),
+        Job("Latent semantics, rank 300", "Semantics-300", [*SKLEARN, "SciPy svds"], SPECTRUM),
+        Job("Rounding a train of 50¹⁰, rank 40 to 20", "Rounding", ["teneva"], ERROR),
+        Job("Rounding a sum of 24, rank 240 to 20", "RoundingASum", ["teneva"], ERROR),
     ],
     "peers": [
         Job("ID at rank 100, 50,000 × 1,000", "DenseID", ["SciPy"], ERROR),
         Job("Least squares, 50,000 × 1,000", "TallLeastSquares", ["NumPy"], ("residual",)),
+        Job("The same, 70,000 × 800, condition 1e10", "IllConditioned", ["NumPy"], ("residual",)),
         Job("CountSketch, CSR of 2e7 nonzeros", "SparseSketch", ["SciPy"], (), "CountSketch"),
         Job("CountSketch, 500,000 × 200", "DenseSketchC", ["SciPy"], (), "CountSketch"),
         Job("Cubic features, 10,000 × 784 to 2048", "Polynomial", SKLEARN, (), "drop-in"),

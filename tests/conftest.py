@@ -12,6 +12,9 @@ from tests import emulator
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 
+# These plugins put our code in the peers' place, and no oracle may be replaced in this process.
+collect_ignore_glob = ["compat/upstream*.py"]
+
 BACKENDS = ["numpy", "numba", "cuda"]
 
 

@@ -16,6 +16,7 @@ from . import (  # noqa: F401
     real_high_ranks,
     real_predictions,
     recovery,
+    rounding,
     sketches,
     streams,
     tucker,

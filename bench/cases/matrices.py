@@ -126,6 +126,19 @@ class TallLeastSquares(Case):
     numpy = peer("NumPy")(lambda self, X: lambda: np.linalg.lstsq(X, self.b))
 
 
+class IllConditioned(TallLeastSquares):
+    title, sizes = "Least squares, 70,000 × 800, of condition 1e10", ("full",)
+    targets = (
+        faster("default", "NumPy", 2),
+        Target("residual", "default", "NumPy", at_most=1 + 1e-9),
+    )
+
+    def load(self):
+        rng = np.random.default_rng(0)
+        self.b, turn = rng.standard_normal(70_000), np.linalg.qr(rng.standard_normal((800, 800))).Q
+        return rng.standard_normal((70_000, 800)) * np.logspace(0, -10, 800) @ turn
+
+
 class SparsePCA(Case):
     """Judged by the variances, against those of the covariance matrix."""
 
@@ -138,7 +151,7 @@ class SparsePCA(Case):
     @functools.cached_property
     def exact(self):
         count, mean = self.X.shape[0], self.X.mean(axis=0)
-        scatter = (self.X.T @ self.X).toarray() - count * np.outer(mean, mean)
+        scatter = self.X.T @ self.X - count * np.outer(mean, mean)
         return np.linalg.eigvalsh(scatter)[::-1][: self.rank] / (count - 1)
 
     def metrics(self, result):
@@ -166,6 +179,14 @@ class SparsePCA(Case):
 
 class TopicPCA(SparsePCA):
     title, sizes, load = "PCA at rank 30 of word counts, 100,000 × 3,000", ("full",), TopicSVD.load
+
+
+class DensePCA(SparsePCA):
+    title, sizes, rank = "PCA at rank 128 of a dense matrix, 4,000 × 2,000", ("full",), 128
+    targets = (faster("default", "scikit-learn", 1), SparsePCA.targets[1])
+
+    def load(self):
+        return generators.decaying_matrix(4000, 2000)
 
 
 class NoisePCA(SparsePCA):

@@ -49,6 +49,11 @@ class MaskedFaces(Case):
 
 class MaskedImage(MaskedFaces):
     title = "CP at rank 25 of a hyperspectral image, 40% hidden"
+    targets = (*MaskedFaces.targets, faster("unsettled", "TensorLy*", 3))
+
+    @ours("unsettled")
+    def unsettled(self, X):
+        return lambda: tsg.cp_als(X, 25, mask=self.known, settle=False, rng=0)
 
     def load(self):
         image = data.indian_pines()

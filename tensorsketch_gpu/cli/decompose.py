@@ -146,7 +146,7 @@ _COMMANDS = {
         ("npz", "csv"),
     ),
     "ring": _Command("tensor ring", ring.tensor_ring_als, ring.METHODS, _ring_options),
-    "train": _Command("tensor train", ring.tensor_train_als, ring.METHODS, _train_options),
+    "train": _Command("tensor train", ring.tensor_train_als, ring.TRAIN_METHODS, _train_options),
 }
 
 

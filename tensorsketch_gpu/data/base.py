@@ -4,7 +4,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -65,8 +65,26 @@ class Form(ABC):
     def with_features(self, features: Array, mode: int) -> "Form":
         """The model with what `features` gives in place of its factor."""
 
-    def widened(self) -> "Form":
+    @abstractmethod
+    def plus(self, ops: Backend, other: "Form") -> "Form":
+        """The sum with a model of the same kind, shape and dtype."""
+
+    @abstractmethod
+    def train(self, ops: Backend) -> Sequence[Array]:
+        """The same tensor as the cores of a train."""
+
+    @abstractmethod
+    def train_size(self) -> int:
+        """The numbers that `train` would hold."""
+
+    def times(self, number: float) -> "Form":
+        """The model is linear in its first array, as in any other."""
+        return type(self)([self.arrays[0] * number, *self.arrays[1:]])
+
+    def widened(self) -> Self:
         """The model in float64."""
+        if all(array.dtype == np.float64 for array in self.arrays):
+            return self
         return type(self)([array.astype(np.float64, copy=False) for array in self.arrays])
 
     @abstractmethod

@@ -136,10 +136,10 @@ def take_tensor(value: Any, name: str = "X", min_order: int = 2, any_size: bool 
         sparse = take_nonzeros(value, Nonzeros)
         source = _dense_source(value, name) if sparse is None else _sparse_source(sparse)
     source = source._replace(labelling=labelling)
-    if not min_order <= len(source.shape) <= checks.MAX_ORDER:
+    most = checks.MAX_MODEL_ORDER if source.is_model else checks.MAX_ORDER
+    if not min_order <= len(source.shape) <= most:
         raise ValueError(
-            f"{name} must have from {min_order} to {checks.MAX_ORDER} modes, but its shape is "
-            f"{source.shape}"
+            f"{name} must have from {min_order} to {most} modes, but its shape is {source.shape}"
         )
     if math.prod(source.shape) == 0:
         raise ValueError(f"{name} is empty: its shape is {source.shape}")

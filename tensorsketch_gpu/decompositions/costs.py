@@ -8,7 +8,7 @@ import math
 import operator
 from collections.abc import Sequence
 
-from ..backends import Backend, DType, resolve
+from ..backends import Backend, DType
 from ..data.base import TensorData
 from ..data.observed import Observed
 from ..solvers.als import fit
@@ -95,16 +95,18 @@ class CostModel:
         if observed:
             return self.completion_run(observed, width) / _SWEEPS
         passes = 0 if data.is_model else self._passes_of_a_sweep(data, width)
-        return passes + self._factor_products(data.shape, width, _SWEEP_LAUNCHES / 3)
+        inverses = len(data.shape) * self.multiply_adds(width**3)
+        return passes + inverses + self._factor_products(data.shape, width, _SWEEP_LAUNCHES / 3)
 
     def conjugate_gradients(self, shape: Sequence[int], rank: int, steps: float) -> float:
         """On the equations of a Gauss-Newton step. A step is like a sweep that reads no data."""
-        return self._factor_products(shape, rank, steps * _SWEEP_LAUNCHES / 3)
+        couplings = steps * 24 * (len(shape) * rank) ** 2 + len(shape) * self.eigenproblem(rank)
+        return couplings + self._factor_products(shape, rank, steps * _SWEEP_LAUNCHES / 3)
 
     def settling(self, data: TensorData, sweep: float, sweeps: float) -> float:
         """What the default may spend on it, after so many sweeps of that cost."""
         is_dear = data.is_sparse and data.stored >= _LEAST_TO_NARROW
-        work = (sweeps + _SWEEPS / 3) * sweep + _SET_UP_LAUNCHES * resolve("numpy").costs().launch
+        work = (sweeps + _SWEEPS / 3) * sweep + self.launches(_SET_UP_LAUNCHES)
         return (_DEAR_SETTLING_SHARE if is_dear else _SETTLING_SHARE) * work
 
     def compressed_run(self, data: TensorData, width: int) -> float:
@@ -113,6 +115,12 @@ class CostModel:
         set_up = len(data.shape) * (self.launches(_MODE_LAUNCHES, 4) + eigenproblems)
         passes = _COMPRESSED_PASSES * self.product(data.stored, width, False)
         return set_up + passes + self.launches(_SWEEPS * _SWEEP_LAUNCHES)
+
+    def tt_svd_run(self, data: TensorData, sides: Sequence[tuple[int, int]], rank: int) -> float:
+        """A Gram matrix and its eigenvectors for each of these sides, and then two sweeps."""
+        grams = sum(short**2 * long / 2 for short, long in sides) * self._prices.multiply_add[8]
+        solves = sum(self.eigenproblem(short) + self._prices.factorisation for short, _ in sides)
+        return grams + solves + 2 * self._passes_of_a_sweep(data, rank)
 
     def subset_size(self, data: TensorData) -> int:
         """It is never so small that launches would take most of a sweep's time."""

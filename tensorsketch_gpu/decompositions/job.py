@@ -57,6 +57,11 @@ class Job(Generic[State]):
         return CostModel(self.data.ops, self.data.dtype)
 
     @property
+    def host_costs(self) -> CostModel:
+        """For how far to settle, which must not depend on the backend, as it decides the answer."""
+        return CostModel(resolve("numpy"), self.data.dtype)
+
+    @property
     def is_plain(self) -> bool:
         """Whether every entry counts, under the squared loss."""
         return self.observed is None and self.family.objective.loss.is_quadratic
@@ -101,7 +106,7 @@ class Job(Generic[State]):
         return job, starts.on_host
 
     def sweep_cost(self, method: Method[State]) -> float:
-        return self.costs.sweep(method.data, method.observed, max(self.family.widths))
+        return self.host_costs.sweep(method.data, method.observed, max(self.family.widths))
 
     def settled(
         self, stage: Stage[State], worth: float | None = None, may_crawl: bool = True
@@ -113,10 +118,11 @@ class Job(Generic[State]):
         if self.finisher_of is None or not self.options.settles:
             return [stage]
         finisher = self.finisher_of(self, stage.method)
-        sweep = self.costs.sweep(self.data, stage.method.observed, max(self.family.widths))
+        costs = self.host_costs
+        sweep = costs.sweep(self.data, stage.method.observed, max(self.family.widths))
 
         def most_steps(sweeps: int) -> float:
-            allowance = self.costs.settling(self.data, sweep, sweeps if worth is None else worth)
+            allowance = costs.settling(self.data, sweep, sweeps if worth is None else worth)
             return math.inf if self.options.settle else allowance / finisher.step_cost
 
         settling = Settling(finisher.movement, most_steps)

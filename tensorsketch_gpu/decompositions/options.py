@@ -106,12 +106,17 @@ class Options(NamedTuple):
 
     def require_suited(self, source: Source, unknowns: int, takes_either: bool = False) -> None:
         """`takes_either` if a sampled method reads whichever of the two sizes is given."""
+        if len(source.shape) > checks.MAX_ORDER and self.title != "tensor_train_als":
+            raise ValueError(
+                f"{self.title} takes up to {checks.MAX_ORDER} modes, not {len(source.shape)}; "
+                "tensor_train_als rounds a model of more"
+            )
         self.require_rows(unknowns)
         if source.observe:
             self.require_exact("a mask or entry_weights")
         stands_in = takes_either and not self.is_exact and self.samples is None
         is_used = {
-            "samples": not self.is_exact
+            "samples": self.method not in ("auto", "full", "svd")
             and not (self.method == "tensorsketch" and self.sketch_size),
             "sketch_size": stands_in or self.method in ("sketched-leverage", "tensorsketch"),
         }

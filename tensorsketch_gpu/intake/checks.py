@@ -8,6 +8,7 @@ from typing import Any
 
 # Kernels receive one pointer per mode by value, and fibre indexes hold 32-bit coordinates.
 MAX_ORDER = 32
+MAX_MODEL_ORDER = 1000  # of a CP model or a ring, as quantised trains have
 MAX_MODE_SIZE = 2**31 - 1
 
 
@@ -34,13 +35,13 @@ def items_of(value: object) -> list[object]:
     return list(value) if isinstance(value, Iterable) and getattr(value, "ndim", 1) != 0 else []
 
 
-def sizes(name: str, values: Any, low: int = 1) -> tuple[int, ...]:
+def sizes(name: str, values: Any, low: int = 1, most: int = MAX_ORDER) -> tuple[int, ...]:
     """`values` as a shape."""
     if not isinstance(values, Iterable) or isinstance(values, str):
         raise TypeError(f"{name} must be a sequence of integers, one per mode, not {values!r}")
     shape = tuple(integer(f"{name}[{n}]", size, low, 2**63 - 1) for n, size in enumerate(values))
-    if not 1 <= len(shape) <= MAX_ORDER:
-        raise ValueError(f"{name} must have from 1 to {MAX_ORDER} modes, not {len(shape)}")
+    if not 1 <= len(shape) <= most:
+        raise ValueError(f"{name} must have from 1 to {most} modes, not {len(shape)}")
     return shape
 
 

@@ -8,7 +8,7 @@ from . import checks
 from .arrays import first_false
 
 
-def _require_layout(coords: Array, count: int | None, order: int | None) -> None:
+def _require_layout(coords: Array, count: int | None, order: int | None, most_modes: int) -> None:
     if coords.dtype.kind not in "iuf":
         raise TypeError(f"coords must hold integers, not values of dtype {coords.dtype}")
     if coords.ndim != 2:
@@ -22,7 +22,7 @@ def _require_layout(coords: Array, count: int | None, order: int | None) -> None
             f"({order or 'ndim'}, {'count' if count is None else count}), but has shape "
             f"{coords.shape}" + ("; it looks transposed, so pass coords.T" if is_transposed else "")
         )
-    checks.integer("the number of modes, which is len(coords),", len(coords), 1, checks.MAX_ORDER)
+    checks.integer("the number of modes, which is len(coords),", len(coords), 1, most_modes)
 
 
 def _mode_extent(ops: Backend, row: Array, mode: int, size: int | None) -> int:
@@ -49,11 +49,15 @@ def _mode_extent(ops: Backend, row: Array, mode: int, size: int | None) -> int:
 
 
 def checked_shape(
-    ops: Backend, coords: Array, count: int | None, shape: Sequence[int] | None
+    ops: Backend,
+    coords: Array,
+    count: int | None,
+    shape: Sequence[int] | None,
+    most_modes: int = checks.MAX_ORDER,
 ) -> tuple[int, ...]:
     """Check `count` columns of coordinates against `shape`, or infer the shape from them."""
-    given = None if shape is None else checks.sizes("shape", shape)
-    _require_layout(coords, count, len(given) if given else None)
+    given = None if shape is None else checks.sizes("shape", shape, most=most_modes)
+    _require_layout(coords, count, len(given) if given else None, most_modes)
     if given is None and coords.size == 0:
         raise ValueError("a tensor without entries needs its shape: pass shape=")
     extents = [

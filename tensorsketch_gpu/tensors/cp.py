@@ -64,7 +64,28 @@ class CPForm(Form):
         return data.cp_inner(self.weights, self.factors)
 
     def values(self, ops: Backend, coords: Array) -> Array:
-        return ops.cp_values(self.weights, self.factors, coords)
+        if len(coords) <= checks.MAX_ORDER:
+            return ops.cp_values(self.weights, self.factors, coords)
+        rows = (factor.take(index, axis=0) for factor, index in zip(self.widened().factors, coords))
+        return hadamard(rows) @ self.weights.astype(np.float64)
+
+    def plus(self, ops: Backend, other: Form) -> "CPForm":
+        return CPForm(
+            [ops.xp.concatenate(pair, axis=-1) for pair in zip(self.arrays, other.arrays)]
+        )
+
+    def train(self, ops: Backend) -> list[Array]:
+        *others, last = self.factors
+        if not others:
+            return [(last @ self.weights)[None, :, None]]
+        identity = ops.xp.eye(len(self.weights), dtype=last.dtype)
+        diagonals = (identity[:, None, :] * factor for factor in others[1:])
+        return [(others[0] * self.weights)[None], *diagonals, last.T.copy()[:, :, None]]
+
+    def train_size(self) -> int:
+        return (
+            sum(f.size * len(self.weights) for f in self.factors[1:-1]) + 2 * self.factors[0].size
+        )
 
     def mttkrp(self, ops: Backend, factors: Sequence[Array], mode: int) -> Array:
         pairs = without(list(zip(self.factors, factors)), mode)
@@ -160,7 +181,7 @@ class CPTensor(Model):
 
     def __init__(self, weights: Any, factors: Sequence[Any], *, labels: Any = None) -> None:
         named = {f"factors[{mode}]": (factor, 2) for mode, factor in enumerate(factors)}
-        checks.integer("the number of factors", len(named), 1, checks.MAX_ORDER)
+        checks.integer("the number of factors", len(named), 1, checks.MAX_MODEL_ORDER)
         if weights is None:
             self._hold(named)
             first = arrays_of(self)[0]

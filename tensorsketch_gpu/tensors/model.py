@@ -5,6 +5,7 @@ backend's.
 """
 
 import math
+import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from typing import Any, ClassVar, Self
@@ -19,7 +20,6 @@ from ..data.base import Form
 from ..data.factored import FactoredData
 from ..data.masks import take_aligned
 from ..data.matrix_source import take_matrix
-from ..data.source import ADAPTERS, Source
 from ..intake import checks
 from ..intake.alignment import mode_order, moved, permuted, places_among
 from ..intake.arrays import (
@@ -205,7 +205,7 @@ class Model(InUse, ABC):
         coords, origin = unwrap(coords, "coords")
         with computing(backend, origin := common_origin([origin, self._origin])) as ops:
             coords, form = ops.asarray(coords), form_of(self, ops)
-            checked_shape(ops, coords, None, self.shape)
+            checked_shape(ops, coords, None, self.shape, checks.MAX_MODEL_ORDER)
             values = form.values(ops, contiguous(ops, coords, np.int64))
             return origin.restore(values.astype(form.arrays[0].dtype, copy=False))
 
@@ -237,6 +237,73 @@ class Model(InUse, ABC):
             parts.append(pandas.DataFrame(columns))
         return pandas.concat(parts, ignore_index=True)
 
+    def _beside(self, other: "Model", ops: Backend, dtype: DType = None) -> tuple[Form, Form]:
+        """Both forms in one dtype, with the other's indices in the order of this one's."""
+        matched = aligned_model(other, self._labelling, self.shape)
+        if sorted(other.shape) != sorted(self.shape) or matched.shape != self.shape:
+            raise ValueError(f"the models differ in shape: {self.shape} and {other.shape}")
+        if matched is not other:
+            _require_same_labels(self._labelling, other._labelling, len(self.shape))
+        dtype = dtype or np.result_type(*(a.dtype for m in (self, other) for a in arrays_of(m)))
+        return form_of(self, ops, dtype), form_of(matched, ops, dtype)
+
+    def inner(self, other: Any, *, backend: str | None = None) -> float:
+        """The sum of the products of two models' entries, which are never formed.
+
+        Models of one kind can also be added, subtracted, and multiplied by a number. A sum has
+        the ranks of both; decompose it to lower them.
+
+        Examples
+        --------
+        >>> a = tsg.CPTensor([2.0], [[[1.0], [0.0]], [[3.0], [4.0]]])
+        >>> a.inner(3 * a - a), (a + a).rank
+        (200.0, 2)
+        """
+        if not isinstance(other, Model):
+            raise TypeError(f"inner needs another model, not a {type(other).__name__}")
+        with computing(backend, common_origin([self._origin, other._origin])) as ops:
+            own, theirs = self._beside(other, ops, np.float64)
+            return FactoredData(ops, own, self.shape, np.dtype(np.float64)).inner(theirs)
+
+    __array_ufunc__ = None  # so that NumPy's numbers leave a product with a model to it
+
+    def __add__(self, other: Any) -> Self:
+        if isinstance(other, int) and other == 0:  # as `sum` begins
+            return self
+        if not isinstance(other, Model):
+            return NotImplemented
+        if other._form_class is not self._form_class:
+            raise TypeError(
+                f"a {type(self).__name__} and a {type(other).__name__} cannot be added; decompose "
+                "one of them into the other's kind first"
+            )
+        with computing(None, origin := common_origin([self._origin, other._origin])) as ops:
+            own, theirs = self._beside(other, ops)
+            labelling = self._labelling if self._labelling.order else other._labelling
+            return self._from_form(own.plus(ops, theirs), origin, labelling, None)
+
+    __radd__ = __add__
+
+    def __mul__(self, number: Any) -> Self:
+        if not isinstance(number, numbers.Real):
+            return NotImplemented
+        if not math.isfinite(number):
+            raise ValueError(f"a model can only be multiplied by a finite number, not {number}")
+        with computing(None, self._origin) as ops:
+            form = form_of(self, ops).times(float(number))
+            return self._from_form(form, self._origin, self._labelling, None)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, number: Any) -> Self:
+        return self * (1 / number) if isinstance(number, numbers.Real) else NotImplemented
+
+    def __neg__(self) -> Self:
+        return self * -1
+
+    def __sub__(self, other: Any) -> Self:
+        return self + -other if isinstance(other, Model) else NotImplemented
+
     def _repr_html_(self) -> str:
         return html.table(
             repr(self), ["mode", "size", "labels"], self._labelling.overview(self.shape)
@@ -247,6 +314,16 @@ class Model(InUse, ABC):
         if self.report and self.report.settled is False:
             fit += ", not settled"
         return f"{type(self).__name__}(shape={self.shape}, rank={self.rank}{fit})"
+
+
+def _require_same_labels(own: Labelling, other: Labelling, order: int) -> None:
+    other = permuted(other, mode_order(other, own, order))
+    for mode in range(order):
+        if (places := places_among(other, own, mode)) is not None and (places < 0).any():
+            raise ValueError(
+                f"only one of the models has {other.label_of(mode, int(places.argmin()))} in "
+                f"{own.name_of(mode)}; take the labels that they share, by sel"
+            )
 
 
 def part_of(parts: Sequence[Any], item: Any) -> Any:
@@ -333,18 +410,3 @@ def form_of(model: Model, ops: Backend, dtype: DType = None) -> Any:
     ]
     dtype = dtype or np.result_type(*(array.dtype for array in arrays))
     return model._form_class([contiguous(ops, array, dtype) for array in arrays])
-
-
-def _source_of(value: Any, name: str) -> Source | None:
-    """A model as the tensor that it stands for."""
-    if not isinstance(value, Model):
-        return None
-
-    def load(ops: Backend, dtype: DType) -> FactoredData:
-        return FactoredData(ops, form_of(value, ops, dtype), value.shape, dtype)
-
-    dtype = np.result_type(*(array.dtype for array in arrays_of(value)))
-    return Source(value.shape, dtype, value._origin, value._labelling, load, is_model=True)
-
-
-ADAPTERS.append(_source_of)

@@ -1,9 +1,15 @@
-"""Recognise a model of any kind."""
+"""Recognise a model of any kind, and let it stand as a tensor."""
 
 from typing import Any
 
+import numpy as np
+
+from ..backends import Backend, DType
+from ..data.factored import FactoredData
+from ..data.source import ADAPTERS, Source
+from ..intake.labels import labelling_of
 from .cp import as_cp
-from .model import Model
+from .model import Model, arrays_of, form_of, origin_of
 from .ring import as_ring
 from .tucker import as_tucker
 
@@ -19,3 +25,28 @@ def as_model(value: Any, name: str) -> Model:
     if set(orders) == {3}:
         return as_ring(parts, name)
     return as_tucker(value, name) if orders and orders[0] > 1 else as_cp(value, name)
+
+
+def _is_a_peers_model(value: Any) -> bool:
+    package = type(value).__module__.partition(".")[0]
+    return (
+        package in ("tensorly", "pyttb")
+        and (hasattr(value, "factors") or hasattr(value, "factor_matrices"))
+        and not hasattr(value, "projections")
+    )
+
+
+def _source_of(value: Any, name: str) -> Source | None:
+    """A model as the tensor that it stands for."""
+    if not (isinstance(value, Model) or _is_a_peers_model(value)):
+        return None
+    model = as_model(value, name)
+
+    def load(ops: Backend, dtype: DType) -> FactoredData:
+        return FactoredData(ops, form_of(model, ops, dtype), model.shape, dtype)
+
+    dtype = np.result_type(*(array.dtype for array in arrays_of(model)))
+    return Source(model.shape, dtype, origin_of(model), labelling_of(model), load, is_model=True)
+
+
+ADAPTERS.append(_source_of)

@@ -12,6 +12,7 @@ from ..backends import Array, Backend
 from ..backends.algebra import gram, replaced
 from ..backends.chains import after, regrouped, subchain, subchain_gram
 from ..data.base import Form, TensorData, Window, balanced_split
+from ..data.trains import right_products, summed, times_left, times_right
 from ..intake import checks
 from .model import Model, part_of
 
@@ -61,7 +62,31 @@ class RingForm(Form):
         return subchain_gram([gram(ops, _flat(c)) for c in cores], [c.shape[1:] for c in cores])
 
     def squared_norm(self, ops: Backend) -> Array:
-        return closed_gram(self._gram(ops, self.slices))
+        if len(self.arrays[0]) > 1:
+            return closed_gram(self._gram(ops, self.slices))
+        cores = self.widened().arrays
+        return right_products(ops, cores, cores)[0][0, 0]
+
+    def plus(self, ops: Backend, other: Form) -> "RingForm":
+        return RingForm(summed(ops, self.arrays, other.arrays))
+
+    def train(self, ops: Backend) -> Sequence[Array]:
+        """The bond that closes the ring is carried along beside the others."""
+        if (closing := len(self.arrays[0])) == 1:
+            return self.arrays
+        identity = ops.xp.eye(closing, dtype=self.arrays[0].dtype)
+        cores = [
+            (identity[:, None, None, :, None] * core[:, :, None]).reshape(
+                closing * len(core), core.shape[1], -1
+            )
+            for core in self.arrays
+        ]
+        cores[0] = times_left(ops, identity.reshape(1, -1), cores[0])
+        cores[-1] = times_right(ops, cores[-1], identity.reshape(-1, 1))
+        return cores
+
+    def train_size(self) -> int:
+        return len(self.arrays[0]) ** 2 * sum(core.size for core in self.arrays)
 
     def inner(self, data: TensorData) -> Array:
         if len(self.slices) == 1:
@@ -75,7 +100,11 @@ class RingForm(Form):
 
         def fill(piece: slice) -> None:
             indices = coords[:, piece].T
-            products = ops.subchain_rows(self.slices, indices, ops.xp.ones(len(indices)))
+            if len(coords) <= checks.MAX_ORDER:
+                products = ops.subchain_rows(self.slices, indices, ops.xp.ones(len(indices)))
+            else:
+                links = (core.take(index, axis=0) for core, index in zip(self.slices, indices.T))
+                products = _flat(functools.reduce(operator.matmul, links))
             out[piece] = products[:, :: rank + 1].astype(np.float64).sum(axis=1)
 
         ops.for_each(fill, len(out), max(core.size // len(core) for core in self.slices))
@@ -155,7 +184,7 @@ class TensorRing(Model):
 
     def __init__(self, cores: Sequence[Any], *, labels: Any = None) -> None:
         named = {f"cores[{mode}]": (core, 3) for mode, core in enumerate(cores)}
-        checks.integer("the number of cores", len(named), 1, checks.MAX_ORDER)
+        checks.integer("the number of cores", len(named), 1, checks.MAX_MODEL_ORDER)
         self._hold(named)
         for mode, core in enumerate(self):
             following = (mode + 1) % len(self)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backends import Array, Backend
 from ..backends.algebra import gram, khatri_rao, replaced, without
+from ..backends.memory import require_memory
 from ..data.base import Form, TensorData, Window
 from ..data.contractions import mode_products, unfolding
 from ..data.dense import DenseData
@@ -69,6 +70,29 @@ class TuckerForm(Form):
 
         ops.for_each(fill, len(out), core.shape[1] + len(core))
         return out
+
+    def plus(self, ops: Backend, other: Form) -> "TuckerForm":
+        (own, *mine), (theirs, *others) = self.arrays, other.arrays
+        shape = tuple(a + b for a, b in zip(own.shape, theirs.shape))
+        require_memory(ops, math.prod(shape) * own.itemsize, "the core of the sum", "use trains")
+        core = ops.xp.zeros(shape, own.dtype)
+        core[tuple(slice(size) for size in own.shape)] = own
+        core[tuple(slice(size, None) for size in own.shape)] = theirs
+        return TuckerForm([core, *(ops.xp.concatenate(pair, axis=1) for pair in zip(mine, others))])
+
+    def train(self, ops: Backend) -> list[Array]:
+        """By QR of the core's unfoldings in turn, which loses nothing."""
+        cores, rest = [], self.core.reshape(1, -1)
+        for factor in self.factors[:-1]:
+            basis, following = ops.xp.linalg.qr(rest.reshape(len(rest) * factor.shape[1], -1))
+            cores.append(basis.reshape(len(rest), factor.shape[1], -1))
+            rest = following
+        return [f @ core for f, core in zip(self.factors, [*cores, rest[:, :, None]])]
+
+    def train_size(self) -> int:
+        ranks, size = self.core.shape, self.core.size
+        bonds = [min(before := math.prod(ranks[:n]), size // before) for n in range(len(ranks) + 1)]
+        return sum(a * len(factor) * b for a, factor, b in zip(bonds, self.factors, bonds[1:]))
 
     def mttkrp(self, ops: Backend, factors: Sequence[Array], mode: int) -> Array:
         pairs = without(list(zip(self.factors, factors)), mode)

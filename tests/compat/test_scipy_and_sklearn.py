@@ -1,3 +1,4 @@
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,12 @@ NOT_FOR_PCA = {
     "test_pca_svd_solver_auto": "it asks which of its own solvers ran",
     "(test_pca_validation and auto-3)": "its message names the solver that it would choose",
 }
+NOT_FOR_SVD = {
+    "with_noise or infinite_rank or normalizer": "they ask that few iterations give a poor answer",
+    "sparse_warnings": "we convert those formats, and need no warning",
+    "(all_dtypes and (int32 or int64))": "it compares singular vectors of a matrix of zeros",
+}
+SVD_MODULES = "sklearn.decomposition.tests.test_truncated_svd", "sklearn.utils.tests.test_extmath"
 
 
 @pytest.mark.parametrize(
@@ -29,8 +36,16 @@ NOT_FOR_PCA = {
         (["scipy.linalg.tests.test_interpolative", "scipy.linalg.tests.test_sketches"], 10),
         (["sklearn.tests.test_kernel_approximation", "-k", "olynomial"], 1),
         (["sklearn.decomposition.tests.test_pca", "-k", f"not ({' or '.join(NOT_FOR_PCA)})"], 1),
+        (
+            [
+                *SVD_MODULES,
+                "-k",
+                f"(truncated_svd or randomized_svd) and not ({' or '.join(NOT_FOR_SVD)})",
+            ],
+            2,
+        ),
     ],
-    ids=["scipy", "sklearn", "pca"],
+    ids=["scipy", "sklearn", "pca", "svd"],
 )
 def test_the_libraries_own_tests_pass_on_ours(modules, drop_ins, tmp_path):
     (tmp_path / "pytest.ini").touch()
@@ -46,6 +61,10 @@ def test_the_libraries_own_tests_pass_on_ours(modules, drop_ins, tmp_path):
     ]
     program = "import sys, pytest; sys.exit(pytest.main(sys.argv[1:]))"
     assert f"drop-ins called: {drop_ins}\n" in run_python(program, *options, "--pyargs", *modules)
+
+
+def test_the_oracles_are_not_our_own_code():
+    assert "tests.compat.upstream" not in sys.modules
 
 
 @pytest.mark.parametrize(

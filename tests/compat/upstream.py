@@ -7,9 +7,10 @@ import scipy.linalg
 import scipy.linalg.interpolative
 import sklearn.decomposition
 import sklearn.kernel_approximation
+import sklearn.utils.extmath
 
 from tensorsketch_gpu.compat import scipy as our_scipy
-from tensorsketch_gpu.compat.sklearn import PCA, PolynomialCountSketch
+from tensorsketch_gpu.compat.sklearn import PCA, PolynomialCountSketch, TruncatedSVD, randomized_svd
 
 calls = collections.Counter()
 
@@ -30,6 +31,9 @@ PolynomialCountSketch.transform = counted(PolynomialCountSketch.transform)
 sklearn.kernel_approximation.PolynomialCountSketch = PolynomialCountSketch
 PCA._fit_ours = counted(PCA._fit_ours)
 sklearn.decomposition.PCA = PCA
+TruncatedSVD.fit_transform = counted(TruncatedSVD.fit_transform)
+sklearn.decomposition.TruncatedSVD = TruncatedSVD
+sklearn.utils.extmath.randomized_svd = counted(randomized_svd)
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -12,8 +12,8 @@ from tensorsketch_gpu.decompositions.tucker import driver as tucker
 ROUTES = {
     "CP": cp.ROUTES,
     "Tucker": tucker.ROUTES,
-    "ring": ring.ROUTES,
-    "train": ring.ROUTES,
+    "ring": ring.RING_ROUTES,
+    "train": ring.TRAIN_ROUTES,
     "SVD": svd_routes.ROUTES,
     "ID": matrix_id.ROUTES,
     "least squares": lstsq_routes.ROUTES,

@@ -109,6 +109,8 @@ TABLE = [
             "Gaussian, order 4",
         ),
     ),
+    ("train", "FromSVD", "plain", [*ROOMY, *named("Gaussian", "positive", "diagonal")]),
+    ("train", "FromSVD", "from a model", ROOMY[:3]),
     *((model, "Exact", "from a model", ROOMY[:3]) for model in ("CP", "Tucker", "train")),
     *(("ID", "SketchedColumns", shape, MATRICES) for shape in ("tall", "sparse")),
     ("ID", "WholeColumns", "wide", MATRICES),

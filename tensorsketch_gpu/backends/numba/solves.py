@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 
 from ..algebra import hadamard, rounding_noise
 from ..composite import on, solves
@@ -15,6 +16,7 @@ gram_power = on(__package__, solves.gram_power)
 _by_parts = on(__package__, solves.cp_update)
 
 _TILE = 256
+_MOST_BY_LOOP = 40  # columns, above which LAPACK's blocks repay its overhead
 
 
 @jit
@@ -41,9 +43,23 @@ def _invert(design: Array, ridge: float, noise: float, out: Array) -> bool:
     return 16 * noise * before * after < 1
 
 
+def _invert_by_lapack(design: Array, ridge: float, noise: float, out: Array) -> bool:
+    """As `_invert`, by Cholesky's factorisation."""
+    matrix = design + ridge * np.eye(len(design))
+    trace = np.trace(matrix)
+    root, failed = scipy.linalg.lapack.dpotrf(matrix.T, overwrite_a=True)
+    if failed:
+        return False
+    upper, failed = scipy.linalg.lapack.dpotri(root, overwrite_c=True)
+    np.add(upper, upper.T, out)
+    np.fill_diagonal(out, upper.diagonal())
+    return not failed and 16 * noise * trace * np.trace(out) < 1
+
+
 def _inverse(design: Array, noise: float, ridge: float) -> Array:
     inverse = np.empty(design.shape)
-    if _invert(frozen(design), float(ridge), noise, inverse):
+    invert = _invert if len(design) <= _MOST_BY_LOOP else _invert_by_lapack
+    if invert(frozen(design), float(ridge), noise, inverse):
         return inverse
     return gram_power([design], -1, noise, ridge)
 

@@ -113,7 +113,8 @@ class GaussNewton(StandIn[FactorState]):
 
 def finisher(job: Job[FactorState], method: Method[FactorState]) -> Finisher[FactorState]:
     family, rank, sweep = job.family, job.family.widths[0], job.sweep_cost(method)
-    solver = job.host_family or family
+    # A completion works out the priors for a step where its own arrays lie.
+    solver = family if isinstance(method, Completion) else job.host_family or family
     assert isinstance(family, CPFamily)
     assert isinstance(solver, CPFamily)
     moves = functools.partial(movement, solver.ops)
@@ -122,5 +123,5 @@ def finisher(job: Job[FactorState], method: Method[FactorState]) -> Finisher[Fac
     if not all(penalty.is_fused for penalty in family.objective.penalties):
         return Finisher(method, moves, sweep)
     # The gradient takes about half of a sweep's passes, and half of the iterations are usual.
-    cost = 1.5 * sweep + job.costs.conjugate_gradients(method.data.shape, rank, CG_STEPS / 2)
+    cost = 1.5 * sweep + job.host_costs.conjugate_gradients(method.data.shape, rank, CG_STEPS / 2)
     return Finisher(GaussNewton(method, family, solver), moves, cost)

@@ -148,10 +148,16 @@ class WholeLstsq(Route[LstsqJob, Solution]):
     """LAPACK's. For a sparse matrix it is the last resort."""
 
     def cost(self, job: LstsqJob) -> float:
-        return math.inf if job.A.is_sparse else job.A.costs.factorisation(*job.A.shape) / 3
+        return math.inf if job.A.is_sparse else job.A.costs.factorisation(*job.A.shape) / 2
 
     def follow(self, job: LstsqJob) -> Solution:
-        ops, (matrix, targets) = job.A.ops, job.with_ridge(job.A.whole(), job.b)
+        ops = job.A.ops
+        if job.ridge and job.A.shape[0] < job.A.shape[1]:
+            # The solution lies in the span of the rows, so no equation for each column is needed.
+            right, values, left = ops.xp.linalg.svd(job.A.whole().T, full_matrices=False)
+            gains = reciprocal(ops, values + job.ridge * reciprocal(ops, values, 1e-300))
+            return Solution(right @ (gains[:, None] * (left @ job.b)), "full")
+        matrix, targets = job.with_ridge(job.A.whole(), job.b)
         if len(matrix) >= matrix.shape[1]:  # quicker, as it needs no singular vectors
             scales = unit_scales(ops, matrix)
             x, _, rank, _ = ops.xp.linalg.lstsq(matrix * scales, targets, rcond=job.cutoff)

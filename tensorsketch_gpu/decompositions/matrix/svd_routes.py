@@ -10,7 +10,7 @@ import numpy as np
 from ...backends import Array
 from ...backends.algebra import column_sums, gram, normal_matrix
 from ...backends.keys import derive
-from ...solvers.linear.lanczos import Effort, Lanczos, Ritz
+from ...solvers.linear.lanczos import Effort, Lanczos
 from ...solvers.linear.skeleton import ErrorEstimate
 from ...solvers.linear.subspace import GRAM_RESOLUTION, eigendirections, orthonormal
 from ..planner import Route
@@ -113,9 +113,11 @@ def _within(job: SVDJob, basis: Array, method: str) -> Triplets:
         )
     else:
         left, values, right = xp.linalg.svd(image, full_matrices=False)
+    del image
     values = ops.to_host(values).astype(np.float64)
+    outside = _outside(job, basis, values)
     right = ops.matmul(right.astype(np.float64, copy=False), basis.T)
-    return Triplets(left, values, right, _outside(job, basis, values), method)
+    return Triplets(left, values, right, outside, method)
 
 
 class WholeSVD(Route[SVDJob, Triplets]):
@@ -152,6 +154,10 @@ class GramSVD(Route[SVDJob, Triplets]):
             return _within(job, vectors, "gram") if job.resolved(energies) == job.rank else None
 
 
+def _random_columns(job: SVDJob, key: int, count: int) -> Array:
+    return normal_matrix(job.A.ops, key, (job.A.shape[1], count), np.float64)
+
+
 class LanczosSVD(Route[SVDJob, Triplets]):
     """Block Lanczos. What it has resolved is locked, and it goes on with the smaller values."""
 
@@ -174,20 +180,22 @@ class LanczosSVD(Route[SVDJob, Triplets]):
             lambda x: A.gram_times(x) / (job.squared_norm or 1),
             A.precision,
             job.effort,
+            A.dtype,
         )
-        locked, rounds = ops.xp.zeros((length, 0)), list[Ritz]()
+        locked, rounds = ops.xp.zeros((length, 0), A.dtype), list[tuple[int, bool]]()
         with ops.own_threads():
             while count := job.rank - locked.shape[1]:
-                shape = length, job.width - locked.shape[1]
-                start = normal_matrix(ops, derive(job.key, count), shape, np.float64)
-                rounds.append(lanczos.leading(start, locked, count))
-                vectors, energies = rounds[-1].directions.first(count)
+                start_of = functools.partial(_random_columns, job, derive(job.key, count))
+                ritz = lanczos.leading(start_of, locked, count, job.width - locked.shape[1])
+                vectors, energies = ritz.directions.first(count)
                 locked = ops.xp.concatenate([locked, vectors[:, : job.resolved(energies)]], axis=1)
+                rounds.append((ritz.steps, ritz.is_converged))
+                del ritz, vectors
             found = _within(job, locked, "lanczos")
             if len(rounds) > 1:  # a power step removes what the locked vectors' errors passed on
                 found = _within(job, A.transpose_times(found.left), "lanczos")
-        steps, is_converged = sum(r.steps for r in rounds), all(r.is_converged for r in rounds)
-        return found._replace(steps=steps, is_converged=is_converged)
+        steps, converged = zip(*rounds)
+        return found._replace(steps=sum(steps), is_converged=all(converged))
 
 
 ROUTES = (WholeSVD(), GramSVD(), LanczosSVD())

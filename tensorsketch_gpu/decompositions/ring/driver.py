@@ -10,6 +10,8 @@ from ...data.masks import take_masked
 from ...data.source import Source
 from ...intake import checks
 from ...intake.arrays import computing
+from ...sampling.samplers import METHODS as SAMPLERS
+from ...solvers.als.fit import least_measurable_error
 from ...solvers.methods.factors import FactorState
 from ...tensors.ring import TensorRing, as_ring
 from ..job import AlsRoute, decompose
@@ -21,16 +23,21 @@ from ..routes.masked import Completed, Filled
 from ..routes.sampled import Sampled
 from ..routes.subset import Subset
 from .family import RingFamily
+from .from_svd import FromSVD, can_truncate, truncated
 from .ranks import train_within
+from .train import TrainFamily
+from .truncation import Goal, Truncation
 
-ROUTES: Sequence[AlsRoute[FactorState]] = (
+RING_ROUTES: Sequence[AlsRoute[FactorState]] = (
     Exact(),
     Compressed(),
     Subset(),
     Completed(),
     Filled(),
 )
+TRAIN_ROUTES = (*RING_ROUTES, FromSVD())
 METHODS = ("auto", "full", "product-leverage", "sketched-leverage", "exact-leverage")
+TRAIN_METHODS = (*METHODS, "svd")
 
 
 def _ranks(rank: object, order: int, is_train: bool) -> tuple[int, ...]:
@@ -48,14 +55,23 @@ def _ranks(rank: object, order: int, is_train: bool) -> tuple[int, ...]:
 
 
 def _decompose(
-    source: Source, ranks: Sequence[int], ridge: float, init: object, options: Options
+    source: Source,
+    ranks: Sequence[int],
+    ridge: float,
+    init: object,
+    options: Options,
+    found: Truncation | None = None,
 ) -> TensorRing:
     options.require_suited(source, max(a * b for a, b in zip(ranks, [*ranks[1:], ranks[0]])))
     options = options.with_init(init, as_ring, source, tuple(ranks))
-    family_on = functools.partial(
-        RingFamily, source.shape, ranks, checks.non_negative("ridge", ridge)
-    )
-    return decompose(source, options, family_on, [*ROUTES, Sampled()], TensorRing)
+    ridge = checks.non_negative("ridge", ridge)
+    is_orthonormal = ranks[0] == 1 and not (ridge or source.observe or options.method in SAMPLERS)
+    family = TrainFamily if is_orthonormal else RingFamily
+    routes = [*(TRAIN_ROUTES if is_orthonormal else RING_ROUTES), Sampled()]
+    if found or options.method == "svd" or len(source.shape) > checks.MAX_ORDER:
+        routes = [FromSVD(found)]
+    family_on = functools.partial(family, source.shape, ranks, ridge)
+    return decompose(source, options, family_on, routes, TensorRing)
 
 
 def _within(source: Source, max_error: float, options: Options) -> TensorRing:
@@ -64,10 +80,17 @@ def _within(source: Source, max_error: float, options: Options) -> TensorRing:
             lambda o: _decompose(source, ranks, 0.0, o.init, o), options, source, max_error
         )
 
-    with computing(options.backend, source.origin) as ops:
+    with computing(options.backend, source.origin) as ops, ops.own_threads():
         data, observed = source.open_observed(ops)
-        start = train_within(data, observed, max_error, fit)
-        model = _decompose(source, start.rank, 0.0, start, by_least_squares(options, source))
+        is_direct = options.is_auto and not (observed or data.is_sparse) and can_truncate(data)
+        if is_direct or options.method == "svd":
+            # With room for the rounding of the result.
+            allowance = max(max_error - least_measurable_error(data), 0) ** 2 * data.squared_norm
+            found = truncated(data, Goal(None, allowance))
+            model = _decompose(source, list(map(len, found.cores)), 0.0, "auto", options, found)
+        else:
+            start = train_within(data, observed, max_error, fit)
+            model = _decompose(source, start.rank, 0.0, start, by_least_squares(options, source))
         warn_if_missed(model.report, max_error, data)
     return model
 
@@ -167,7 +190,11 @@ def tensor_train_als(
         The N - 1 inner ranks.
     max_error : float, optional
         In place of `rank`, as for `tucker_als`.
-    method, samples, sketch_size, init, restarts, max_iter, tol, mask, entry_weights, ridge
+    method : str
+        ``"svd"`` is TT-SVD alone, or for a model its rounding, which never forms the entries.
+        ``"auto"`` starts from that where it is quick, and sweeps while a sweep gains a thousandth
+        of fit. The others are as for `tensor_ring_als`.
+    samples, sketch_size, init, restarts, max_iter, tol, mask, entry_weights, ridge
         As for `tensor_ring_als`.
     callback, progress, rng, backend
         As for `tensor_ring_als`.
@@ -184,7 +211,16 @@ def tensor_train_als(
     source = take_masked(X, mask, entry_weights)
     options = Options(
         method, samples, sketch_size, max_iter, tol, callback, progress, backend, restarts
-    ).checked("tensor_train_als", METHODS, rng)
+    ).checked("tensor_train_als", TRAIN_METHODS, rng)
+    is_only_truncated = method == "svd" or len(source.shape) > checks.MAX_ORDER
+    has_own_start = not (isinstance(init, str) and init == "auto")
+    if is_only_truncated and (ridge or has_own_start or method not in ("auto", "svd")):
+        raise ValueError(
+            f"method 'svd', which alone takes over {checks.MAX_ORDER} modes, has no start and no "
+            "ridge; leave them out"
+        )
+    if method == "svd" and source.observe:
+        options.require_exact("a mask or entry_weights")
     if allowed := checked_max_error(rank, max_error, init):
         if ridge:
             raise ValueError("max_error cannot choose ranks under a ridge; give a rank")

@@ -32,13 +32,15 @@ class RingFamily(FactorFamily):
     """
 
     design: SubchainDesign
+    _bytes_per_squared_width = 64
 
     def __init__(
         self, shape: Sequence[int], ranks: Sequence[int], ridge: float, ops: Backend
     ) -> None:
         design = SubchainDesign(ops, ranks)
         super().__init__(ops, design, [a * b for a, b in design.shapes], range(len(ranks)))
-        needed = 8 * sum(width * (6 * size + 8 * width) for size, width in zip(shape, self.widths))
+        sizes = zip(shape, self.widths)
+        needed = sum(w * (48 * size + self._bytes_per_squared_width * w) for size, w in sizes)
         require_memory(ops, needed, f"ranks {ranks} on shape {shape}", "lower the rank")
         self.objective = Objective.uniform(len(ranks), Ridge(ridge))
         self.ridge = ridge

@@ -1,33 +1,21 @@
 """Choose a train's ranks to meet an error: double them until it is met, then round the train."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
-from ...backends import Array, resolve
+from ...backends import resolve
 from ...data.base import TensorData
 from ...data.observed import Observed
+from ...data.trains import right_products
 from ...solvers.als.fit import least_measurable_error
 from ...tensors.model import form_of
 from ...tensors.ring import TensorRing
 from ..max_error import squared_scale
-from .gauge import right_orthogonal
+from .truncation import Goal, rounded
 
 _FIRST_RANK = 4  # which is doubled; a lower one would cost about as much to try
-
-
-def _rounded(cores: Sequence[Array], allowance: float) -> list[Array]:
-    """Oseledets's rounding, which drops at most `allowance` of the sum of squares."""
-    cores = right_orthogonal(resolve("numpy"), cores)
-    for mode in range(len(cores) - 1):
-        left, values, right = np.linalg.svd(cores[mode].reshape(-1, cores[mode].shape[2]), False)
-        tails = np.append(np.cumsum(values[::-1] ** 2)[::-1], 0)
-        rank = max(int(np.argmax(tails <= allowance / (len(cores) - 1 - mode))), 1)
-        allowance -= tails[rank]
-        cores[mode] = left[:, :rank].reshape(*cores[mode].shape[:2], rank)
-        cores[mode + 1] = (values[:rank, None] * right[:rank]) @ cores[mode + 1]
-    return cores
 
 
 def train_within(
@@ -54,5 +42,8 @@ def train_within(
     allowance = (
         0.9 * max(max_error**2 - error**2 - floor**2, floor**2) * squared_scale(data, observed)
     )
-    cores = _rounded(form_of(model, resolve("numpy"), np.float64).slices, allowance)
-    return TensorRing([core.transpose(1, 0, 2) for core in cores])
+    ops = resolve("numpy")
+    cores = form_of(model, ops, np.float64).arrays
+    return TensorRing(
+        rounded(ops, cores, right_products(ops, cores, cores), Goal(None, allowance)).cores
+    )

@@ -20,8 +20,13 @@ def _in_own_indices(compression: Compression, shape: tuple[int, ...]) -> Compres
 
 class Compressed(AlsRoute[State]):
     def applies(self, job: Job[State]) -> bool:
-        keeps_constraints = isinstance(job.family, FactorFamily) and not job.data.is_model
-        return job.may_take_a_shortcut and (keeps_constraints or not job.family.is_constrained)
+        keeps_constraints = isinstance(job.family, FactorFamily)
+        has_entries = not job.data.is_model  # a model's passes are cheap, and its core may be huge
+        return (
+            job.may_take_a_shortcut
+            and has_entries
+            and (keeps_constraints or not job.family.is_constrained)
+        )
 
     def cost(self, job: Job[State]) -> float:
         return job.costs.compressed_run(job.data, max(job.family.compressed_widths))

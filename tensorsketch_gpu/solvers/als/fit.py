@@ -19,10 +19,12 @@ _CANCELLATION, _STORAGE = 16, 2
 
 
 def least_measurable_error(data: Searchable) -> float:
-    """A model, and the zeros of a sparse tensor, are accounted for by subtraction in float64."""
+    """The zeros of a sparse tensor are accounted for by subtraction in float64, and the distance to
+    a model by a QR for each mode."""
     storage = _STORAGE * float(np.finfo(data.dtype).eps)
-    is_subtracted = data.is_sparse or data.is_model
-    return max(storage, math.sqrt(_CANCELLATION * EPS64)) if is_subtracted else storage
+    if data.is_model:
+        return max(storage, _CANCELLATION * EPS64 * math.sqrt(len(data.shape)))
+    return max(storage, math.sqrt(_CANCELLATION * EPS64)) if data.is_sparse else storage
 
 
 def sharp_squared_residual(data: Searchable, form: Form) -> float:

@@ -77,7 +77,7 @@ class StageRun(Generic[State]):
             is_hopeless = trial is not None and record.score - quality.score > _HORIZON * abs(gain)
             if has_stalled and (trial is None or record.best.state is state):
                 record.last_gain = abs(gain)
-            if has_stalled or is_hopeless:
+            if has_stalled or is_hopeless or method.is_direct:
                 return
         raise _OutOfSweeps
 

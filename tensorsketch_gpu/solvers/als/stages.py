@@ -22,6 +22,7 @@ class Method(ABC, Generic[State]):
     data: TensorData  # that it reads
     observed: Observed | None = None  # the entries that it fits, if it does not fit all alike
     sweeps_per_epoch = 1  # between measurements
+    is_direct = False  # one step is all that it can do
     patience = 1  # epochs without gain before the run stops
     is_estimating = False  # its scores come from a sample, or do not compare with the next stage's
 

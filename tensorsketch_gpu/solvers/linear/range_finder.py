@@ -169,7 +169,7 @@ def _directions(data: TensorData, mode: int, count: int, key: int, to: Backend) 
         )
     assert isinstance(data, DenseKind)
     is_short = length <= max(_SHORT_MODE, 8 * width)
-    if is_short and data.stored * length <= _CHEAP_GRAM:
+    if is_short and (data.is_model or data.stored * length <= _CHEAP_GRAM):
         return _exact(data, mode, count, to)
     found, is_clear = _sketched(data, mode, count, width, key, to)
     if is_clear:

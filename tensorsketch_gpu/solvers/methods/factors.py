@@ -80,6 +80,10 @@ class FactorFamily(Family[FactorState]):
         """The same tensor, in the form that is best for solving for `mode`."""
         return state
 
+    def design_grams(self, state: FactorState, mode: int) -> list[Array]:
+        """Matrices whose Hadamard product is the Gram matrix of the design."""
+        return self.design.gram_factors(self.design.others(state.factors, mode))
+
     @abstractmethod
     def product(self, data: TensorData, state: FactorState, mode: int) -> Array:
         """The unfolding along `mode` times its design matrix."""
@@ -111,10 +115,10 @@ class ExactALS(ExactMethod[FactorState]):
         self._meter, self._extrapolation = Meter(data, whole), Extrapolation(extrapolate)
 
     def update(self, state: FactorState, mode: int) -> FactorState:
-        family, design = self.family, self.family.design
+        family = self.family
         state = family.prepared(state, mode)
         product = family.product(self.data, state, mode)
-        grams = design.gram_factors(design.others(state.factors, mode))
+        grams = family.design_grams(state, mode)
         return family.solved(state, mode, grams, product, self._extrapolation.step)
 
     def measure(self, state: FactorState) -> Quality:

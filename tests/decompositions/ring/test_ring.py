@@ -87,10 +87,13 @@ def test_ridge_reaches_a_stationary_point_of_its_objective(driver):
         assert abs(gradient).max() < 0.01 * abs(3.0 * unknowns).max()
 
 
-def test_auto_compresses_dense_input():
+@pytest.mark.parametrize(
+    ("driver", "method"), [(tsg.tensor_train_als, "svd+full"), (tsg.tensor_ring_als, "tucker+full")]
+)
+def test_auto_takes_a_shortcut_on_dense_input(driver, method):
     X = low_rank((90, 100, 80), 4, noise=0.3)
-    auto, full = (tsg.tensor_train_als(X, 4, method=name, rng=0) for name in ("auto", "full"))
-    assert auto.report.method == "tucker+full"
+    auto, full = (driver(X, 4, method=name, rng=0) for name in ("auto", "full"))
+    assert auto.report.method == method
     assert 1 - tsg.relative_error(auto, X) == pytest.approx(full.report.fit, abs=1e-3)
 
 

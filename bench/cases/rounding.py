@@ -1,0 +1,45 @@
+"""Rounding trains of ten modes of size 50."""
+
+from itertools import pairwise
+
+import numpy as np
+
+import tensorsketch_gpu as tsg
+
+from ..case import Target, faster, ours, peer
+from .cp import Decomposition
+
+
+def _train(rng, rank):
+    ranks = [1, *[rank] * 9, 1]
+    cores = [rng.standard_normal((a, 50, b)) / (50 * b) ** 0.5 for a, b in pairwise(ranks)]
+    return tsg.TensorRing(cores)
+
+
+class Rounding(Decomposition):
+    title, stays_on_host, rank = "Rounding a train of 50¹⁰ from rank 40 to 20", True, 20
+    targets = (
+        faster("default", "teneva*", 1),
+        Target("error", "default", "teneva*", at_most=1.001),
+    )
+
+    def load(self):
+        rng = np.random.default_rng(0)
+        return _train(rng, 20) + 0.01 * _train(rng, 20)
+
+    default = ours("default")(lambda self, X: lambda: tsg.tensor_train_als(X, self.rank))
+
+    @peer("teneva", "teneva")
+    def teneva(self, X):
+        import teneva
+
+        return lambda: teneva.truncate(list(X), r=self.rank)
+
+
+class RoundingASum(Rounding):
+    title = "Rounding a sum of 24 trains of 50¹⁰ from rank 240 to 20"
+    targets = (faster("default", "teneva*", 2), Rounding.targets[1])
+
+    def load(self):
+        rng = np.random.default_rng(0)
+        return sum(0.5**term * _train(rng, 10) for term in range(24))
