@@ -48,7 +48,7 @@ JOBS = {
         Job("COIL-20", "CoilTucker", ["pyttb", "TensorLy"], ANGLE),
         Job("Faces", "FacesTucker", ["pyttb", "TensorLy"], ANGLE),
         Job("Hyperspectral image", "ImageTucker", ["pyttb", "TensorLy"], ANGLE),
-        Job("names_by_state, sparse", "NamesTucker", ["pyttb"], ANGLE),
+        Job("names_by_state, sparse", "NamesTucker", ["full", "pyttb"], ANGLE),
     ],
     "svd": [
         Job("Values 1/k, 50,000 × 1,000, rank 100", "DenseSVD", SKLEARN, SPECTRUM),
@@ -96,13 +96,13 @@ JOBS = {
             for kind, name, r in [("Train", "train", 32), ("CP", "CP", 400)]
         ),
         Job("Latent semantics, rank 300", "Semantics-300", [*SKLEARN, "SciPy svds"], SPECTRUM),
+        Job("`lstsq`, 800 columns, condition 1e10", "IllConditioned", ["NumPy"], ("residual",)),
         Job("Rounding a train of 50¹⁰, rank 40 to 20", "Rounding", ["teneva"], ERROR),
         Job("Rounding a sum of 24, rank 240 to 20", "RoundingASum", ["teneva"], ERROR),
     ],
     "peers": [
         Job("ID at rank 100, 50,000 × 1,000", "DenseID", ["SciPy"], ERROR),
         Job("Least squares, 50,000 × 1,000", "TallLeastSquares", ["NumPy"], ("residual",)),
-        Job("The same, 70,000 × 800, condition 1e10", "IllConditioned", ["NumPy"], ("residual",)),
         Job("CountSketch, CSR of 2e7 nonzeros", "SparseSketch", ["SciPy"], (), "CountSketch"),
         Job("CountSketch, 500,000 × 200", "DenseSketchC", ["SciPy"], (), "CountSketch"),
         Job("Cubic features, 10,000 × 784 to 2048", "Polynomial", SKLEARN, (), "drop-in"),
@@ -197,6 +197,7 @@ def hidden(figures: Figures) -> str:
     lines = (
         [figures.run[case]["title"], *(figures.text(case, "hidden error", n) for n in names)]
         for case in figures.cases("Hidden[SFR]*")
+        if "CP" in figures.of(case)
     )
     return table(["Data", *names[:3], "Ring, rank 3", "TensorLy's CP", "Best mean"], lines)
 

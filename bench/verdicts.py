@@ -34,14 +34,24 @@ def _is_as_accurate(rival: Record, own: Record) -> bool:
     return rival[metric] <= bounds.get(metric, 1.01 * own[metric])
 
 
+def _not_astray(figures: dict[str, Record], calls: list[str]) -> list[str]:
+    """A call with over twice the error of another would make the peer look worse than it is."""
+
+    def error(call: str) -> float:
+        return figures[call].get("hidden error", figures[call].get("error", 0))
+
+    return [call for call in calls if not error(call) > 2 * min(map(error, calls))]
+
+
 def best_call(figures: dict[str, Record], pattern: str, name: str) -> str | None:
     """Of the contenders that match `pattern`, the quickest that is as accurate as `name`.
 
-    If none is, a peer still gets its quickest call. For "*", nothing beats `name` itself.
+    If none is, a peer still gets its quickest call that is not far behind its best.
+    For "*", nothing beats `name` itself.
     """
     calls = [other for other in fnmatch.filter(figures, pattern) if other != name]
     accurate = [other for other in calls if _is_as_accurate(figures[other], figures[name])]
-    fallback = [name] if pattern == "*" else calls
+    fallback = [name] if pattern == "*" else _not_astray(figures, calls)
     return min(accurate or fallback, key=lambda other: figures[other]["seconds"], default=None)
 
 

@@ -87,6 +87,10 @@ class EEG(Components):
 class SugarSpectra(Components):
     title, nonnegative = "Real job: non-negative spectra of sugar at rank 4, with gaps", True
 
+    @peer("TensorLy, random start", "tensorly")
+    def tensorly_random(self, X):
+        return self.tensorly_with(init="random", n_iter_max=500)
+
     def load(self):
         return data.sugar()
 

@@ -20,7 +20,7 @@ class NewSamples(Case):
     and `hidden`, which has NaN for all else. The *hidden error* is the root mean square."""
 
     stays_on_host, rank, nonnegative = True, 4, False
-    targets = (NEAR_A_REFIT, Target("hidden error", "default", "TensorLy", at_most=1))
+    targets = (NEAR_A_REFIT, Target("hidden error", "default", "TensorLy*", at_most=1))
 
     def fit(self, X, rank=None):
         return tsg.cp_als(X, rank or self.rank, mask="finite", nonnegative=self.nonnegative, rng=0)
@@ -47,10 +47,9 @@ class NewSamples(Case):
 
         return run
 
-    @peer("TensorLy", "tensorly")
-    def tensorly(self, X):
+    def tensorly_with(self, X, **options):
         name = "non_negative_parafac" if self.nonnegative else "parafac"
-        fit = peers.tensorly_call(name, np.nan_to_num(X), self.rank, mask=np.isfinite(X))
+        fit = peers.tensorly_call(name, np.nan_to_num(X), self.rank, mask=np.isfinite(X), **options)
 
         def run():
             model = fit()
@@ -59,6 +58,12 @@ class NewSamples(Case):
 
         return run
 
+    tensorly = peer("TensorLy", "tensorly")(tensorly_with)
+
+    @peer("TensorLy, random start", "tensorly")
+    def tensorly_random(self, X):
+        return self.tensorly_with(X, init="random", n_iter_max=500)
+
 
 class Concentrations(NewSamples):
     """The *hidden error* is in each analyte's own standard deviations."""
@@ -66,7 +71,7 @@ class Concentrations(NewSamples):
     title, nonnegative = "Real job: concentrations of four analytes from fluorescence", True
     targets = (
         *NewSamples.targets,
-        Target("hidden error", "default, choosing the rank", "TensorLy", at_most=1),
+        Target("hidden error", "default, choosing the rank", "TensorLy*", at_most=1),
     )
 
     def load(self):
