@@ -1,6 +1,7 @@
 """The small real jobs of `bench/` meet their targets for accuracy. Their times are not judged."""
 
 import dataclasses
+import fnmatch
 import functools
 
 import pytest
@@ -19,7 +20,11 @@ SMALL = [
     predictions.NewTraders,
 ]
 # By the job, and the contenders of the target.
-MISSED = {}
+MISSED = {
+    "Concentrations/default, choosing the rank/TensorLy, random start": (
+        "2% worse than TensorLy, which is told the rank"
+    )
+}
 
 
 @functools.cache
@@ -34,9 +39,17 @@ def figures_of(job, name):
     return case.metrics(contender.prepare(case, case.X)())
 
 
+def _accuracy_targets(job):
+    """One against a peer's best call becomes one against each of its calls."""
+    names = [contender.name for contender in job.contenders()]
+    for target in (target for target in job.targets if target.metric != "seconds"):
+        for bottom in fnmatch.filter(names, target.bottom) if target.bottom else [None]:
+            yield dataclasses.replace(target, bottom=bottom)
+
+
 def _judged_targets():
     for job in SMALL:
-        for target in (target for target in job.targets if target.metric != "seconds"):
+        for target in _accuracy_targets(job):
             name = "/".join(filter(None, [job.__name__, target.top, target.bottom]))
             marks = [pytest.mark.xdist_group(job.__name__)]
             if name in MISSED:
