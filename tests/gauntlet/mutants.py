@@ -118,7 +118,7 @@ MUTANTS = [
     ),
     Mutant(
         "runs stop at a hundred times tol",
-        "CP/Exact/plain",
+        "ring/Exact/plain",  # CP would make up for it as it settles
         "solvers/als/quality.py",
         "return tol * min(",
         "return 100 * tol * min(",
