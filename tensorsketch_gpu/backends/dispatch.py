@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import math
 import os
 import sys
 from collections.abc import Iterator
@@ -22,6 +23,10 @@ if TYPE_CHECKING:
 NAMES = ("cuda", "numba", "numpy")
 _ENVIRONMENT = "TENSORSKETCH_BACKEND"
 _WORTH_THREADS = 2**23  # entries of an array
+# Loading Numba and its loops takes about as long as they save on dense calls with so many entries
+# in all. However small a call is, it counts as the second number.
+_WORTH_LOADING, _ENTRIES_OF_A_CALL = 2**24, 2**18
+_entries_left_to_numpy = 0.0
 _default: ContextVar[str | None] = ContextVar("tensorsketch_backend", default=None)
 
 
@@ -93,12 +98,29 @@ def requested(name: str | None) -> str | None:
     return _default.get()
 
 
-def resolve(name: str | None, *, on_device: bool = False) -> Backend:
-    """The backend for a call whose input is, or is not, on a GPU."""
+def _repays_numba(dense_entries: float) -> bool:
+    """Count a call towards the work that would repay loading Numba, and say if it now does."""
+    global _entries_left_to_numpy
+    if f"{__package__}.numba" in sys.modules:
+        return True
+    _entries_left_to_numpy += min(max(dense_entries, _ENTRIES_OF_A_CALL), 2 * _WORTH_LOADING)
+    return _entries_left_to_numpy > _WORTH_LOADING
+
+
+def resolve(
+    name: str | None, *, on_device: bool = False, dense_entries: float = math.inf
+) -> Backend:
+    """The backend for a call whose input is, or is not, on a GPU.
+
+    A call that is mostly dense products says how many entries it reads, as NumPy is nearly as
+    quick at those.
+    """
     name = requested(name)
-    if name is None:
-        return _load("cuda") if on_device else _best_of("numba", "numpy")
-    return _best_of(*NAMES) if name == "auto" else _load(name)
+    if name is not None:
+        return _best_of(*NAMES) if name == "auto" else _load(name)
+    if on_device:
+        return _load("cuda")
+    return _best_of("numba", "numpy") if _repays_numba(dense_entries) else numpy_backend
 
 
 def is_on_device(array: object) -> bool:

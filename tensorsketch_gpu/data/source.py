@@ -39,6 +39,12 @@ class Source(NamedTuple):
     load_to_revalue: Callable[[Backend, DType], TensorData] | None = None
     is_model: bool = False
 
+    @property
+    def dense_entries(self) -> float:
+        """As `resolve` takes them: infinite unless the tensor is an array with nothing missing."""
+        is_plain = isinstance(self.array, np.ndarray) and self.observe is None
+        return self.array.size if is_plain else math.inf
+
     def require_entries(self, feature: str) -> None:
         if self.is_model:
             raise ValueError(f"{feature} needs the entries, and X is a model; pass X.to_dense()")

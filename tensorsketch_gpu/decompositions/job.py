@@ -209,5 +209,6 @@ def decompose(
         controls = Controls(options.title, ops.name, *settings, options.started)
         return run_als(_attempts(routes, job), controls, export)
 
-    with computing(options.backend, source.origin) as ops, ops.own_threads():
+    entries = options.dense_entries(source)
+    with computing(options.backend, source.origin, entries) as ops, ops.own_threads():
         return run(ops)  # whose arrays are gone by the time that the backend releases its memory

@@ -1,5 +1,6 @@
 """Check the options that all alternating decompositions share."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
@@ -19,6 +20,14 @@ def checked_progress(progress: bool | None) -> bool | None:
     return progress
 
 
+def require_few_modes(source: Source) -> None:
+    if len(source.shape) > checks.MAX_ORDER:
+        raise ValueError(
+            f"X has {len(source.shape)} modes, but this model takes up to {checks.MAX_ORDER} "
+            "modes; tensor_train_als takes more"
+        )
+
+
 class Options(NamedTuple):
     """As the user gave them, until `checked`."""
 
@@ -36,6 +45,7 @@ class Options(NamedTuple):
     started: float = 0.0
     init: str | Model = "auto"
     settle: bool | None = False
+    loss: str = "squared"
 
     def checked(self, title: str, methods: Sequence[str], rng: Seed) -> Self:
         """The run's clock starts here."""
@@ -60,6 +70,10 @@ class Options(NamedTuple):
     @property
     def is_exact(self) -> bool:
         return self.method in ("auto", "full")
+
+    def dense_entries(self, source: Source) -> float:
+        """Samplers and other losses need the compiled loops, whatever the tensor."""
+        return source.dense_entries if self.is_exact and self.loss == "squared" else math.inf
 
     def with_settle(self, settle: bool | None) -> Self:
         if settle not in (None, True, False):
@@ -106,11 +120,6 @@ class Options(NamedTuple):
 
     def require_suited(self, source: Source, unknowns: int, takes_either: bool = False) -> None:
         """`takes_either` if a sampled method reads whichever of the two sizes is given."""
-        if len(source.shape) > checks.MAX_ORDER and self.title != "tensor_train_als":
-            raise ValueError(
-                f"{self.title} takes up to {checks.MAX_ORDER} modes, not {len(source.shape)}; "
-                "tensor_train_als rounds a model of more"
-            )
         self.require_rows(unknowns)
         if source.observe:
             self.require_exact("a mask or entry_weights")

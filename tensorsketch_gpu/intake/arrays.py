@@ -91,9 +91,11 @@ def _tell_of_an_idle_gpu(backend: str | None, origin: Origin) -> None:
 
 
 @contextmanager
-def computing(backend: str | None, origin: Origin) -> Iterator[Backend]:
-    """The backend for one public call, with its device made current."""
-    ops = resolve(backend, on_device=origin.device is not None)
+def computing(
+    backend: str | None, origin: Origin, dense_entries: float = math.inf
+) -> Iterator[Backend]:
+    """The backend for one public call, with its device made current. See `resolve`."""
+    ops = resolve(backend, on_device=origin.device is not None, dense_entries=dense_entries)
     if ops.name != "cuda":
         _tell_of_an_idle_gpu(backend, origin)
     # As the default too, which is how Dask workers learn that a backend was named.

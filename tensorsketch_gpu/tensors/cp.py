@@ -83,9 +83,8 @@ class CPForm(Form):
         return [(others[0] * self.weights)[None], *diagonals, last.T.copy()[:, :, None]]
 
     def train_size(self) -> int:
-        return (
-            sum(f.size * len(self.weights) for f in self.factors[1:-1]) + 2 * self.factors[0].size
-        )
+        inner = sum(factor.size for factor in self.factors[1:-1])
+        return inner * len(self.weights) + self.factors[0].size + self.factors[-1].size
 
     def mttkrp(self, ops: Backend, factors: Sequence[Array], mode: int) -> Array:
         pairs = without(list(zip(self.factors, factors)), mode)

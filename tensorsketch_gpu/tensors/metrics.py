@@ -56,7 +56,8 @@ def relative_error(
     source = take_aligned(X, mask, entry_weights, labelling_of(model), model.shape)
     if source.shape != model.shape:
         raise ValueError(f"the model has shape {model.shape}, but X has shape {source.shape}")
-    with computing(backend, common_origin([source.origin, origin_of(model)])) as ops:
+    origin = common_origin([source.origin, origin_of(model)])
+    with computing(backend, origin, source.dense_entries) as ops:
         data, observed = source.open_observed(ops, np.dtype(np.float64))
         residual = (observed or data).squared_residual(form_of(model, ops, np.float64))
         return error_ratio(residual, (observed or data).squared_norm)

@@ -114,12 +114,12 @@ class Model(InUse, ABC):
 
     def norm(self, *, backend: str | None = None) -> float:
         """The Frobenius norm, computed from the factors."""
-        with computing(backend, self._origin) as ops:
+        with computing(backend, self._origin, dense_entries=0) as ops:
             return math.sqrt(max(float(form_of(self, ops, np.float64).squared_norm(ops)), 0))
 
     def to_dense(self, *, backend: str | None = None) -> Array:
         """All entries as an array; a MemoryError states the size if that cannot fit."""
-        with computing(backend, self._origin) as ops:
+        with computing(backend, self._origin, math.prod(self.shape)) as ops:
             form = form_of(self, ops)
             needed = math.prod(self.shape) * form.arrays[0].dtype.itemsize
             require_memory(ops, needed, f"a dense {self.shape} array", "work with the factors")
@@ -182,7 +182,8 @@ class Model(InUse, ABC):
         if len(source.shape) != len(self.shape) or without(source.shape, mode) != fixed:
             wanted = (*fixed[:mode], "any", *fixed[mode:])
             raise ValueError(f"X_new must have shape {wanted}, not {source.shape}")
-        with computing(backend, common_origin([source.origin, self._origin])) as ops:
+        origin = common_origin([source.origin, self._origin])
+        with computing(backend, origin, source.dense_entries) as ops:
             objective = Objective.uniform(len(self.shape)) if plain else objective_of(self)
             form = form_of(self, ops, source.dtype)
             return source.origin.restore(projected(form, objective, source, ops, mode))

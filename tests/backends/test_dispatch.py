@@ -50,6 +50,18 @@ except tsg.BackendUnavailableError as error: print(error)
     assert "Numba does not import" in message
 
 
+def test_numba_is_loaded_only_once_dense_calls_would_repay_it():
+    program = """
+import sys, numpy, tensorsketch_gpu as tsg
+X = numpy.random.default_rng(0).random((20, 20, 20))
+model = tsg.cp_als(X, 32, max_iter=3)
+model.to_dense(), model.norm(), model.project(X, 0), tsg.relative_error(model, X)
+print("numba" in sys.modules)
+print([tsg.cp_als(X, 1, max_iter=1).report.backend for _ in range(70)][-1])
+"""
+    assert run_python(program).split() == ["False", "numba"]
+
+
 COUNT_COMPILES = """
 import sys, numpy, tensorsketch_gpu as tsg
 from numba.core import event

@@ -113,3 +113,14 @@ def test_a_thousand_modes(backend, tmp_path):
     tsg.save(rounded, tmp_path / "long.npz")
     for again in tsg.load(tmp_path / "long.npz"), pickle.loads(pickle.dumps(rounded)):
         assert np.array_equal(again.at(coords), rounded.at(coords))
+
+
+def test_pyttb_models_stand_as_tensors():
+    import pyttb
+
+    rng = np.random.default_rng(0)
+    factors = [np.asfortranarray(rng.standard_normal((size, 2))) for size in (5, 6, 7)]
+    core = pyttb.tensor(np.asfortranarray(rng.standard_normal((2, 2, 2))))
+    for model in pyttb.ktensor(factors, np.array([2.0, 3.0])), pyttb.ttensor(core, factors):
+        found = tsg.tensor_train_als(model, 2, rng=0).to_dense()
+        np.testing.assert_allclose(found, model.full().data, atol=1e-12)

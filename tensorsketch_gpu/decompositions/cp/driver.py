@@ -12,7 +12,7 @@ from ...solvers.methods.factors import FactorState
 from ...tensors.cp import CPTensor, as_cp
 from ...tensors.model import form_of, with_new_samples
 from ..job import AlsRoute, decompose
-from ..options import Options
+from ..options import Options, require_few_modes
 from ..routes.compressed import Compressed
 from ..routes.exact import Exact
 from ..routes.masked import Completed, Filled
@@ -165,6 +165,8 @@ def cp_als(
     if fixed := checked_fixed_modes(fixed_modes, source, init):
         init = with_new_samples(as_cp(init, "init"), source.labelling, source.shape, fixed)
     options = options.with_init(init, as_cp, source, rank).with_settle(settle)
+    options = options._replace(loss=loss)
+    require_few_modes(source)
     options.require_suited(source, rank)
     objective = checked_objective(loss, nonnegative, ridge, fixed, source, options)
     if method == "tucker":

@@ -254,6 +254,14 @@ class IterativeLstsq(Route[LstsqJob, Solution]):
     def cost(self, job: LstsqJob) -> float:
         return job.cost_of_steps(_PLAIN_STEPS)
 
+    def _most_steps(self, job: LstsqJob) -> int:
+        """Where the dense matrix fits, no more than would take as long as factorising that."""
+        steps = min(100 + 20 * min(job.A.shape), _MOST_STEPS)
+        if not fits(job.A.ops, 64 * math.prod(job.A.shape)):
+            return steps
+        worth = job.A.costs.factorisation(*job.A.shape) / 2 / job.cost_of_steps(1)
+        return min(steps, max(int(worth), 4 * _PLAIN_STEPS))
+
     def _shortest(self, job: LstsqJob, x: Array, is_free: Array, most_steps: int) -> Iterated:
         """`x` with its free entries of least norm. Scaling rows, unlike columns, keeps that."""
         A, ops, free = job.A, job.A.ops, _scaling(is_free)
@@ -269,7 +277,7 @@ class IterativeLstsq(Route[LstsqJob, Solution]):
 
     def follow(self, job: LstsqJob) -> Solution | None:
         ops, xp, count, (A, b) = job.A.ops, job.A.ops.xp, job.A.shape[1], _augmented(job)
-        most_steps = min(100 + 20 * min(job.A.shape), _MOST_STEPS)
+        most_steps, can_fall_back = self._most_steps(job), fits(ops, 64 * math.prod(job.A.shape))
         P = _scaling(_probed_scales(job, A.transpose_times, len(b)))
 
         def solved(targets: Array) -> Iterated:
@@ -284,7 +292,7 @@ class IterativeLstsq(Route[LstsqJob, Solution]):
             dependent = ops.to_host(xp.flatnonzero(is_free)).tolist()
             x, more, is_converged = self._shortest(job, x, is_free, most_steps)
             steps += more
-        if not is_converged and fits(ops, 64 * math.prod(job.A.shape)):
+        if not is_converged and can_fall_back:
             return None
         return Solution(x, "lsqr", steps, dependent, is_converged)
 

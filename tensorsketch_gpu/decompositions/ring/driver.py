@@ -16,7 +16,7 @@ from ...solvers.methods.factors import FactorState
 from ...tensors.ring import TensorRing, as_ring
 from ..job import AlsRoute, decompose
 from ..max_error import by_least_squares, checked_max_error, trial_fit, warn_if_missed
-from ..options import Options
+from ..options import Options, require_few_modes
 from ..routes.compressed import Compressed
 from ..routes.exact import Exact
 from ..routes.masked import Completed, Filled
@@ -80,7 +80,8 @@ def _within(source: Source, max_error: float, options: Options) -> TensorRing:
             lambda o: _decompose(source, ranks, 0.0, o.init, o), options, source, max_error
         )
 
-    with computing(options.backend, source.origin) as ops, ops.own_threads():
+    entries = options.dense_entries(source)
+    with computing(options.backend, source.origin, entries) as ops, ops.own_threads():
         data, observed = source.open_observed(ops)
         is_direct = options.is_auto and not (observed or data.is_sparse) and can_truncate(data)
         if is_direct or options.method == "svd":
@@ -154,6 +155,7 @@ def tensor_ring_als(
     options = Options(
         method, samples, sketch_size, max_iter, tol, callback, progress, backend, restarts
     ).checked("tensor_ring_als", METHODS, rng)
+    require_few_modes(source)
     return _decompose(source, _ranks(rank, len(source.shape), is_train=False), ridge, init, options)
 
 

@@ -42,7 +42,9 @@ class Compressed(AlsRoute[State]):
         compression = shared_compression(data, shape, job.key("compress"))
         if family.is_constrained:
             compression = _in_own_indices(compression, data.shape)
-        worth = self.cost(job) / job.costs.sweep(data, None, max(family.widths)) / 2
+        costs = job.host_costs
+        sweep = costs.sweep(data, None, max(family.widths))
+        worth = costs.compressed_run(data, max(family.compressed_widths)) / sweep / 2
 
         def stages(key: int) -> list[Stage[State]]:
             on_core = OnCore(family, compression, data.squared_norm, is_auto=True)

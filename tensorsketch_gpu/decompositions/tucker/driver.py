@@ -21,7 +21,7 @@ from ..max_error import (
     trial_fit,
     warn_if_missed,
 )
-from ..options import Options
+from ..options import Options, require_few_modes
 from ..routes.compressed import Compressed
 from ..routes.exact import Exact
 from ..routes.masked import Completed, Filled
@@ -61,7 +61,8 @@ def _decompose(
 
 
 def _within(source: Source, max_error: float, options: Options) -> TuckerTensor:
-    with computing(options.backend, source.origin) as ops, ops.own_threads():
+    entries = options.dense_entries(source)
+    with computing(options.backend, source.origin, entries) as ops, ops.own_threads():
         data, observed = source.open_observed(ops)
         scale = squared_scale(data, observed)
 
@@ -151,6 +152,7 @@ def tucker_als(
         method, samples, sketch_size, max_iter, tol, callback, progress, backend, restarts
     ).checked("tucker_als", METHODS, rng)
     options = options.with_settle(settle)
+    require_few_modes(source)
     if nonnegative not in (True, False):
         raise TypeError(f"nonnegative must be True or False, not {nonnegative!r}")
     if nonnegative:
