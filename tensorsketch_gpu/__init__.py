@@ -25,6 +25,7 @@ from .sketches.structured import RecursiveSketch, TensorSketch
 from .solvers.als.interruption import Interrupted, interrupted_model
 from .tensors.cp import CPTensor
 from .tensors.diagnostics import core_consistency, slice_errors
+from .tensors.function import FunctionTensor
 from .tensors.interpolative import InterpolativeDecomposition
 from .tensors.metrics import factor_match_score, relative_error
 from .tensors.ranking import Ranking
@@ -45,6 +46,7 @@ __all__ = [
     "BackendUnavailableError",
     "CPTensor",
     "CountSketch",
+    "FunctionTensor",
     "GaussianSketch",
     "HigherOrderCountSketch",
     "InterpolativeDecomposition",

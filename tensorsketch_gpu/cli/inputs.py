@@ -49,7 +49,8 @@ def damped(tensor: Any) -> Any:
     if hasattr(array, "map_blocks"):  # a Dask array
         return LabelledArray(array.map_blocks(_log1p, dtype=dtype), labelling)
     if isinstance(array, LazyArray):
-        return LabelledArray(LazyArray(array.shape, dtype, lambda w: _log1p(array[w])), labelling)
+        lazy = LazyArray(array.shape, dtype, lambda w: _log1p(array[w]), array.chunks)
+        return LabelledArray(lazy, labelling)
     return LabelledArray(_log1p(np.asarray(array)), labelling)
 
 

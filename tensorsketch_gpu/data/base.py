@@ -116,7 +116,7 @@ class Form(ABC):
             gram(ops, self.rows(n)) if n != mode else ops.xp.empty((width, width))
             for n in range(len(data.shape))
         ]
-        return form.design_gram(ops, grams, mode), form.design_product(data, mode)
+        return data.normal_equations(form, form.design_gram(ops, grams, mode), mode)
 
     def features(self, data: "TensorData", mode: int) -> Array:
         """The `rows` that best fit a tensor."""
@@ -135,6 +135,7 @@ class Searchable(ABC):
     dtype: DType
     is_sparse: bool
     is_model = False  # whether it is held as factors, so that a pass costs next to nothing
+    is_sampled = False  # whether it cannot be read whole, so that its sums are estimates
     stored: int  # entries held: the nonzeros, or all
 
     @functools.cached_property
@@ -199,6 +200,10 @@ class TensorData(Searchable):
     @abstractmethod
     def sketch_unfolding(self, hashes: Sequence[Hashes], size: int, mode: int) -> Array:
         """The unfolding along `mode` with its columns TensorSketched: (length, size)."""
+
+    def normal_equations(self, form: Form, design_gram: Array, mode: int) -> tuple[Array, Array]:
+        """For a model's `rows` along `mode`, whose design has that Gram matrix."""
+        return design_gram, form.design_product(self, mode)
 
     def can_hold(self, entries: int) -> bool:
         """Whether there is room for a projection of this size."""

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import mmap
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -19,6 +18,7 @@ from .cache import LastResult
 from .concurrent import Pass, take_part_in
 from .contractions import around, restricted, windows
 from .matrix import total as added_up
+from .on_disk import file_map_of
 
 _SMALLEST_BLOCK, _BLOCK_ENTRIES = 2**17, 2**21
 # Runs share their passes over a tensor that outgrows the cache. Beyond so many columns, the
@@ -28,9 +28,7 @@ _WHOLE = slice(None)
 
 
 def is_in_memory(array: object) -> bool:
-    while isinstance(array, np.ndarray):
-        array = array.base
-    return not isinstance(array, mmap.mmap)
+    return file_map_of(array) is None
 
 
 class DenseData(DenseKind):

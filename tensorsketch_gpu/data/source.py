@@ -19,6 +19,7 @@ from ..intake.nonzeros import Nonzeros, stored_arrays
 from .base import TensorData
 from .computed import ComputedData
 from .dense import DenseData
+from .evaluations import Function
 from .observed import Observed
 from .reversed import ReversedData
 from .sparse import SparseData, bytes_per_nonzero
@@ -38,6 +39,7 @@ class Source(NamedTuple):
     # In place of `load`, if it matters that a `Misfit` needs more memory.
     load_to_revalue: Callable[[Backend, DType], TensorData] | None = None
     is_model: bool = False
+    function: Function | None = None
 
     @property
     def dense_entries(self) -> float:
@@ -48,6 +50,14 @@ class Source(NamedTuple):
     def require_entries(self, feature: str) -> None:
         if self.is_model:
             raise ValueError(f"{feature} needs the entries, and X is a model; pass X.to_dense()")
+        self.require_no_function(feature)
+
+    def require_no_function(self, feature: str) -> None:
+        if self.function:
+            raise ValueError(
+                f"{feature} needs every entry, and X is a function; make a model of it with "
+                "tensor_train_als, and work with that"
+            )
 
     def to_revalue(self) -> "Source":
         return self._replace(load=self.load_to_revalue or self.load)
@@ -142,7 +152,7 @@ def take_tensor(value: Any, name: str = "X", min_order: int = 2, any_size: bool 
         sparse = take_nonzeros(value, Nonzeros)
         source = _dense_source(value, name) if sparse is None else _sparse_source(sparse)
     source = source._replace(labelling=labelling)
-    most = checks.MAX_MODEL_ORDER if source.is_model else checks.MAX_ORDER
+    most = checks.MAX_MODEL_ORDER if source.is_model or source.function else checks.MAX_ORDER
     if not min_order <= len(source.shape) <= most:
         raise ValueError(
             f"{name} must have from {min_order} to {most} modes, but its shape is {source.shape}"

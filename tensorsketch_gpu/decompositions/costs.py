@@ -140,7 +140,9 @@ class CostModel:
 
     def prefers_an_estimated_fit(self, data: TensorData, rows: int) -> bool:
         """Whether one pass over the tensor costs more than sweeps on so many sampled rows."""
-        if data.is_model or data.squared_norm == 0 or data.stored < 16 * fit.FIT_SAMPLES:
+        if data.is_model or data.is_sampled or data.stored < 16 * fit.FIT_SAMPLES:
+            return False
+        if data.squared_norm == 0:
             return False
         if data.is_sparse:  # a sampled row costs as much as several nonzeros
             return data.stored > 8 * rows * len(data.shape)

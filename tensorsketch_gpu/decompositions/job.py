@@ -22,6 +22,7 @@ from ..solvers.methods.starts import Starts
 from ..tensors.model import Model, form_of
 from ..tensors.report import Report
 from .costs import CostModel
+from .from_disk import as_sampled
 from .options import Options
 from .planner import Route, take_cheapest
 
@@ -190,6 +191,8 @@ def decompose(
     finisher_of: "FinisherOf[State] | None" = None,
 ) -> Result:
     """Open the tensor, take the cheapest of `routes` from each start, and give the best model."""
+
+    source, options = as_sampled(source, options, family_on)
 
     def run(ops: Backend) -> Result:
         job = dataclasses.replace(_opened(source, options, family_on, ops), finisher_of=finisher_of)

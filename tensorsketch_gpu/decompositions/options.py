@@ -71,6 +71,10 @@ class Options(NamedTuple):
     def is_exact(self) -> bool:
         return self.method in ("auto", "full")
 
+    @property
+    def draws_fibres(self) -> bool:
+        return self.method.endswith("-leverage")
+
     def dense_entries(self, source: Source) -> float:
         """Samplers and other losses need the compiled loops, whatever the tensor."""
         return source.dense_entries if self.is_exact and self.loss == "squared" else math.inf

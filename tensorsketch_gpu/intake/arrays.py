@@ -18,12 +18,31 @@ def is_instance(value: Any, module: str, name: str) -> bool:
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
+_UNCHUNKED_READ = 2**14  # entries, which take about as long to read as to ask for
+
+
 class LazyArray:
     """A dense array that stays in its file, from which `read` takes a tuple of slices."""
 
-    def __init__(self, shape: Sequence[int], dtype: DType, read: Callable[[Any], Array]) -> None:
+    def __init__(
+        self,
+        shape: Sequence[int],
+        dtype: DType,
+        read: Callable[[Any], Array],
+        chunks: Sequence[int] | None = None,
+    ) -> None:
+        self.chunks = tuple(chunks) if chunks else None  # the shape of the least that is read
         self.shape, self.dtype, self._read = tuple(shape), np.dtype(dtype), read
         self.ndim, self.size = len(self.shape), math.prod(shape)
+
+    @classmethod
+    def of(cls, stored: Any) -> "LazyArray":
+        """An HDF5 dataset or a Zarr array. One without chunks is best read some rows at a time."""
+        chunks, room = list[int](), _UNCHUNKED_READ
+        for size in stored.shape[::-1]:
+            chunks.insert(0, max(min(size, room), 1))
+            room //= max(size, 1)
+        return cls(stored.shape, stored.dtype, stored.__getitem__, stored.chunks or chunks)
 
     def __getitem__(self, window: Any) -> Array:
         window = window if isinstance(window, tuple) else (window,)

@@ -90,5 +90,5 @@ def split_labels(value: Any) -> tuple[Any, Labelling]:
     if isinstance(value, LabelledArray):
         return value.array, labelling_of(value)
     if is_instance(value, "h5py", "Dataset") or is_instance(value, "zarr", "Array"):
-        value = LazyArray(value.shape, value.dtype, value.__getitem__)
+        value = LazyArray.of(value)
     return value, labelling_of(value) if isinstance(value, Labelled) else Labelling()

@@ -51,6 +51,7 @@ _OPERATORS: dict[str, type[Keyed]] = {
     "tensorsketch": TensorSketch,
     "recursive-sketch": RecursiveSketch,
 }
+_BESIDE_THE_REPORT = ("settled", "evaluations")  # where earlier releases pass over them
 _CSC_PARTS = ("data", "indices", "indptr")
 
 Header = dict[str, Any]
@@ -98,7 +99,8 @@ def _unpack_labels(header: Header, arrays: Mapping[str, Array]) -> Labelling:
 def _unpack_report(header: Header) -> Any:
     fields = header["report"] or {}
     values: Header = {name: tuple(x) if isinstance(x, list) else x for name, x in fields.items()}
-    return Report(**values, settled=header.get("settled")) if values else None
+    later: Header = {name: header.get(name) for name in _BESIDE_THE_REPORT}
+    return Report(**values, **later) if values else None
 
 
 def _pack_sparse(tensor: SparseTensor) -> Packed:
@@ -212,9 +214,9 @@ def saved_form(item: Any) -> dict[str, Any]:
         header, arrays = header | more_header, arrays | more_arrays
     if hasattr(item, "report"):
         header["report"] = item.report and dataclasses.asdict(item.report)
-    # Beside the report, where earlier releases pass over it.
-    if header.get("report") and (settled := header["report"].pop("settled")) is not None:
-        header["settled"] = settled
+    for name in _BESIDE_THE_REPORT if header.get("report") else ():
+        if (value := header["report"].pop(name)) is not None:
+            header[name] = value
     if header.get("report") and header["report"]["deviance"] is None:
         del header["report"]["deviance"]
     return {VERSION_KEY: _least_version(header, arrays), "header": json.dumps(header), **arrays}

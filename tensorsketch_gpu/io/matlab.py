@@ -124,7 +124,8 @@ def _from_hdf5(item: Any, depth: int = 0) -> Any:
         ]
     if item.dtype.kind not in "biuf":
         return None
-    return LazyArray(on_disk(item).shape[::-1], item.dtype, lambda window: item[window[::-1]].T)
+    shape, chunks = on_disk(item).shape[::-1], item.chunks and item.chunks[::-1]
+    return LazyArray(shape, item.dtype, lambda window: item[window[::-1]].T, chunks)
 
 
 def read_matlab_73(file: Any, options: LoadOptions) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..backends.memory import releasing_memory
+from ..data.function import FunctionData
 from ..data.masks import take_aligned
 from ..intake.arrays import common_origin, computing
 from ..intake.labels import labelling_of
@@ -30,11 +31,12 @@ def relative_error(
     """``‖X - model‖ / ‖X‖`` in the Frobenius norm, without forming the model.
 
     The sums run in float64. For a sparse `X` they cancel, so errors below about 1e-7 are noise.
+    For a `FunctionTensor` it is an estimate, from 8,192 entries.
 
     Parameters
     ----------
     model : CPTensor, TuckerTensor or TensorRing
-    X : array_like or SparseTensor
+    X : array_like, SparseTensor, FunctionTensor or model
     mask : array_like or {"finite", "stored"}, optional
         As for `cp_als`. Both norms are then over the observed entries.
     entry_weights : array_like, optional
@@ -59,6 +61,8 @@ def relative_error(
     origin = common_origin([source.origin, origin_of(model)])
     with computing(backend, origin, source.dense_entries) as ops:
         data, observed = source.open_observed(ops, np.dtype(np.float64))
+        if isinstance(data, FunctionData):
+            return data.relative_error(form_of(model, ops, np.float64))
         residual = (observed or data).squared_residual(form_of(model, ops, np.float64))
         return error_ratio(residual, (observed or data).squared_norm)
 

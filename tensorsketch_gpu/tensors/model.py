@@ -142,9 +142,10 @@ class Model(InUse, ABC):
 
         Parameters
         ----------
-        X_new : array_like or SparseTensor
+        X_new : array_like, SparseTensor or FunctionTensor
             Of the model's shape but for the length of `mode`; or one dense slice. Labels are
-            matched to the model's: absent ones are zeros, and unknown ones are left out.
+            matched to the model's: absent ones are zeros, and unknown ones are left out. Of a
+            function, 100 fibres are read for each feature.
         mode : int or str
         mask : array_like or {"finite", "stored"}, optional
             As for `cp_als`. Without a prior, a slice with too few entries to determine its

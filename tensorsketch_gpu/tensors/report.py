@@ -20,8 +20,8 @@ class Report:
     iterations : int
         Sweeps over all modes.
     stop_reason : str
-        ``"converged"``, ``"max_iter"``, ``"callback"`` or ``"interrupted"``; ``"running"`` in a
-        callback.
+        ``"converged"``, ``"max_iter"``, ``"max_evaluations"``, ``"callback"`` or
+        ``"interrupted"``; ``"running"`` in a callback.
     method : str
         What ran; the stages of ``"auto"`` are joined by ``+``.
     backend : str
@@ -34,6 +34,8 @@ class Report:
     settled : bool or None
         Whether CP's components, or Tucker's bases, are estimated to have a match of 0.99 or more
         with where they would end. None where that was not judged; see `settle` of `cp_als`.
+    evaluations : int or None
+        The entries that a `FunctionTensor`'s function was asked for. None for other input.
     """
 
     fit: float
@@ -48,6 +50,7 @@ class Report:
     kept_terms: tuple[int, ...] | None = field(default=None, repr=False)
     deviance: float | None = field(default=None, repr=False)
     settled: bool | None = None
+    evaluations: int | None = field(default=None, repr=False)
 
     @property
     def error(self) -> float:

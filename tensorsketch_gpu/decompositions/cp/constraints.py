@@ -44,6 +44,7 @@ def checked_objective(
         ridge = WeightRidge(checks.non_negative("ridge", ridge))
     if not loss.is_quadratic:
         options.require_exact(f"loss={loss_name!r}")
+        source.require_no_function(f"loss={loss_name!r}")
         if ridge.has_value:
             raise ValueError(
                 f"ridge is a penalty on the squared loss; leave it out for loss={loss_name!r}"

@@ -6,11 +6,14 @@ from typing import Any, cast
 from ...backends import Backend
 from ...backends.keys import Seed
 from ...data.masks import take_masked
+from ...data.source import Source
 from ...intake import checks
 from ...sampling import samplers
 from ...solvers.methods.factors import FactorState
 from ...tensors.cp import CPTensor, as_cp
 from ...tensors.model import form_of, with_new_samples
+from ..cross.driver import of_function
+from ..cross.search import Need
 from ..job import AlsRoute, decompose
 from ..options import Options, require_few_modes
 from ..routes.compressed import Compressed
@@ -67,7 +70,7 @@ def cp_als(
 
     Parameters
     ----------
-    X : array_like, SparseTensor or model
+    X : array_like, SparseTensor, FunctionTensor or model
         Of order 2 or more.
     rank : int
     method : str
@@ -178,5 +181,10 @@ def cp_als(
         given = form_of(cast(CPTensor, options.init), ops, source.dtype) if fixed else None
         return CPFamily(ops, source.shape, rank, objective, fixed, first_mode, given)
 
-    routes = [*ROUTES, Sampled(), ThroughTucker()]
-    return decompose(source, options, family_on, routes, CPTensor, finisher)
+    def fit(source: Source, options: Options, _: float = 0) -> CPTensor:
+        routes = [*ROUTES, Sampled(), ThroughTucker()]
+        return decompose(source, options, family_on, routes, CPTensor, finisher)
+
+    if source.function:
+        return of_function(source, options, Need(None, [rank] * (len(source.shape) - 1)), fit)
+    return fit(source, options)

@@ -218,6 +218,7 @@ def rank_sweep(
     array([0.4, 1. ])
     """
     source = take_masked(X, mask, options.pop("entry_weights", None))
+    source.require_no_function("rank_sweep")
     ranks = tuple(checks.integer("each of ranks", rank) for rank in ranks)
     checks.integer("the number of ranks", len(ranks))
     restarts, key = checks.integer("restarts", restarts), key_from(rng)

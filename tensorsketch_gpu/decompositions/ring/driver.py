@@ -14,6 +14,8 @@ from ...sampling.samplers import METHODS as SAMPLERS
 from ...solvers.als.fit import least_measurable_error
 from ...solvers.methods.factors import FactorState
 from ...tensors.ring import TensorRing, as_ring
+from ..cross.driver import of_function
+from ..cross.search import Need
 from ..job import AlsRoute, decompose
 from ..max_error import by_least_squares, checked_max_error, trial_fit, warn_if_missed
 from ..options import Options, require_few_modes
@@ -65,6 +67,19 @@ def _decompose(
     options.require_suited(source, max(a * b for a, b in zip(ranks, [*ranks[1:], ranks[0]])))
     options = options.with_init(init, as_ring, source, tuple(ranks))
     ridge = checks.non_negative("ridge", ridge)
+    if source.function:
+        need = Need(None, [ranks[0] * rank for rank in ranks[1:]])
+        return of_function(source, options, need, lambda x, o, _: _fitted(x, ranks, ridge, o))
+    return _fitted(source, ranks, ridge, options, found)
+
+
+def _fitted(
+    source: Source,
+    ranks: Sequence[int],
+    ridge: float,
+    options: Options,
+    found: Truncation | None = None,
+) -> TensorRing:
     is_orthonormal = ranks[0] == 1 and not (ridge or source.observe or options.method in SAMPLERS)
     family = TrainFamily if is_orthonormal else RingFamily
     routes = [*(TRAIN_ROUTES if is_orthonormal else RING_ROUTES), Sampled()]
@@ -120,7 +135,7 @@ def tensor_ring_als(
 
     Parameters
     ----------
-    X : array_like, SparseTensor or model
+    X : array_like, SparseTensor, FunctionTensor or model
     rank : int or sequence of int
         ``r[0]`` to ``r[N - 1]``; core n has shape ``(r[n], X.shape[n], r[n + 1])``.
     method : str
@@ -187,7 +202,7 @@ def tensor_train_als(
 
     Parameters
     ----------
-    X : array_like, SparseTensor or model
+    X : array_like, SparseTensor, FunctionTensor or model
     rank : int or sequence of int, optional
         The N - 1 inner ranks.
     max_error : float, optional
@@ -195,7 +210,7 @@ def tensor_train_als(
     method : str
         ``"svd"`` is TT-SVD alone, or for a model its rounding, which never forms the entries.
         ``"auto"`` starts from that where it is quick, and sweeps while a sweep gains a thousandth
-        of fit. The others are as for `tensor_ring_als`.
+        of fit. For a function it is a cross approximation. The others are as for `tensor_ring_als`.
     samples, sketch_size, init, restarts, max_iter, tol, mask, entry_weights, ridge
         As for `tensor_ring_als`.
     callback, progress, rng, backend
@@ -226,5 +241,7 @@ def tensor_train_als(
     if allowed := checked_max_error(rank, max_error, init):
         if ridge:
             raise ValueError("max_error cannot choose ranks under a ridge; give a rank")
+        if source.function:
+            return of_function(source, options, Need(allowed), lambda x, o, e: _within(x, e, o))
         return _within(source.opened_once(), allowed, options)
     return _decompose(source, _ranks(rank, len(source.shape), is_train=True), ridge, init, options)

@@ -5,6 +5,7 @@ import math
 from ...backends.algebra import without
 from ...backends.keys import derive
 from ...data.base import TensorData
+from ...data.sampled import FIBRES_PER_UNKNOWN
 from ...sampling.samplers import METHODS, make_sampler
 from ...solvers.als.fit import StratifiedEstimate
 from ...solvers.als.stages import Stage
@@ -19,9 +20,12 @@ def default_samples(data: TensorData, unknowns: int) -> int:
     s rows add about unknowns / s to the squared residual. A sparse tensor needs many more, as
     most of its fibres are empty.
     """
-    wanted = max(2**16, 1024 * unknowns) if data.is_sparse else max(2**11, 100 * unknowns)
+    least = FIBRES_PER_UNKNOWN * unknowns
+    if data.is_sampled:
+        return least
+    wanted = max(2**16, 1024 * unknowns) if data.is_sparse else max(2**11, least)
     rows = max(math.prod(without(data.shape, mode)) for mode in range(len(data.shape)))
-    return min(wanted, max(16 * rows, 100 * unknowns))
+    return min(wanted, max(16 * rows, least))
 
 
 class Sampled(AlsRoute[FactorState]):

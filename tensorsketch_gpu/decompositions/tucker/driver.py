@@ -1,6 +1,7 @@
 """Tucker decomposition by alternating least squares."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
@@ -13,6 +14,8 @@ from ...intake.arrays import computing
 from ...tensors.model import form_of
 from ...tensors.report import Report
 from ...tensors.tucker import TuckerTensor, as_tucker
+from ..cross.driver import of_function
+from ..cross.search import Need
 from ..job import AlsRoute, decompose
 from ..max_error import (
     by_least_squares,
@@ -108,7 +111,7 @@ def tucker_als(
 
     Parameters
     ----------
-    X : array_like, SparseTensor or model
+    X : array_like, SparseTensor, FunctionTensor or model
     rank : int or sequence of int, optional
         The shape of the core; each at most the size of its mode.
     max_error : float, optional
@@ -159,10 +162,17 @@ def tucker_als(
         options.require_exact("nonnegative")
     if max_error and nonnegative:
         raise ValueError("max_error cannot choose ranks with nonnegative; give a rank")
+    if max_error and source.function:
+        return of_function(source, options, Need(max_error), lambda x, o, e: _within(x, e, o))
     if max_error:
         return _within(source.opened_once(), max_error, options)
     ranks, family = (
         _ranks(rank, source.shape),
         NonnegativeTuckerFamily if nonnegative else TuckerFamily,
     )
-    return _decompose(source, ranks, family, options.with_init(init, as_tucker, source, ranks))
+    options = options.with_init(init, as_tucker, source, ranks)
+    if source.function:
+        bonds = [min(math.prod(ranks[:n]), math.prod(ranks[n:])) for n in range(1, len(ranks))]
+        need = Need(None, bonds, ranks)
+        return of_function(source, options, need, lambda x, o, _: _decompose(x, ranks, family, o))
+    return _decompose(source, ranks, family, options)

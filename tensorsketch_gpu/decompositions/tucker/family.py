@@ -20,6 +20,8 @@ from .methods import HOOI, TuckerState
 from .nonnegative import NonnegativeTucker, feasible_start
 from .search import enriched
 
+TUCKER_FIBRES_PER_UNKNOWN = 32  # fewer than for CP, as only a solve's leading part is kept
+
 
 def unknowns(ranks: Sequence[int]) -> int:
     """The columns of the widest Kronecker product that a sweep meets."""
@@ -44,6 +46,10 @@ class TuckerFamily(Family[TuckerState]):
         self.objective = Objective.uniform(len(ranks), self._penalty)
         # More to spare than CP needs, as every direction of the factors comes from these.
         self.compressed_widths = [rank + max(rank // 2, 10) for rank in ranks]
+
+    @property
+    def least_fibres(self) -> int:
+        return TUCKER_FIBRES_PER_UNKNOWN * unknowns(self.widths)
 
     def state_of(self, form: Form) -> TuckerState:
         return TuckerState.of(self.ops, TuckerForm(form.arrays))

@@ -9,7 +9,7 @@ from ...sampling.product import ProductSampler, TopSampler
 from ...solvers.als.stages import Stage
 from ..job import AlsRoute, Attempts, Job
 from ..routes.sampled import default_samples
-from .family import unknowns
+from .family import TUCKER_FIBRES_PER_UNKNOWN, unknowns
 from .methods import HOOI, SampledTucker, TensorSketchTucker, TuckerState
 
 
@@ -21,7 +21,7 @@ def sketched_method(
         rows = rows or max(16 * width, 1024)
         needed = 8 * rows * (sum(data.shape) + 4 * width)
     else:
-        rows = rows or max(32 * width, default_samples(data, 1))
+        rows = rows or max(TUCKER_FIBRES_PER_UNKNOWN * width, default_samples(data, 1))
         needed = 8 * rows * (2 * width + 32)
     advice = "lower the rank, or use fewer samples"
     require_memory(

@@ -55,7 +55,7 @@ class Meter:
     def __init__(self, data: TensorData, whole: float | None = None) -> None:
         self._data, self._whole = data, data.squared_norm if whole is None else whole
         self._is_projection = whole is not None
-        self._is_sharp = False
+        self._is_sharp = data.is_sampled  # whose estimated norm would not bear a subtraction
         self._noise = _CANCELLATION * float(np.finfo(data.dtype).eps) * self._whole
 
     def sharpen(self) -> bool:
@@ -67,7 +67,8 @@ class Meter:
         residual = sharp_squared_residual(data, form)
         noise = least_measurable_error(data) ** 2 * whole
         if not self._is_projection:
-            return Quality.of(residual, whole, penalty, noise)
+            quality = Quality.of(residual, whole, penalty, noise)
+            return quality._replace(is_estimate=True) if data.is_sampled else quality
         # What the projection left out is known only by subtraction, but it never changes.
         outside = whole - data.squared_norm
         residual += outside if outside > self._noise else 0

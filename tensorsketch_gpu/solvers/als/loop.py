@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from ...data.evaluations import OutOfEvaluations
 from ...tensors.report import Report
 from .interruption import interruption
 from .progress import Progress
@@ -87,6 +88,10 @@ def run_als(
         return model("converged" if records[0].has_converged else "max_iter")
     except _Stopped:
         return model("callback")
+    except OutOfEvaluations:
+        if not (records and best_record().sweeps):
+            raise
+        return model("max_evaluations")
     except KeyboardInterrupt:
         if not records:
             raise

@@ -18,6 +18,7 @@ from ...data.base import DenseKind, SparseKind, TensorData
 from ...data.contractions import unfolding
 from ...data.dense import DenseData
 from ...data.matrix import SparseMatrixData
+from ...data.sampled import SampledData
 from ...data.sparse import build_index
 from ...sketches.structured import mode_hashes
 from .subspace import GRAM_RESOLUTION, Directions, directions_of, eigendirections, krylov_directions
@@ -32,6 +33,7 @@ _CHEAP_GRAM = 2**29  # multiply-adds, which take less time than a sketch and its
 _CLEARANCE = 1.5
 # The samples of a sparse tensor that refine a start. Completion has only these, so it takes more.
 _REFINING_NONZEROS, _COMPLETING_NONZEROS = 2**17, 2**21
+_FIBRES_PER_DIRECTION = 8  # of a tensor that cannot be read whole
 
 
 def whole_unfolding(data: TensorData, mode: int) -> Array:
@@ -155,6 +157,9 @@ def _exact(data: DenseKind, mode: int, count: int, to: Backend) -> Directions:
 def _directions(data: TensorData, mode: int, count: int, key: int, to: Backend) -> Directions:
     length = data.shape[mode]
     width = min(count + max(count // 4, 6), length)
+    if isinstance(data, SampledData):  # Larsen and Kolda, §7.6, with only some of the fibres
+        fibres = data.random_fibres(mode, _FIBRES_PER_DIRECTION * width, key)
+        return directions_of(*_where_to_factorise(data.ops, fibres, to), count, key)
     if _is_cheap_to_unfold(data, mode, width):
         return directions_of(
             *_where_to_factorise(data.ops, whole_unfolding(data, mode), to), count, key

@@ -7,6 +7,7 @@ from typing import Generic
 
 from ...backends import Array, Backend
 from ...data.base import Form, Searchable, TensorData
+from ...data.sampled import FIBRES_PER_UNKNOWN
 from ...objectives.objective import Objective
 from ...objectives.prior import Prior
 from ..als.stages import Alternating, Search, State
@@ -33,6 +34,11 @@ class Family(ABC, Generic[State]):
     compression_name: str
     compressed_widths: Sequence[int]
     final_sweeps: int
+
+    @property
+    def least_fibres(self) -> int:
+        """That a named sampler draws for each solve by default."""
+        return FIBRES_PER_UNKNOWN * max(self.widths)
 
     @property
     def is_constrained(self) -> bool:
