@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from .figures import Figures, number
+from .functions import FUNCTIONS
 from .report import machines, table
 from .verdicts import best_call
 
@@ -99,6 +100,18 @@ JOBS = {
         Job("`lstsq`, 800 columns, condition 1e10", "IllConditioned", ["NumPy"], ("residual",)),
         Job("Rounding a train of 50¹⁰, rank 40 to 20", "Rounding", ["teneva"], ERROR),
         Job("Rounding a sum of 24, rank 240 to 20", "RoundingASum", ["teneva"], ERROR),
+    ],
+    "functions": [
+        Job(f"{name.capitalize()}, {f.shape[0]} points in {len(f.shape)} modes", f"Cross-{name}",
+            ["teneva"], ("evaluations", "missed"))
+        for name, f in FUNCTIONS.items()
+    ],
+    "disk": [
+        Job(words, "ColdFile", ["full"], ("mismatch",), call)
+        for words, call in [
+            ("CP of a 6.4 GB memory map, cold, by `exact-leverage`", "sampled"),
+            ("The same with 50 samples and 5 sweeps", "sampled, 50 fibres and 5 sweeps"),
+        ]
     ],
     "peers": [
         Job("ID at rank 100, 50,000 × 1,000", "DenseID", ["SciPy"], ERROR),

@@ -21,7 +21,17 @@ CONTENTS = {
     "Start": ["docs/tutorial", "docs/migrating"],
     "Guides": [
         f"docs/{page}"
-        for page in ("methods", "missing", "use", "matrices", "sketches", "files", "scaling", "gpu")
+        for page in (
+            "methods",
+            "missing",
+            "use",
+            "functions",
+            "matrices",
+            "sketches",
+            "files",
+            "scaling",
+            "gpu",
+        )
     ],
     "Notebooks": ["examples/*"],
     "Reference": [

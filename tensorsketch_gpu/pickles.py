@@ -42,7 +42,7 @@ _OWN_ATTRIBUTES = {
 # Classes that go as their public attributes.
 _PLAIN = (
     *("Report", "InterpolativeDecomposition", "KhatriRaoSample", "RankSweep", "SketchedTensor"),
-    *("SVD", "LeastSquares", "Ranking"),
+    *("SVD", "LeastSquares", "Ranking", "FunctionTensor"),
 )
 
 # The first release pickled by private names. Each that has moved: its module then, and now.
@@ -96,7 +96,7 @@ def _reduce_saved(item: Any) -> tuple[Any, ...]:
 
 
 def _reduce_plain(item: Any) -> tuple[Any, ...]:
-    return rebuild, (_kind(item), *getattr(item, "args", ())), vars(item)
+    return rebuild, (_kind(item), *getattr(item, "args", ())), item.__getstate__() or {}
 
 
 def _shallow_copy(item: Any) -> Any:

@@ -6,6 +6,7 @@ from . import (  # noqa: F401
     curves,
     defaults,
     files,
+    functions,
     higher_order,
     interpolative,
     large,

@@ -2,8 +2,7 @@
 
 import math
 import mmap
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -57,28 +56,28 @@ class MappedData(_OnDisk):
         super().__init__(ops, array.shape, dtype)
         self._array = array
 
-    @contextmanager
-    def _without_reading_ahead(self) -> Iterator[None]:
-        """Or the system would read many pages for each one that is wanted."""
-        file_map = file_map_of(self._array) if hasattr(mmap, "MADV_RANDOM") else None
-        with ExitStack() as undo:
-            if file_map is not None:
-                file_map.madvise(mmap.MADV_RANDOM)
-                undo.callback(file_map.madvise, mmap.MADV_NORMAL)
-            yield
+    def _at(self, coords: Array) -> Array:
+        """The pages are asked for all together. Left to itself, the system would wait for each in
+        turn, and read many more after it."""
+        file_map, array = file_map_of(self._array), self._array
+        if file_map is not None and hasattr(mmap, "MADV_WILLNEED"):
+            first = array.ctypes.data - np.frombuffer(file_map, np.uint8).ctypes.data
+            for page in np.unique((first + np.array(array.strides) @ coords) // mmap.PAGESIZE):
+                file_map.madvise(mmap.MADV_WILLNEED, page * mmap.PAGESIZE, mmap.PAGESIZE)
+        return np.asarray(array[tuple(coords)])
 
     def read_fibres(self, mode: int, indices: Array) -> Array:
-        with self._without_reading_ahead():
-            fibres = np.moveaxis(self._array, mode, -1)[tuple(indices.T)]
-        return self._finite(np.asarray(fibres), mode, indices)
+        length = self.shape[mode]
+        along = np.tile(np.arange(length), len(indices))
+        coords = np.insert(indices.T.repeat(length, axis=1), mode, along, axis=0)
+        return self._finite(self._at(coords).reshape(-1, length), mode, indices)
 
     def survey(self) -> tuple[Array, Array]:
         mode = int(np.argmax(chunks_of(self._array)))
         run = min(_SURVEY_RUN, self.shape[mode])
         coords = uniform_entries(self.shape, _SURVEY_ENTRIES // run, key=1).repeat(run, axis=1)
         coords[mode] = (coords[mode] + np.arange(coords.shape[1]) % run) % self.shape[mode]
-        with self._without_reading_ahead():
-            return coords, np.asarray(self._array[tuple(coords)])
+        return coords, self._at(coords)
 
 
 class ChunkedData(_OnDisk):

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..backends import Array, resolve
+from ..backends.blas import one_blas_thread
 from ..backends.keys import derive
 from .trains import Cores, by_columns, by_rows
 
@@ -84,9 +85,10 @@ class Probe(NamedTuple):
         cls, read: Callable[[Array], Array], guides: Sequence[Cores], count: int, key: int
     ) -> Self:
         shape = tuple(core.shape[1] for core in guides[0])
-        units = [cores for cores, norm in map(left_orthogonal, guides) if norm > 0]
-        each = count // (len(units) + 1)
-        parts = [_drawn(cores, each, derive(key, n)) for n, cores in enumerate(units)]
+        with one_blas_thread():
+            units = [cores for cores, norm in map(left_orthogonal, guides) if norm > 0]
+            each = count // (len(units) + 1)
+            parts = [_drawn(cores, each, derive(key, n)) for n, cores in enumerate(units)]
         coords = np.hstack([uniform_entries(shape, max(each, 1), key), *parts])
         # A square of these is how much likelier a guide is to draw an entry than a uniform draw is.
         heights = [train_values(cores, coords) * math.sqrt(math.prod(shape)) for cores in units]

@@ -15,7 +15,8 @@ from ..solvers.als.stages import State
 from ..solvers.methods.family import Family
 from .options import Options
 
-# A run has dozens of solves. If each touches this share of the chunks, exact sweeps read less.
+_LEAST_SWEEPS = 20  # of a sampled run that stops by its own rule
+# If each solve touches this share of the chunks, exact sweeps read less, as fewer are needed.
 _MOST_SHARE = 0.25
 
 
@@ -24,8 +25,9 @@ def as_sampled(
 ) -> tuple[Source, Options]:
     """The tensor and the options that the run should have.
 
-    If a solve's fibres touch few of the chunks, only those are read. If not, the array is read once
-    where it fits in memory. Where it does not, every solve is a pass, and may as well be exact.
+    Only the fibres are read, unless the run would touch most chunks of an array that fits in
+    memory; that is read once. If it does not fit and every solve is nearly a pass, they may as
+    well be exact.
     """
     array = source.array
     is_lazy = isinstance(array, LazyArray)
@@ -39,10 +41,12 @@ def as_sampled(
         return dense_data(ops, np.asarray(array), dtype)
 
     fibres = options.samples or family_on(resolve("numpy")).least_fibres
-    if share_touched(array, fibres) < _MOST_SHARE:
-        return source._replace(load=by_fibres), options
-    if fits(resolve("numpy"), 2 * array.size * array.dtype.itemsize):
+    in_all = fibres * array.ndim * min(options.max_iter, _LEAST_SWEEPS)
+    can_hold = fits(resolve("numpy"), 2 * array.size * array.dtype.itemsize)
+    if can_hold and share_touched(array, in_all) > 0.5:
         return source._replace(load=once), options
+    if can_hold or share_touched(array, fibres) < _MOST_SHARE:
+        return source._replace(load=by_fibres), options
     warn(
         f"the {fibres:,} fibres of each solve would touch much of X's file, so method "
         f"{options.method!r} would read it more often than 'full', which runs instead. Use fewer "

@@ -123,6 +123,7 @@ class HigherOrderCountSketch:
             self._require_room(ops)
             if isinstance(source, Model):
                 return origin.restore(sketch_model(ops, self._hashing, form_of(source, ops)))
+            source.require_no_function("a sketch")
             return origin.restore(sketch_tensor(self._hashing, source.load(ops, source.dtype)))
 
     def _take_sketch(self, Y: Any) -> tuple[Array, Origin]:

@@ -92,14 +92,15 @@ class FunctionTensor(Labelled):
             values = Evaluations(self._function, ops).at(_checked_coords(coords, self.shape))
             return origin.restore(values)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Without what it remembers."""
-        f, shape, budget, start, _ = self._function
+    def __getstate__(self) -> dict[str, Any]:
+        """The constructor's arguments, and so nothing that it remembers."""
         labels = dict(zip(self.mode_names, self.labels or ())) if self.mode_names else self.labels
-        return FunctionTensor, (f, shape, labels, budget), {"start": start}
+        arguments = self._function._asdict() | {"labels": labels}
+        del arguments["cache"]
+        return arguments
 
-    def __setstate__(self, state: dict[str, Array]) -> None:
-        self._function = self._function._replace(start=state["start"])
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        FunctionTensor.__init__(self, **state)
 
     def __repr__(self) -> str:
         modes = f", modes={self.mode_names}" if self.mode_names else ""

@@ -35,6 +35,7 @@ class _Entries(NamedTuple):
     @classmethod
     def of(cls, X: Any) -> Self:
         source = take_tensor(X, "X", 1)
+        source.require_no_function("a Scaler")
         if source.array is not None:
             array = source.array if hasattr(source.array, "strides") else np.asarray(source.array)
             values = on_host(array).astype(source.dtype)

@@ -4,68 +4,23 @@ BLAS threads spin for a while after each call, on the cores that our loops need 
 `own_threads`, BLAS is held to one thread and large products are split over our pool instead.
 """
 
-import functools
-import os
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from typing import Any
+from collections.abc import Callable
+from contextlib import nullcontext
 
 import numpy as np
-import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS before the controller looks for it)
-from threadpoolctl import ThreadpoolController
 
+from ..blas import blas_is_limited, one_blas_thread
 from ..numpy import dense as reference
 from ..numpy.arrays import pieces
 from ..protocol import Array
 from .arrays import frozen
 from .threads import is_small, jit, part_of_large_job, run, run_and_sum, split
 
-count_true = reference.count_true
+count_true, own_threads = reference.count_true, one_blas_thread
 
 # BLAS does a multiply-add this many times faster than a loop that waits on memory.
 _BLAS_SPEED = 8
 _SMALL_PRODUCT = 2**19  # multiply-adds
-
-
-@functools.cache
-def _controller() -> Any:
-    return ThreadpoolController()
-
-
-class _BlasLimit:
-    """The limit is process-wide, so the first caller in sets it and the last one out lifts it."""
-
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.holders = 0
-        self.limiter: Any = None
-
-    def change(self, step: int) -> None:
-        with self.lock:
-            if self.holders == 0:
-                self.limiter = _controller().limit(limits=1, user_api="blas")
-            self.holders += step
-            if self.holders == 0:
-                self.limiter.restore_original_limits()
-
-
-_limit = _BlasLimit()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: setattr(_limit, "lock", threading.Lock()))
-
-
-@contextmanager
-def own_threads() -> Iterator[None]:
-    _limit.change(+1)
-    try:
-        yield
-    finally:
-        _limit.change(-1)
-
-
-def blas_is_limited() -> bool:
-    return _limit.holders > 0
 
 
 def _tall_product(a: Array, b: Array, out: Array) -> None:

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy import uint64
 
+from ..blas import blas_is_limited
 from ..numpy import leverage as reference
 from ..protocol import Array
 from .arrays import frozen
-from .dense import blas_is_limited
 from .generator import COUNTER_WORK, units
 from .threads import is_small_and_rare, jit, run, split
 

@@ -18,7 +18,7 @@ class Side:
 
     def __init__(self, modes: Sequence[int], shape: Sequence[int]) -> None:
         self.modes = modes
-        self._sizes = [shape[mode] for mode in modes]
+        self.sizes = [shape[mode] for mode in modes]
         # Before each step: a row of indices for each prefix.
         self._indices = [np.empty((int(step == 0), step), np.int64) for step in range(len(modes))]
         # After each step: each prefix, as the number of its parent times the size, plus its index.
@@ -29,7 +29,7 @@ class Side:
 
     def extend(self, step: int, places: Sequence[int]) -> None:
         if places:
-            parents, indices = np.divmod(places, self._sizes[step])
+            parents, indices = np.divmod(places, self.sizes[step])
             new = np.column_stack([self._indices[step][parents], indices])
             self._indices[step + 1] = np.vstack([self._indices[step + 1], new])
             self.places[step] += places
@@ -37,7 +37,7 @@ class Side:
     def include(self, entry: Array) -> None:
         parent = 0
         for step, places in enumerate(self.places):
-            place = parent * self._sizes[step] + int(entry[self.modes[step]])
+            place = parent * self.sizes[step] + int(entry[self.modes[step]])
             self.extend(step, [] if place in places else [place])
             parent = places.index(place)
 

@@ -19,13 +19,13 @@ _ROUNDING = 1e-13  # no error below this is sought
 # A block is truncated at this share of its part of the error. To keep more costs fewer sweeps.
 _CUTOFF_SHARE, _LEAST_CUTOFF = 0.02, 1e-15
 _CHECK_SIZES, _CONFIRMATION = (64, 1024), 256
-_VERDICT_SHARE, _PATCHY_SHARE, _LARGEST_PROBE = 1 / 32, 1 / 2, 2**18
-_OVERSAMPLINGS = 1, 2, 4
+_VERDICT_SHARE, _PATCHY_SHARE, _LARGEST_PROBE = 1 / 32, 1 / 4, 2**16
+_OVERSAMPLINGS, _CLEARLY_LESS = (1, 2, 4), 0.9
 _LEAST_TO_OVERSAMPLE = 8  # fibres on a side; fewer cannot tell noise from a rank that is too low
 # A run has stalled if this many times the fibres have not cut its error to this share.
 _PATIENCE, _PROGRESS = 8, 0.7
 # A flat spectrum looks like noise until its end. So a run goes on to so many fibres on a side, and
-# to the second number while it explains next to nothing.
+# to the second number while it explains next to nothing, or is exact in places, as noise never is.
 _LEAST_WIDTHS, _USELESS = (32, 128), 0.5
 _MOST_RANK, _MOST_ENTRIES = 256, 2**26
 
@@ -63,6 +63,12 @@ class Checked(NamedTuple):
     error: float
 
 
+def _spread(cores: Cores) -> Cores:
+    """A train that is large next to where this one is, and so draws the rim of a patch too."""
+    sizes = [abs(core) for core in left_orthogonal(cores)[0]]
+    return [size + (np.roll(size, 1, axis=1) + np.roll(size, -1, axis=1)) / 4 for size in sizes]
+
+
 class Search:
     def __init__(self, evaluations: Evaluations, need: Need, starts: Array, key: int) -> None:
         self._evaluations = evaluations
@@ -82,7 +88,8 @@ class Search:
         return max(_CUTOFF_SHARE * error / len(self._fibres.shape) ** 0.5, _LEAST_CUTOFF)
 
     def _probe(self, cores: Cores, count: int, *labels: int | str) -> Probe:
-        return Probe.drawn(self._evaluations.at, [cores], count, derive(self._key, *labels))
+        guides = [cores, _spread(cores)] if self._is_patchy else [cores]
+        return Probe.drawn(self._evaluations.at, guides, count, derive(self._key, *labels))
 
     def probe_size(self, least: int) -> int:
         """For a verdict. A train that is exact but in patches, as at a kink, needs a large one."""
@@ -108,7 +115,8 @@ class Search:
             self._offer(cores, probe)
         best = min(errors, key=errors.__getitem__)
         # A train that explains next to nothing is short of directions, whatever else is wrong.
-        self._effort = self._effort._replace(oversampling=best if errors[best] < _USELESS else 1)
+        helps = errors[best] < min(_USELESS, _CLEARLY_LESS * errors[1])
+        self._effort = self._effort._replace(oversampling=best if helps else 1)
         return probe
 
     def _note_progress(self, error: float) -> None:
@@ -122,16 +130,18 @@ class Search:
         assert self.best is not None
         entries, widest = self._fibres.entries, self._fibres.widest
         is_slow = entries > 2 * self._entries_at_remedy and widest >= _LEAST_TO_OVERSAMPLE
-        if is_slow:
+        if is_slow and not self._is_patchy:
             probe, self._entries_at_remedy = self._choose_oversampling(sweep), entries
         if not has_grown:
             self._effort = self._effort._replace(cutoff=max(self._effort.cutoff / 4, _LEAST_CUTOFF))
-        if is_slow or not has_grown:
-            worst = np.argsort(-probe.misses(self.best.cores))[: 1 + widest // 12]
+        if is_slow or not has_grown or self._is_patchy:
+            worst = np.argsort(-probe.misses(self.best.cores))[
+                : 1 + widest // (4 if self._is_patchy else 12)
+            ]
             self._fibres.include(probe.coords[:, worst])
 
     def _has_stalled(self, error: float) -> bool:
-        fibres, least_width = self._fibres, _LEAST_WIDTHS[error > _USELESS]
+        fibres, least_width = self._fibres, _LEAST_WIDTHS[error > _USELESS or self._is_patchy]
         is_wide = fibres.widest >= least_width or error < 1e3 * _ROUNDING
         patience = _PATIENCE / self._effort.oversampling**0.5
         is_full = fibres.widest > 2 * self._need.most_rank + 8 or fibres.entries > _MOST_ENTRIES
@@ -156,7 +166,7 @@ class Search:
             cores = swept(fibres, side, self._effort, derive(self._key, sweep))
             self.best = self.best or Checked(cores, math.nan)
             count = int(np.clip((fibres.entries - before) // 16, *_CHECK_SIZES))
-            count = max(count, self._is_patchy * self.probe_size(0) // 8)
+            count = max(count, self._is_patchy * self.probe_size(0) // 16)
             best = self._offer(cores, probe := self._probe(cores, count, "check", sweep))
             self._is_patchy |= probe.is_patchy(cores)
             if best.error <= (enough := self._need.error(best.cores) / 2):

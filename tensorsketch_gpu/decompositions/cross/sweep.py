@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backends import Array, resolve
+from ...backends.blas import one_blas_thread
 from ...backends.keys import derive
 from .fibres import Fibres, Side
 
@@ -36,25 +37,47 @@ def _directions(matrix: Array, effort: Effort, can_widen: bool) -> tuple[Array, 
     return vectors[:, : min(rank, supported, effort.most_rank)], rank >= supported
 
 
-def _more_rows(candidates: Array, chosen: list[int], wanted: int, key: int) -> list[int]:
-    """Rows to add, until there are `wanted` and none of the rest has much leverage on them."""
-    basis, rank = np.linalg.qr(candidates)[0], candidates.shape[1]
+def _whitened(candidates: Array, chosen: list[int]) -> Array:
+    """So that a row's squared norm is its leverage on the chosen ones. Those themselves are 0."""
+    basis = np.linalg.qr(candidates)[0]
     values, vectors = np.linalg.eigh(basis[chosen].T @ basis[chosen])
     whitened = basis @ (vectors / np.sqrt(np.maximum(values, 1e-14)))
     whitened[chosen] = 0
-    missing = wanted - len(chosen)
-    if missing <= 0 and (whitened * whitened).sum(axis=1).max() <= _MOST_LEVERAGE * rank:
+    return whitened
+
+
+def _needed_rows(whitened: Array) -> list[int]:
+    """Rows to add, so that none of the rest has much leverage."""
+    rank = whitened.shape[1]
+    if (whitened * whitened).sum(axis=1).max() <= _MOST_LEVERAGE * rank:
         return []
     pivots, triangle = _HOST.pivoted_qr(whitened.T, rank)
-    leverages = triangle[np.arange(rank), pivots] ** 2
-    count = max(np.count_nonzero(leverages > _MOST_LEVERAGE * rank), missing)
-    added = [p for p, x in zip(pivots.tolist()[:count], leverages) if x > 0 and p not in chosen]
-    if (missing := missing - len(added)) <= 0:
-        return added
-    # The rest are drawn by leverage, as the first to finish an exponential race.
-    races = -np.log1p(-_HOST.uniform(key, 0, len(basis))) / ((basis * basis).sum(axis=1) + 1e-12)
-    races[chosen + added] = np.inf
-    return added + [row for row in races.argsort()[:missing].tolist() if races[row] < np.inf]
+    return pivots[triangle[np.arange(rank), pivots] ** 2 > _MOST_LEVERAGE * rank].tolist()
+
+
+def _spare_rows(whitened: Array, chosen: list[int], size: int, count: int, key: int) -> list[int]:
+    """Those of most leverage, with chance to break ties.
+
+    Indices of the mode that no row has yet come first. Where only neighbouring modes interact,
+    no others could show a new direction.
+    """
+    leverages = (whitened * whitened).sum(axis=1) + 1e-12
+    merits = leverages * (1 + _HOST.uniform(key, 0, len(leverages)))
+    merits[chosen] = 0
+    is_unused = np.bincount(np.array(chosen) % size, minlength=size) == 0
+    has_new_index = np.zeros(len(merits), bool)
+    has_new_index[merits.reshape(-1, size).argmax(axis=0) * size + np.arange(size)] = is_unused
+    order = np.lexsort([-merits, ~has_new_index])[:count]
+    return order[merits[order] > 0].tolist()
+
+
+def _grow(side: Side, step: int, candidates: Array, wanted: int, key: int) -> None:
+    chosen = side.places[step]
+    whitened = _whitened(candidates, chosen)
+    side.extend(step, needed := _needed_rows(whitened))
+    if (count := wanted - len(chosen)) > 0:
+        whitened = _whitened(candidates, chosen) if needed else whitened
+        side.extend(step, _spare_rows(whitened, chosen, side.sizes[step], count, key))
 
 
 def _fitted(design: Array, block: Array) -> Array:
@@ -63,22 +86,29 @@ def _fitted(design: Array, block: Array) -> Array:
     return solved.reshape(-1, block.shape[2])
 
 
+def _step(
+    side: Side, step: int, block: Array, design: Array, effort: Effort, key: int
+) -> tuple[Array, Array]:
+    """A core, and the basis that it ends, at the prefixes that are then chosen."""
+    matrix = _fitted(design, block)
+    can_widen = matrix.shape[1] < math.prod(side.sizes[step + 1 :])
+    basis, is_saturated = _directions(matrix, effort, can_widen)
+    rank = basis.shape[1]
+    candidates = (design @ basis.reshape(design.shape[1], -1)).reshape(-1, rank)
+    if effort.may_grow:
+        # These rows are the columns of the sweep back, which can find no more directions than that.
+        spare = 1 + is_saturated * (rank // _GROWTH)
+        _grow(side, step, candidates, (rank + spare) * effort.oversampling, key)
+    return basis.reshape(-1, side.sizes[step], rank), candidates[side.places[step]]
+
+
 def swept(fibres: Fibres, side: Side, effort: Effort, key: int) -> list[Array]:
     """The cores of a train, in the tensor's order. The side gains the prefixes that it needs."""
     cores, design = [], np.ones((1, 1))
-    sizes = [fibres.shape[mode] for mode in side.modes]
-    for step, chosen in enumerate(side.places):
-        matrix = _fitted(design, fibres.block(side, step))
-        can_widen = matrix.shape[1] < math.prod(sizes[step + 1 :])
-        basis, is_saturated = _directions(matrix, effort, can_widen)
-        rank = basis.shape[1]
-        cores.append(basis.reshape(-1, sizes[step], rank))
-        candidates = (design @ basis.reshape(design.shape[1], -1)).reshape(-1, rank)
-        # These rows are the columns of the sweep back, which can find no more directions than that.
-        spare = 1 + is_saturated * (rank // _GROWTH)
-        wanted = (rank + spare) * effort.oversampling
-        if effort.may_grow:
-            side.extend(step, _more_rows(candidates, chosen, wanted, derive(key, step)))
-        design = candidates[chosen]
-    cores.append(_fitted(design, fibres.block(side, len(cores))).reshape(-1, sizes[-1], 1))
+    for step in range(len(side.places)):
+        block = fibres.block(side, step)
+        with one_blas_thread():  # which is quicker on such narrow matrices
+            core, design = _step(side, step, block, design, effort, derive(key, step))
+        cores.append(core)
+    cores.append(_fitted(design, fibres.block(side, len(cores))).reshape(-1, side.sizes[-1], 1))
     return cores if side is fibres.forth else [core.T.copy() for core in cores[::-1]]
