@@ -20,7 +20,7 @@ _ROUNDING = 1e-13  # no error below this is sought
 _CUTOFF_SHARE, _LEAST_CUTOFF = 0.02, 1e-15
 _CHECK_SIZES, _CONFIRMATION = (64, 1024), 256
 _VERDICT_SHARE, _PATCHY_SHARE, _LARGEST_PROBE = 1 / 32, 1 / 4, 2**16
-_OVERSAMPLINGS, _CLEARLY_LESS = (1, 2, 4), 0.9
+_OVERSAMPLINGS, _CLEARLY_LESS = (1, 4), 0.9
 _LEAST_TO_OVERSAMPLE = 8  # fibres on a side; fewer cannot tell noise from a rank that is too low
 # A run has stalled if this many times the fibres have not cut its error to this share.
 _PATIENCE, _PROGRESS = 8, 0.7
@@ -135,9 +135,8 @@ class Search:
         if not has_grown:
             self._effort = self._effort._replace(cutoff=max(self._effort.cutoff / 4, _LEAST_CUTOFF))
         if is_slow or not has_grown or self._is_patchy:
-            worst = np.argsort(-probe.misses(self.best.cores))[
-                : 1 + widest // (4 if self._is_patchy else 12)
-            ]
+            count = 1 + widest // (4 if self._is_patchy else 12)
+            worst = np.argsort(-probe.misses(self.best.cores))[:count]
             self._fibres.include(probe.coords[:, worst])
 
     def _has_stalled(self, error: float) -> bool:
