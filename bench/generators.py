@@ -9,20 +9,24 @@ import tensorsketch_gpu as tsg
 
 
 def topic_counts(
-    events: float, shape: tuple[int, ...], topics: int, seed: int
+    events: float, shape: tuple[int, ...], topics: int, seed: int, is_steep: bool = False
 ) -> tuple[tsg.SparseTensor, tsg.CPTensor]:
-    """Counts of events from topics that are Zipf-distributed in every mode, and their mean."""
+    """Counts of events from topics that are Zipf-distributed in every mode, and their mean.
+
+    If `is_steep`, so are the topics' sizes, and each has a power of its own.
+    """
     rng = np.random.default_rng(seed)
-    shares = 1 / np.arange(1, topics + 1) ** 0.5
+    shares = 1 / np.arange(1, topics + 1) ** (1.0 if is_steep else 0.5)
+    powers = np.resize([1.15, 1.3, 1.45] if is_steep else [1.1], topics)
     sizes = (events * shares / shares.sum()).astype(int)
     coords, factors = np.empty((len(shape), sizes.sum()), np.int64), []
     for mode, size in enumerate(shape):
-        chances = np.arange(1.0, size + 1) ** -1.1
-        zipf = np.cumsum(chances)
-        draws = [np.searchsorted(zipf, rng.random(count) * zipf[-1]) for count in sizes]
+        chances = np.arange(1.0, size + 1) ** -powers[:, None]
+        zipfs = np.cumsum(chances, axis=1)
+        draws = [np.searchsorted(z, rng.random(n) * z[-1]) for z, n in zip(zipfs, sizes)]
         orders = [rng.permutation(size) for _ in draws]
         coords[mode] = np.concatenate([order[ranks] for order, ranks in zip(orders, draws)])
-        factors.append(chances[np.argsort(orders).T] / zipf[-1])
+        factors.append((np.take_along_axis(chances, np.argsort(orders), 1) / zipfs[:, -1:]).T)
     counts = tsg.SparseTensor(coords, np.ones(coords.shape[1]), shape)
     return counts, tsg.CPTensor(sizes.astype(float), factors)
 
@@ -39,10 +43,10 @@ def power_law_counts(
 
 
 def leading_indices(
-    nnz: int, shape: tuple[int, ...] = (20_000, 30_000, 10_000), topics: int = 40, seed: int = 0
+    nnz: int, shape: tuple[int, ...] = (20_000, 30_000, 10_000), is_steep: bool = False
 ) -> tuple[tsg.SparseTensor, list[np.ndarray]]:
     """`power_law_counts`, and for each mode the five likeliest indices of each topic."""
-    counts, truth = topic_counts(1.25 * nnz, shape, topics, seed)
+    counts, truth = topic_counts((4 if is_steep else 1.25) * nnz, shape, 40, 0, is_steep)
     return log_counts(counts), [np.argsort(-factor, axis=0)[:5] for factor in truth.factors]
 
 

@@ -26,6 +26,7 @@ JOBS = {
     "sparse": [
         Job("Topics, 9e7 nonzeros", "MostNonzeros", ["SPLATT"], TOPICS),
         Job("Topics, 2e7 nonzeros", "ManyNonzeros", ["SPLATT"], TOPICS),
+        Job("Steeper topics, 2e7 nonzeros", "SteepNonzeros", ["SPLATT"], TOPICS),
         Job("Topics, 2e6 nonzeros", "GeneratedSparseCP", ["SPLATT", "GenTen"], TOPICS),
         Job("Topics, 2e6 nonzeros, a mode of 1e5", "LongMode", ["SPLATT", "GenTen"], TOPICS),
         Job("names_by_state, 4.4e6 nonzeros", "NamesCP", ["SPLATT", "GenTen"], ERROR),

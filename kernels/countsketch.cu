@@ -84,8 +84,8 @@ template <class T, class I> __global__ void STREAMS countsketch_coo(
 // A sparse tensor, hashed mode by mode; mode `kept`, unless it is -1, gives the result's row.
 // One thread per nonzero. Reads 8 bytes a coordinate and the value, coalesced, and gathers
 // 9 bytes a mode; one atomic per nonzero.
-template <class T> __global__ void STREAMS countsketch_coords(
-    const i64* __restrict__ coords, const T* __restrict__ values, i64 count, int order,
+template <class T, class I> __global__ void STREAMS countsketch_coords(
+    const I* __restrict__ coords, const T* __restrict__ values, i64 count, int order,
     Table<i64> buckets, Table<i8> signs, int kept, i64 length, i64 size, int staged, T* out) {
   const Accumulator<T> sum(out, length * size, staged);
   for (i64 entry = thread_number(); entry < count; entry += thread_total()) {

@@ -16,9 +16,9 @@ template <class T> __global__ void BOUNDS khatri_rao_rows(
 
 // A team of lanes per entry, the rank along the team, summed by shuffles.
 // Reads `order` coordinates and factor rows, and writes 8 bytes, per entry.
-template <class T> __global__ void STREAMS cp_values(
+template <class T, class I> __global__ void STREAMS cp_values(
     const T* __restrict__ weights, Table<T> factors, int order, int rank, int team,
-    const i64* __restrict__ coords, i64 count, double* out) {
+    const I* __restrict__ coords, i64 count, double* out) {
   const i64 whole_warps = groups_of(count * team, WARP) * WARP;
   for (i64 i = thread_number(); i < whole_warps; i += thread_total()) {
     const i64 entry = i / team;
@@ -26,7 +26,7 @@ template <class T> __global__ void STREAMS cp_values(
     for (int column = i % team; entry < count && column < rank; column += team) {
       T term = weights[column];
       for (int mode = 0; mode < order; ++mode)
-        term *= factors.at[mode][coords[mode * count + entry] * rank + column];
+        term *= factors.at[mode][(i64)coords[mode * count + entry] * rank + column];
       total += term;
     }
     total = team_sum(total, team);

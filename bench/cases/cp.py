@@ -59,6 +59,10 @@ class OwnFile(Decomposition):
 class BesideSplatt(Decomposition):
     """Both start from plain arrays of coordinates and values, so both pay for their set-up."""
 
+    def metrics(self, result):
+        memory = {"bytes a nonzero": self.peak_bytes / self.X.nnz} if self.peak_bytes else {}
+        return super().metrics(result) | memory
+
     @ours("default")
     def default(self, X):
         coords, values = X.coords, X.values
@@ -72,9 +76,12 @@ def beats_splatt(times):
     return faster("default", "SPLATT*", times), Target("fit", "default", "SPLATT*", at_least=0.99)
 
 
+FRUGAL = Target("bytes a nonzero", "default", at_most=32)
+
+
 class ManyNonzeros(BesideSplatt):
     title = "CP, 2e7 power-law counts in short fibres, to tol 1e-4"
-    sizes, targets = ("full",), beats_splatt(4)
+    sizes, targets = ("full",), (*beats_splatt(4), FRUGAL)
 
     def load(self):
         return self.counts(20_000_000)
@@ -82,10 +89,17 @@ class ManyNonzeros(BesideSplatt):
 
 class MostNonzeros(BesideSplatt):
     title = "CP, 9e7 power-law counts in short fibres, to tol 1e-4"
-    sizes, targets = ("full",), beats_splatt(6)
+    sizes, targets = ("full",), (*beats_splatt(8), FRUGAL)
 
     def load(self):
         return self.counts(100_000_000)
+
+
+class SteepNonzeros(ManyNonzeros):
+    title = "CP, 2e7 counts with steeper power laws and topics of unequal size, to tol 1e-4"
+
+    def load(self):
+        return self.counts(20_000_000, (200_000, 100_000, 5_000), True)
 
 
 class SparseCP(BesideSplatt):
@@ -97,7 +111,7 @@ class SparseCP(BesideSplatt):
 
 
 class GeneratedSparseCP(SparseCP):
-    title = "CP, power-law counts, to tol 1e-4"
+    title, targets = "CP, power-law counts, to tol 1e-4", beats_splatt(1)
 
     def load(self):
         if self.is_full:

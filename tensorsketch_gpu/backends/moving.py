@@ -1,6 +1,6 @@
 """Move the arrays inside a value, such as a model's state, between a device and the host."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -36,17 +36,16 @@ def moved(ops: Backend, value: Value) -> Value:
     return map_arrays(lambda array: by_identity.get(id(array), array), value)
 
 
-def uploaded_indices(ops: Backend, indices: Array, bound: int) -> Array:
-    """int64 columns below `bound` on `ops`. Where 32 bits suffice, only those are sent."""
-    if ops.xp is np or home_of(indices).xp is ops.xp or bound > 2**31:
-        return ops.asarray(indices)
-    out = ops.xp.empty(indices.shape, np.int64)
+def index_dtype(ops: Backend, shape: Sequence[int]) -> DType:
+    """The narrowest that holds every index of a shape, and that the backend's loops take."""
+    if max(shape) <= 2**16 and ops.xp is np:
+        return np.dtype(np.uint16)
+    return np.dtype(np.int32 if max(shape) <= 2**31 else np.int64)
 
-    def send(piece: slice) -> None:
-        out[:, piece] = ops.asarray(indices[:, piece].astype(np.int32))
 
-    ops.for_each(send, indices.shape[1], 16 * len(indices))
-    return out
+def narrow_on(ops: Backend, coords: Array, shape: Sequence[int]) -> Array:
+    """Coordinates on `ops`, in C order and its `index_dtype`. They travel as they are."""
+    return ops.xp.ascontiguousarray(ops.asarray(coords), dtype=index_dtype(ops, shape))
 
 
 def copied(ops: Backend, array: Array, dtype: DType) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .protocol import Array, Backend, Columns
+from .protocol import Array, Backend, Columns, DType
 
 _MOST_KEYS = 2**63 - 1
 
@@ -78,39 +78,31 @@ def sort_rows(ops: Backend, columns: Columns, sizes: Sequence[int]) -> tuple[Arr
     return order, xp.flatnonzero(is_new)
 
 
-def take_rows(ops: Backend, columns: Array, sizes: Sequence[int], order: Array) -> Array:
+def take_rows(
+    ops: Backend, columns: Array, sizes: Sequence[int], order: Array, dtype: DType = np.int64
+) -> Array:
     """``columns[:, order]``, with one scattered read of each row's key and not one per column."""
-    out = ops.xp.empty((len(sizes), len(order)), np.int64)
+    out = ops.xp.empty((len(sizes), len(order)), dtype)
     for group in _groups(sizes, _MOST_KEYS):
-        # Taken apart within `out`, as this is the peak of memory in reading a file.
-        keys = out[group[0]]
-        keys[:] = _combined(columns, sizes, group, order)
-        for column in reversed(group[1:]):
-            out[column] = keys
-            out[column] %= sizes[column]
-            keys //= sizes[column]
+        keys = _combined(columns, sizes, group, order)
+
+        def take_apart(piece: slice, group: range = group, keys: Array = keys) -> None:
+            rest = keys[piece]
+            for column in reversed(group[1:]):
+                out[column, piece], rest = rest % sizes[column], rest // sizes[column]
+            out[group[0], piece] = rest
+
+        ops.for_each(take_apart, len(order), 1)
     return out
 
 
-def _rises(ops: Backend, columns: Columns) -> bool:
+def rises(ops: Backend, columns: Columns) -> bool:
+    """Whether the rows are in lexicographic order, with none repeated."""
     rising = columns[-1][1:] > columns[-1][:-1]
     for column in columns[-2::-1]:
         rising &= column[1:] == column[:-1]
         rising |= column[1:] > column[:-1]
     return ops.count_true(rising) == rising.size
-
-
-def is_strictly_sorted(ops: Backend, columns: Columns) -> bool:
-    """Whether the rows are in lexicographic order, with none repeated."""
-    is_sorted = True
-
-    def check(piece: slice) -> None:
-        nonlocal is_sorted
-        if is_sorted and not _rises(ops, [c[piece.start : piece.stop + 1] for c in columns]):
-            is_sorted = False
-
-    ops.for_each(check, len(columns[0]), 1)
-    return is_sorted
 
 
 def run_numbers(ops: Backend, starts: Array, total: int) -> Array:

@@ -2,7 +2,9 @@
 
 A backend is a module. Its operators trust their arguments, which the public boundary has
 checked: arrays are the backend's own, real ones share one dtype (float32 or float64) unless
-stated, and indices are int64 and in range. No operator changes its arguments.
+stated, and indices are int64 and in range. The `coords` of `coords_mttkrp`, `ratio_mttkrp`,
+`cp_values`, `draw_entries` and `countsketch_coords` may be narrow: int32, or on the host uint16.
+No operator changes its arguments.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -252,8 +254,36 @@ class Backend(Protocol):
 
     # mttkrp
 
-    def sparse_mttkrp(self, index: FibreIndex, factors: Sequence[Array], mode: int) -> Array:
-        """The unfolding along `mode` times the Khatri-Rao product of the other factors."""
+    def sparse_mttkrp(
+        self, index: FibreIndex, factors: Sequence[Array], mode: int, is_rough: bool = False
+    ) -> Array:
+        """The unfolding along `mode` times the Khatri-Rao product of the other factors.
+
+        If `is_rough`, a backend may round the factors to float32. Long sums stay in float64.
+        """
+
+    def coords_mttkrp(
+        self,
+        coords: Array,
+        values: Array,
+        factors: Sequence[Array],
+        mode: int,
+        is_rough: bool = False,
+    ) -> Array:
+        """`sparse_mttkrp` of nonzeros that have no index. It is quickest if they are in C order."""
+
+    def ratio_mttkrp(
+        self, coords: Array, values: Array, model: Sequence[Array], mode: int, least: float
+    ) -> Array:
+        """`coords_mttkrp` of the values over a CP model's, or over `least` where that is more.
+
+        The model is its weights, and then the factors.
+        """
+
+    # masks
+
+    def masked_difference(self, data: Array, model: Array, is_known: Array) -> Array:
+        """``data - model`` where known, and 0 elsewhere, whatever they hold there."""
 
     # spectra
 

@@ -9,7 +9,8 @@ import scipy
 from ..backends import Array, Backend, DType, FibreIndex, Hashes, ModeHashes, SparseMatrix
 from ..backends.algebra import gram, packed_squares
 from ..backends.protocol import Distribution, Step
-from ..data.sparse import build_index
+from ..data.fibre_index import build_index
+from ..data.matrix import SparseMatrixData
 from ..decompositions import cp, ring, tucker
 from ..decompositions.matrix import matrix_id
 from ..sampling.rows import compacted
@@ -55,6 +56,11 @@ class Inputs:
 def _sampled_fibres(ops: Backend, x: Inputs) -> list[Array]:
     positions = ops.find_fibres(x.index(1), x.indices(30, 12))
     return [ops.scatter_fibres(x.index(1), positions, x.random(500, n)) for n in (3, _RANK)]
+
+
+def _matrix_products(ops: Backend, x: Inputs) -> list[Array]:
+    matrix = SparseMatrixData(ops, x.matrix("csr"))
+    return [side.product(x.random(side.shape[1], _RANK)) for side in (matrix, matrix.transposed())]
 
 
 def _drawn_entries(ops: Backend, x: Inputs) -> list[Array]:
@@ -198,9 +204,21 @@ OPERATORS: dict[str, Probe] = {
             gram(ops, x.random(99, _RANK)), x.random(9, _RANK), abs(x.random(9, _RANK)), 2
         )
     ],
-    "sparse_mttkrp": lambda ops, x: [
-        ops.sparse_mttkrp(x.index(leaf), x.factors(), mode) for leaf in (0, 1) for mode in (0, 1)
+    "coords_mttkrp": lambda ops, x: [
+        ops.coords_mttkrp(x.coords.astype(np.int32), x.values, x.factors(), mode) for mode in (0, 2)
     ],
+    "ratio_mttkrp": lambda ops, x: [
+        ops.ratio_mttkrp(
+            x.coords, x.values, [abs(a) for a in (x.random(_RANK), *x.factors())], 1, 1
+        )
+    ],
+    "masked_difference": lambda ops, x: [
+        ops.masked_difference(x.random(9, 99), x.random(9, 99), x.random(9, 99) > 0)
+    ],
+    "sparse_mttkrp": lambda ops, x: (
+        [ops.sparse_mttkrp(x.index(leaf), x.factors(), mode) for leaf in (0, 1) for mode in (0, 1)]
+        + _matrix_products(ops, x)
+    ),
 }
 
 

@@ -5,17 +5,18 @@ from typing import Any
 import numpy as np
 from sklearn import decomposition, kernel_approximation
 from sklearn.utils import gen_batches
-from sklearn.utils.extmath import svd_flip
 from sklearn.utils.sparsefuncs import mean_variance_axis
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from ..backends import Hashes
-from ..backends.memory import require_memory
+from ..backends.memory import releasing_memory, require_memory
 from ..data.matrix_source import take_matrix
+from ..decompositions.matrix.products import Products
 from ..decompositions.matrix.svd import svd_with_effort
 from ..intake import checks
-from ..intake.arrays import computing
+from ..intake.arrays import computing, where_it_lies
 from ..sketches.polynomial import polynomial_features
+from .on_device import flipped, lies_on_a_gpu, validated
 from .pca import PCA, seed_and_effort
 
 __all__ = ["PCA", "PolynomialCountSketch", "TruncatedSVD", "randomized_svd"]
@@ -34,11 +35,16 @@ class PolynomialCountSketch(kernel_approximation.PolynomialCountSketch):
     (3, 8)
     """
 
+    def fit(self, X: Any, y: Any = None) -> "PolynomialCountSketch":
+        """Draw the hashes, for which only the number of columns of `X` matters."""
+        return super().fit(np.zeros((1, *X.shape[1:])) if lies_on_a_gpu(X) else X, y)
+
+    @releasing_memory
     def transform(self, X: Any) -> Any:
         """Map each row of `X` to `n_components` float64 features."""
         check_is_fitted(self)
         constant = checks.non_negative("coef0, whose square root is taken,", self.coef0)
-        source = take_matrix(validate_data(self, X, accept_sparse="csr", reset=False), "X")
+        source = take_matrix(validated(self, X, False, accept_sparse="csr"), "X")
         if self.indexHash_.shape != (self.degree, source.shape[1] + bool(constant)) or (
             self._n_features_out != self.n_components
         ):
@@ -49,15 +55,29 @@ class PolynomialCountSketch(kernel_approximation.PolynomialCountSketch):
             tables = self.indexHash_.astype(np.int64), self.bitHash_.astype(np.int8)
             samples = source.open_here(ops, np.dtype(np.float64))
             hashes = Hashes(*map(ops.asarray, tables))
-            return ops.to_host(polynomial_features(samples, hashes, size, self.gamma, constant))
+            features = polynomial_features(samples, hashes, size, self.gamma, constant)
+            return source.origin.restore(features)
 
 
 def _variances(X: Any) -> Any:
     """Of the columns, in float64, as a long float32 sum loses most of its digits."""
+    if lies_on_a_gpu(X):
+        with computing(None, (source := take_matrix(X, "X")).origin) as ops:
+            matrix, count = source.open_here(ops), source.shape[0]
+            return source.origin.restore(
+                matrix.moments_about(matrix.column_sums() / count)[1] / count
+            )
     if hasattr(X, "nnz"):
         return mean_variance_axis(X.astype(np.float64), 0)[1]
     mean, batches = X.mean(axis=0, dtype=np.float64), gen_batches(len(X), 2**20 // X.shape[1] + 1)
     return sum(((X[rows] - mean) ** 2).sum(axis=0) for rows in batches) / len(X)
+
+
+def _times(X: Any, right: Any) -> Any:
+    """``X @ right``, as the kind of array that `X` is, wherever either lies."""
+    with computing(None, (source := take_matrix(X, "X")).origin) as ops:
+        products = Products(ops, X, source, np.result_type(source.dtype, right.dtype))
+        return source.origin.restore(products.finite(products.times(ops.asarray(right))))
 
 
 def _svd(M: Any, rank: int, n_iter: Any, n_oversamples: int, random_state: Any) -> Any:
@@ -89,14 +109,14 @@ def randomized_svd(
     """
     M = M if hasattr(M, "shape") else np.asarray(M)
     U, s, Vt = _svd(M, n_components, n_iter, n_oversamples, random_state)
-    U, Vt = svd_flip(U, Vt) if flip_sign else (U, Vt)
+    U, Vt = flipped(U, Vt, by_left=True) if flip_sign else (U, Vt)
     return U, s, Vt
 
 
 class TruncatedSVD(decomposition.TruncatedSVD):
     """`sklearn.decomposition.TruncatedSVD`, by `tensorsketch_gpu.truncated_svd`.
 
-    ``algorithm="arpack"`` is left to scikit-learn.
+    ``algorithm="arpack"`` is left to scikit-learn, but for CuPy input, which gives CuPy arrays.
 
     Examples
     --------
@@ -106,10 +126,10 @@ class TruncatedSVD(decomposition.TruncatedSVD):
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Fit to `X`, and give its rows in the components."""
-        if self.algorithm == "arpack":
+        if self.algorithm == "arpack" and not lies_on_a_gpu(X):
             return super().fit_transform(X, y)
         self._validate_params()
-        X = validate_data(self, X, accept_sparse=["csr", "csc"], ensure_min_features=2)
+        X = validated(self, X, True, accept_sparse=["csr", "csc"], ensure_min_features=2)
         if self.n_components > X.shape[1]:
             raise ValueError(
                 f"n_components({self.n_components}) must be <= n_features({X.shape[1]})."
@@ -117,10 +137,28 @@ class TruncatedSVD(decomposition.TruncatedSVD):
         U, self.singular_values_, Vt = _svd(
             X, self.n_components, self.n_iter, self.n_oversamples, self.random_state
         )
-        U, self.components_ = svd_flip(U, Vt, u_based_decision=False)
+        U, self.components_ = flipped(U, Vt, by_left=False)
         # Of a wide matrix it is V that was found from U, so U * s only approximates `transform`.
-        rows = U * self.singular_values_ if X.shape[0] >= X.shape[1] else X @ self.components_.T
-        variances = _variances(rows)
-        self.explained_variance_ = variances.astype(rows.dtype)
-        self.explained_variance_ratio_ = (variances / (_variances(X).sum() or 1)).astype(rows.dtype)
+        with where_it_lies(U):
+            is_tall = X.shape[0] >= X.shape[1]
+            rows = U * self.singular_values_ if is_tall else _times(X, self.components_.T)
+            variances, total = _variances(rows), float(_variances(X).sum())
+            self.explained_variance_ = variances.astype(rows.dtype)
+            self.explained_variance_ratio_ = (variances / (total or 1)).astype(rows.dtype)
         return rows
+
+    @releasing_memory
+    def transform(self, X: Any) -> Any:
+        """The rows of `X` in the components."""
+        check_is_fitted(self)
+        if not (lies_on_a_gpu(X) or lies_on_a_gpu(self.components_)):
+            return super().transform(X)
+        return _times(validated(self, X, False, accept_sparse=["csr", "csc"]), self.components_.T)
+
+    @releasing_memory
+    def inverse_transform(self, X: Any) -> Any:
+        """The rows that have these scores."""
+        check_is_fitted(self)
+        if not (lies_on_a_gpu(X) or lies_on_a_gpu(self.components_)):
+            return super().inverse_transform(X)
+        return _times(X, self.components_)

@@ -158,6 +158,10 @@ class Searchable(ABC):
         probability ``count * x**2 / squared_norm``.
         """
 
+    def rough(self) -> Self:
+        """The same tensor, whose `mttkrp` may round the factors to float32 to save time."""
+        return self
+
     def worst_fibres(self, form: Form, count: int) -> tuple[Array, Array]:
         """The coordinates of an entry in each of the `count` fibres where a model leaves the most
         of what is stored, and those sums of squares. Only a sparse tensor tells any."""
@@ -240,7 +244,7 @@ class SparseKind(TensorData):
     @abstractmethod
     def thinned(self, emphasis: Sequence[Array], least: float, key: int) -> tuple[Array, Array]:
         """Each nonzero x by a chance of ``abs(x)`` times its indices' emphasis, and divided by
-        that chance or by `least`, whichever is more."""
+        that chance or by `least`, whichever is more. The coordinates may be narrow."""
 
     @abstractmethod
     def slices(self, mode: int, is_kept: Array) -> tuple[Array, Array]:
@@ -253,6 +257,10 @@ class SparseKind(TensorData):
     @abstractmethod
     def misfit(self, form: Form, kind: Misfit) -> "SparseKind":
         """A tensor with the same stored entries, made of these and the model's."""
+
+    @abstractmethod
+    def ratio_mttkrp(self, form: Form, mode: int, least: float) -> Array:
+        """`mttkrp` by a CP model's factors, of the entries over the model's, or over `least`."""
 
     @abstractmethod
     def inner_products(self, form: Form, functions: Sequence[Entrywise]) -> Array:

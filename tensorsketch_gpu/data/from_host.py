@@ -77,6 +77,7 @@ class _SparseFromHost(_Remote, SparseKind):
     slices = _asked("slices")
     pattern_mttkrp = _asked("pattern_mttkrp")
     misfit = _asked("misfit")
+    ratio_mttkrp = _asked("ratio_mttkrp")
     inner_products = _asked("inner_products")
     worst_fibres = _asked("worst_fibres")
     negative_entries = _asked("negative_entries")

@@ -1,12 +1,10 @@
 """Split what is observed of a tensor into entries to fit, and entries to judge by."""
 
 import math
-from collections.abc import Sequence
-from typing import cast
+from collections.abc import Iterable, Sequence
+from typing import Any, cast
 
-import numpy as np
-
-from ..backends import Array, Backend, DType, resolve
+from ..backends import Array, Backend, DType
 from ..backends.keys import derive
 from ..backends.memory import require_memory
 from ..backends.ordering import sort_rows
@@ -22,19 +20,26 @@ class _Lots:
     """A mask that is never held whole. An entry's lot is the fractional part of the product of
     numbers drawn for its indices."""
 
-    def __init__(self, shape: Sequence[int], share: float, key: int, is_hidden: bool) -> None:
+    def __init__(
+        self, ops: Backend, shape: Sequence[int], share: float, key: int, is_hidden: bool
+    ) -> None:
         self.shape, self.ndim, self._share, self._is_hidden = shape, len(shape), share, is_hidden
-        uniform = resolve("numpy").uniform
-        self._tables = [uniform(derive(key, n), 0, size) for n, size in enumerate(shape)]
+        self._tables = [
+            1e3 + 1e3 * ops.uniform(derive(key, n), 0, size) for n, size in enumerate(shape)
+        ]
+
+    def _of(self, numbers: Iterable[Array]) -> Array:
+        lots: Any = 0.0
+        for number in numbers:
+            lots = (lots + 1) * number % 1
+        return lots < self._share if self._is_hidden else lots >= self._share
 
     def at(self, indices: Columns) -> Array:
-        lots = np.zeros(())
-        for table, index in zip(self._tables, indices):
-            lots = (lots + 1) * (1e3 + 1e3 * table[index]) % 1
-        return (lots < self._share) == self._is_hidden
+        return self._of(table[index] for table, index in zip(self._tables, indices))
 
     def __getitem__(self, window: Window) -> Array:
-        return self.at(np.ix_(*(np.arange(size)[span] for size, span in zip(self.shape, window))))
+        spans = enumerate(zip(self._tables, window), start=1)
+        return self._of(t[span].reshape(-1, *[1] * (self.ndim - n)) for n, (t, span) in spans)
 
 
 def _part(source: Source, lots: _Lots, ops: Backend, dtype: DType) -> Observed:
@@ -47,7 +52,7 @@ def _part(source: Source, lots: _Lots, ops: Backend, dtype: DType) -> Observed:
     coords, values = data.entries()
     if whole:
         order, _ = sort_rows(ops, coords, lots.shape)
-        kept = order[ops.asarray(lots.at(ops.to_host(coords)))[order]]
+        kept = order[lots.at(coords)[order]]
         if (weights := data.weights) is not None:
             values, weights = values / weights, weights[kept]
         return weighted_entries(ops, coords.take(kept, axis=1), values[kept], weights, lots.shape)
@@ -65,7 +70,9 @@ def held_out(source: Source, share: float, key: int) -> tuple[Source, Source]:
     source.require_entries("holdout")
 
     def part(is_hidden: bool) -> Source:
-        lots = _Lots(source.shape, share, key, is_hidden)
-        return source._replace(observe=lambda ops, dtype: _part(source, lots, ops, dtype))
+        def observe(ops: Backend, dtype: DType) -> Observed:
+            return _part(source, _Lots(ops, source.shape, share, key, is_hidden), ops, dtype)
+
+        return source._replace(observe=observe)
 
     return part(False), part(True)

@@ -15,7 +15,7 @@ from .base import DenseKind, Form, SparseKind, Window
 from .computed import ComputedData
 from .contractions import windows
 from .dense import DenseData, is_in_memory
-from .misfits import MODEL, ROOT, Misfit
+from .misfits import MODEL, RESIDUAL, ROOT, Misfit
 from .observed import Observed, Stored
 from .sparse import SparseData
 from .summed import combine
@@ -61,6 +61,14 @@ def weighted_entries(
     return Stored(data, ops.squared_norm(values * ops.xp.sqrt(weights)))
 
 
+def held_bytes(ops: Backend, array: Array, dtype: DType, weights: Any) -> float:
+    """What a masked tensor adds on a backend that holds it: whatever is not there yet, a flag for
+    each entry, and a few blocks."""
+    away = [a for a in (array, weights) if hasattr(a, "strides") and home_of(a).xp is not ops.xp]
+    blocks = 7 * np.dtype(dtype).itemsize * min(_block_entries(ops, array.size), array.size)
+    return sum(a.nbytes for a in away) + array.size + blocks
+
+
 class Masked(Observed):
     """Known where no mask or weight is 0 and, if `finite`, where `array` is finite."""
 
@@ -82,7 +90,7 @@ class Masked(Observed):
         self._is_known: Array | None = None
         self._pattern: DenseKind | None = None
         is_at_hand = hasattr(array, "strides") and is_in_memory(array)
-        self.is_held = is_at_hand and fits(ops, 28 * array.size)
+        self.is_held = is_at_hand and fits(ops, held_bytes(ops, array, dtype, weights))
         if self.is_held:
             self._hold()
         self.count = sum(ops.count_true(self._known(window)) for window in self._windows())
@@ -142,6 +150,12 @@ class Masked(Observed):
         """`block`, which must be the caller's own, times that power of W."""
         bits = block.view(f"i{block.itemsize}")  # as a NaN times 0 would stay NaN
         bits *= self._known(window)
+        return self._by_weights(block, window, power)
+
+    def _difference(self, window: Window, model: Array) -> Array:
+        return self._ops.masked_difference(self._read(window), model, self._known(window))
+
+    def _by_weights(self, block: Array, window: Window, power: float) -> Array:
         if self.is_weighted:
             block *= (
                 _part(self._ops, self._weights, window).astype(block.dtype, copy=False) ** power
@@ -153,6 +167,8 @@ class Masked(Observed):
 
     def _misfit(self, form: Form, kind: Misfit, window: Window) -> Array:
         block = self._model(form, window)
+        if kind.of is RESIDUAL.of:
+            return self._by_weights(self._difference(window, block), window, kind.weight_power)
         if kind.of is not MODEL.of:  # which spares a tensor on disk from being read
             block = kind.of(self._read(window), block)
         return self._weighed(block, window, kind.weight_power)
@@ -211,7 +227,7 @@ class Masked(Observed):
     def filled(self, form: Form) -> tuple[DenseKind, float]:
         """Without weights: the tensor with the model in its gaps, and `squared_residual`."""
         ops, squares, where = self._ops, dict[int, float](), self._ops.xp.where
-        if not self.is_held:
+        if not (self.is_held and fits(ops, 1.5 * self._array.size * self.values.dtype.itemsize)):
             lazy = self._tensor(
                 lambda w: where(self._known(w), self._read(w), self._model(form, w))
             )
@@ -221,7 +237,7 @@ class Masked(Observed):
 
         def complete(run: slice) -> None:
             for number, window in enumerate(pieces[run], run.start):
-                difference = self._weighed(self._read(window) - whole[window], window)
+                difference = self._difference(window, whole[window])
                 whole[window] += difference
                 squares[number] = ops.squared_norm(difference)
 

@@ -9,13 +9,14 @@ import numpy as np
 from ..backends import Backend, DType, is_on_device
 from ..backends.algebra import without
 from ..backends.memory import require_memory
+from ..backends.moving import narrow_on
 from ..intake import checks
 from ..intake.alignment import Alignment
 from ..intake.arrays import LazyArray, contiguous, is_instance, on_host, unwrap, where_it_lies
 from ..intake.foreign import is_sparse_matrix, take_nonzeros
 from ..intake.labelled import split_labels
 from ..intake.labels import Labelling
-from ..intake.nonzeros import Nonzeros, stored_arrays
+from ..intake.nonzeros import Nonzeros, narrow_arrays, stored_arrays
 from ..intake.warning import warn
 from .base import SparseKind
 from .masked import Masked, weighted_entries
@@ -74,24 +75,27 @@ def _sparse_weights(value: Any, weights: Any, name: str) -> Nonzeros:
     """As a tensor with the same stored entries as `value`, which is how they are kept in step."""
     if (tensor := take_nonzeros(value, Nonzeros)) is None:
         raise ValueError(f"entry_weights cannot go with a partitioned {name}; load it whole")
-    coords = on_host(stored_arrays(tensor)[0])
+    coords = narrow_arrays(tensor)[0]
     if (given := take_nonzeros(weights, Nonzeros)) is None:
-        weights = on_host(weights)
-        # In the order of a SciPy matrix's `data`, and otherwise of the sorted nonzeros.
-        if is_sparse_matrix(value) and value.nnz == tensor.nnz:
-            coo = value.tocoo()
-            places = np.stack([on_host(coo.row), on_host(coo.col)])
-        else:
-            places = coords
+        weights = unwrap(weights, "entry_weights")[0]
         if weights.shape != (tensor.nnz,):
             raise ValueError(
                 f"entry_weights must have a number for each of the {tensor.nnz:,} distinct entries "
                 f"that {name} stores, but its shape is {weights.shape}"
             )
-        given = Nonzeros(places, _checked_weights(weights), tensor.shape)
-    if not np.array_equal(on_host(stored_arrays(given)[0]), coords):
-        raise ValueError(f"a sparse entry_weights must store the same entries as {name}")
-    _checked_weights(stored_arrays(given)[1])
+        # In the order of a SciPy matrix's `data`, and otherwise of the sorted nonzeros.
+        is_matrix = is_sparse_matrix(value) and value.nnz == tensor.nnz
+        with where_it_lies(coords) as ops:
+            coo = value.tocoo() if is_matrix else None
+            places = (
+                coords if coo is None else ops.xp.stack([*map(ops.asarray, (coo.row, coo.col))])
+            )
+            return Nonzeros(places, ops.asarray(_checked_weights(weights)), tensor.shape)
+    own_coords, amounts, _ = narrow_arrays(given)
+    with where_it_lies(coords) as ops:
+        if own_coords.shape != coords.shape or ops.count_true(ops.asarray(own_coords) != coords):
+            raise ValueError(f"a sparse entry_weights must store the same entries as {name}")
+    _checked_weights(amounts)
     return given
 
 
@@ -107,12 +111,13 @@ def _of_sparse(source: Source, value: Any, mask: object, weights: Any, name: str
         return source._replace(observe=observe) if is_stored else source
     if not is_stored:
         raise ValueError(f"{name} is sparse, so entry_weights goes with mask='stored'")
-    coords, amounts, _ = stored_arrays(_sparse_weights(value, weights, name))
-    values = stored_arrays(cast(Nonzeros, take_nonzeros(value, Nonzeros)))[1]
+    coords, amounts, _ = narrow_arrays(_sparse_weights(value, weights, name))
+    values = narrow_arrays(cast(Nonzeros, take_nonzeros(value, Nonzeros)))[1]
 
     def weigh(ops: Backend, dtype: DType) -> Observed:
+        indices = narrow_on(ops, coords, source.shape)
         parts = (contiguous(ops, array, dtype) for array in (values, amounts))
-        return weighted_entries(ops, ops.asarray(coords), next(parts), next(parts), source.shape)
+        return weighted_entries(ops, indices, next(parts), next(parts), source.shape)
 
     return source._replace(observe=weigh)
 

@@ -19,6 +19,7 @@ class MatrixData(ABC):
     ops: Backend
     shape: tuple[int, int]
     dtype: DType
+    is_sparse = False  # and held by this process
 
     @property
     def stored(self) -> int:
@@ -169,6 +170,8 @@ class DenseMatrix(LocalMatrix):
 
 
 class SparseMatrixData(LocalMatrix):
+    is_sparse = True
+
     def __init__(self, ops: Backend, matrix: SparseMatrix) -> None:
         self.ops, self.shape, self.dtype, self._matrix = (
             ops,
@@ -246,7 +249,11 @@ class SparseMatrixData(LocalMatrix):
         """
         ops, index, values = self.ops, self._index, self._matrix.values
         is_rising = ops.xp.ones(self.stored + 1, bool)
-        is_rising[1:-1] = index.leaves[1:] > index.leaves[:-1]
+
+        def compare(piece: slice) -> None:
+            is_rising[1:-1][piece] = index.leaves[1:][piece] > index.leaves[:-1][piece]
+
+        ops.for_each(compare, max(self.stored - 1, 0), 1)
         is_rising[index.starts] = True
         if first_false(is_rising) is None:
             return values, None
@@ -266,9 +273,14 @@ class SparseMatrixData(LocalMatrix):
     def moments_about(self, mean: Array) -> Array:
         ops, (values, entries) = self.ops, self._distinct()
         columns = self._columns() if entries is None else self._columns()[entries]
-        zeros = self.shape[0] - ops.sums_by_index(columns, ops.xp.ones(len(columns)), len(mean))
-        about = values - mean[columns]
-        sums, squares = (ops.sums_by_index(columns, d, len(mean)) for d in (about, about * about))
+        zeros, sums, squares = ops.xp.zeros((3, len(mean)))
+        zeros += self.shape[0]
+        for start in range(0, len(values), step := max(8 * _BLOCK_ENTRIES, len(mean))):
+            places = columns[start : start + step]
+            about = values[start : start + step] - mean[places]
+            zeros -= ops.sums_by_index(places, ops.xp.ones(len(places)), len(mean))
+            sums += ops.sums_by_index(places, about, len(mean))
+            squares += ops.sums_by_index(places, about * about, len(mean))
         return ops.xp.stack([sums - zeros * mean, squares + zeros * mean * mean])
 
     def find_not_finite(self) -> tuple[float, tuple[int, int]] | None:

@@ -5,13 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends import Array, Backend, DType, SparseMatrix, home_of, is_on_device
+from ..backends import Array, Backend, DType, SparseMatrix, home_of, is_on_device, resolve
+from ..backends.memory import fits
+from ..backends.moving import moved
 from ..intake import checks
 from ..intake.arrays import Origin, contiguous, first_false, not_finite, unwrap, working_dtype
 from ..intake.foreign import is_sparse_matrix, take_nonzeros
 from ..intake.labelled import split_labels
 from ..intake.nonzeros import Nonzeros, stored_arrays
-from .matrix import DenseMatrix, LocalMatrix, MatrixData, SparseMatrixData
+from .matrix import DenseMatrix, LocalMatrix, MatrixData
+from .matrix_blocks import RowBlocks, bytes_on_a_device, uploaded
 
 
 class MatrixSource(NamedTuple):
@@ -65,8 +68,10 @@ def _sparse_source(matrix: SparseMatrix, origin: Origin, name: str) -> MatrixSou
         matrix = _checked_arrays(matrix, name)
 
     def load(ops: Backend, dtype: DType) -> MatrixData:
-        arrays = *map(ops.asarray, matrix[2:4]), contiguous(ops, matrix.values, dtype)
-        return SparseMatrixData(ops, SparseMatrix(matrix.format, matrix.shape, *arrays))
+        is_there = home_of(matrix.values).xp is ops.xp
+        if is_there or fits(ops, 1.2 * bytes_on_a_device(matrix, np.dtype(dtype))):
+            return uploaded(ops, matrix, dtype)
+        return RowBlocks(ops, moved(resolve("numpy"), matrix), np.dtype(dtype))
 
     return MatrixSource(matrix.shape, working_dtype(matrix.values.dtype, name), origin, load)
 

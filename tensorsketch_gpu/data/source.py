@@ -9,21 +9,21 @@ import numpy as np
 
 from ..backends import Array, Backend, DType, home_of
 from ..backends.memory import fits
-from ..backends.moving import uploaded_indices
+from ..backends.moving import narrow_on
 from ..intake import checks
 from ..intake.arrays import LazyArray, Origin, contiguous, on_host, unwrap, working_dtype
 from ..intake.foreign import take_nonzeros
 from ..intake.labelled import split_labels
 from ..intake.labels import Labelling, labelling_of
-from ..intake.nonzeros import Nonzeros, stored_arrays
+from ..intake.nonzeros import Nonzeros, narrow_arrays
 from .base import TensorData
 from .computed import ComputedData
 from .dense import DenseData
 from .evaluations import Function
+from .in_pieces import InPieces
 from .observed import Observed
 from .reversed import ReversedData
 from .sparse import SparseData, bytes_per_nonzero
-from .summed import StreamedSparse
 
 
 class Source(NamedTuple):
@@ -103,15 +103,14 @@ ADAPTERS: list[Callable[[Any, str], Source | None]] = []
 
 
 def _sparse_source(tensor: Nonzeros) -> Source:
-    coords, values, origin = stored_arrays(tensor)
+    coords, values, origin = narrow_arrays(tensor)
 
     def load(ops: Backend, dtype: DType, is_revalued: bool = False) -> TensorData:
         bytes_each = bytes_per_nonzero(tensor.ndim, dtype, is_revalued)
         if home_of(values).xp is not ops.xp and not fits(ops, tensor.nnz * bytes_each):
-            step = max(int(ops.free_bytes() / 2 / bytes_each), 256)
-            return StreamedSparse(ops, on_host(coords), on_host(values), tensor.shape, dtype, step)
-        indices = uploaded_indices(ops, coords, max(tensor.shape))
-        return SparseData(ops, indices, contiguous(ops, values, dtype), tensor.shape)
+            return InPieces(ops, on_host(coords), on_host(values), tensor.shape, dtype, bytes_each)
+        entries = narrow_on(ops, coords, tensor.shape), contiguous(ops, values, dtype)
+        return SparseData(ops, *entries, tensor.shape)
 
     source = Source(tensor.shape, tensor.dtype, origin, labelling_of(tensor), load)
     return source._replace(load_to_revalue=functools.partial(load, is_revalued=True))

@@ -1,5 +1,6 @@
-"""A sparse tensor, with a fibre index for each mode that needs one."""
+"""A sparse tensor, with a fibre index for each mode where one repays its making."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -7,18 +8,21 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..backends import Array, Backend, DType, FibreIndex, Hashes
-from ..backends.algebra import children, hadamard, replaced, without
+from ..backends.algebra import children, hadamard, replaced, suits_float32, without
 from ..backends.keys import derive
-from ..backends.moving import copied
-from ..backends.ordering import sort_rows
+from ..backends.moving import narrow_on
+from ..backends.ordering import rises, sort_rows
 from .base import Form, SparseKind
 from .cache import LastResult
 from .concurrent import Pass, take_part_in
+from .fibre_index import build_index, run_bounds
 from .misfits import Entrywise, Misfit
 
 # About this many nonzeros are enough to tell which mode has the fewest fibres.
 _SURVEY_ENTRIES = 2**16
 _LONG_FIBRES = 0.5  # at most this many for each nonzero
+_WORTH_AN_INDEX = 0.1  # with more fibres for each nonzero, an MTTKRP is as quick without one
+_LEAST_TO_ROUND = 2**19  # nonzeros; below this, float32 rows save too little to notice
 _SHARED_COLUMNS = 32  # of a pass for several runs: as many as the loops hold in registers
 _SORTING_BYTES = 40  # for each nonzero: keys, positions, and the sort's own workspace
 
@@ -29,7 +33,7 @@ def bytes_per_nonzero(order: int, dtype: DType, is_revalued: bool = False) -> in
     Each mode may get a fibre index, and a list of the nonzeros in its order. If `is_revalued`, as
     it is for a `Misfit`, it gets a second list, with each nonzero's position.
     """
-    entries, index = 8 * order + dtype.itemsize, 8 * order + 8 + 2 * dtype.itemsize
+    entries, index = 4 * order + dtype.itemsize, 8 * order + 8 + 2 * dtype.itemsize
     return entries + order * (index + is_revalued * (4 * order + 24)) + _SORTING_BYTES
 
 
@@ -44,55 +48,11 @@ def _marked(ops: Backend, count: int, test: Callable[[slice], Array]) -> Array:
     return flags
 
 
-def _run_bounds(ops: Backend, columns: Sequence[Array], count: int) -> Array:
-    """The places where any column differs from the place before, and then `count`."""
-    is_bound = ops.xp.zeros(count + 1, bool)
-    is_bound[:1] = is_bound[-1:] = True
-
-    def compare(piece: slice) -> None:
-        for column in columns:
-            is_bound[1:-1][piece] |= column[1:][piece] != column[:-1][piece]
-
-    ops.for_each(compare, max(count - 1, 0), 1)
-    return ops.xp.flatnonzero(is_bound)
-
-
-def _narrow_rows(ops: Backend, columns: Sequence[Array], places: Array) -> Array:
-    """A row of 32-bit indices for each of `places`."""
-    rows = ops.xp.empty((len(places), len(columns)), np.int32)
-
-    def gather(piece: slice) -> None:
-        for number, column in enumerate(columns):
-            rows[piece, number] = column[places[piece]]
-
-    ops.for_each(gather, len(places), 1)
-    return rows
-
-
-def build_index(
-    ops: Backend,
-    coords: Array,
-    values: Array,
-    shape: Sequence[int],
-    mode: int,
-    is_sorted: bool = True,
-) -> FibreIndex:
-    """Group nonzeros by their fibres along `mode`; `is_sorted` says that they are in C order."""
-    xp, others = ops.xp, without(coords, mode)
-    if is_sorted and mode == len(shape) - 1:  # already grouped
-        starts = _run_bounds(ops, others, len(values))
-        leaves, firsts = copied(ops, coords[mode], np.int32), starts[:-1]
-    else:
-        order, starts = sort_rows(ops, others, without(shape, mode))
-        leaves, values, firsts = coords[mode].astype(np.int32)[order], values[order], order[starts]
-        del order
-        starts = xp.concatenate([starts, xp.full(1, len(values), np.int64)])
-    fibres = _narrow_rows(ops, others, firsts)
-    return FibreIndex(mode, shape[mode], fibres, starts, leaves, values, {})
-
-
 class SparseData(SparseKind):
-    """Takes canonical coordinates: in C order, with no duplicates."""
+    """Takes canonical coordinates: in C order, with no duplicates. They may be narrow, but those
+    that it gives out are int64."""
+
+    _is_rough = False
 
     def __init__(
         self,
@@ -112,8 +72,10 @@ class SparseData(SparseKind):
         cls, ops: Backend, coords: Array, values: Array, shape: Sequence[int]
     ) -> "SparseData":
         """From distinct nonzeros in any order."""
+        if rises(ops, coords):
+            return cls(ops, narrow_on(ops, coords, shape), values, shape)
         order, _ = sort_rows(ops, coords, shape)
-        return cls(ops, coords.take(order, axis=1), values[order], shape)
+        return cls(ops, narrow_on(ops, coords, shape).take(order, axis=1), values[order], shape)
 
     def index(self, mode: int) -> FibreIndex:
         if mode not in self._indexes:
@@ -125,8 +87,9 @@ class SparseData(SparseKind):
         stride = min(self.stored // _SURVEY_ENTRIES, self.shape[mode] // 4)
         if stride < 2:
             return self.coords
-        is_chosen = self.ops.xp.arange(self.shape[mode]) % stride == stride // 2
-        return self.slices(mode, is_chosen)[0]
+        row, low_bits = self.coords[mode], (1 << stride.bit_length() - 1) - 1
+        is_chosen = _marked(self.ops, self.stored, lambda p: row[p] & low_bits == low_bits // 2)
+        return self._entries(is_chosen)[0]
 
     @functools.cached_property
     def _fibres_per_nonzero(self) -> list[float]:
@@ -150,6 +113,24 @@ class SparseData(SparseKind):
         # The last mode needs no sort and no second copy of the values.
         return sorted(range(last, -1, -1), key=lambda n: ratios[n] + 0.1 * (n < last))
 
+    @functools.cached_property
+    def _multiplies_by_index(self) -> bool:
+        """That of a matrix is its compressed form."""
+        is_matrix = len(self.shape) == 2
+        return is_matrix or self._fibres_per_nonzero[self.leaf_modes[0]] < _WORTH_AN_INDEX
+
+    @functools.cached_property
+    def _rough_twin(self) -> "SparseData":
+        is_indexed, twin = self._multiplies_by_index, copy.copy(self)  # with what the survey found
+        twin._multiplies_by_index = is_indexed
+        twin._is_rough, twin._partial = True, LastResult()
+        return twin
+
+    def rough(self) -> "SparseData":
+        is_wide = self.dtype == np.float64 and not self._is_rough
+        is_worth_it = is_wide and self.stored >= _LEAST_TO_ROUND
+        return self._rough_twin if is_worth_it and suits_float32(self.squared_norm) else self
+
     def sum_of_squares(self) -> float:
         return self.ops.squared_norm(self.values)
 
@@ -159,7 +140,13 @@ class SparseData(SparseKind):
 
     def _entries(self, is_chosen: Array) -> tuple[Array, Array]:
         chosen = self.ops.xp.flatnonzero(is_chosen)
-        return self.coords.take(chosen, axis=1), self.values[chosen]
+        return self._coords_at(chosen), self.values[chosen]
+
+    def _coords_at(self, places: Array) -> Array:
+        return self.coords.take(places, axis=1).astype(np.int64, copy=False)
+
+    def entries(self) -> tuple[Array, Array]:
+        return self.coords.astype(np.int64, copy=False), self.values
 
     def large_entries(self, floor: float) -> tuple[Array, Array]:
         values = self.values
@@ -167,28 +154,41 @@ class SparseData(SparseKind):
 
     def _drawn(
         self, modes: Sequence[int], emphasis: Sequence[Array], power: int, key: int
-    ) -> tuple[Array, Array]:
-        """Only the indices of `modes` decide a nonzero's lot."""
+    ) -> Array:
+        """A flag for each nonzero. Only the indices of `modes` decide its lot."""
         ops = self.ops
         lots = [
             ops.uniform(derive(key, n), 0, size) * (n in modes) for n, size in enumerate(self.shape)
         ]
-        return self._entries(ops.draw_entries(self.coords, self.values, lots, emphasis, power))
+        return ops.draw_entries(self.coords, self.values, lots, emphasis, power)
 
     def _even(self, scale: float) -> list[Array]:
         return [self.ops.xp.full(size, 1.0 if n else scale) for n, size in enumerate(self.shape)]
 
     def sample_entries(self, count: int, key: int, squared_norm: float) -> tuple[Array, Array]:
         emphasis = self._even((count / squared_norm) ** 0.5)
-        return self._drawn(range(len(self.shape)), emphasis, 2, key)
+        return self._entries(self._drawn(range(len(self.shape)), emphasis, 2, key))
 
     def sample_fibres(self, mode: int, scale: float, key: int) -> tuple[Array, Array]:
-        return self._drawn(without(range(len(self.shape)), mode), self._even(scale**0.5), 2, key)
+        others = without(range(len(self.shape)), mode)
+        return self._entries(self._drawn(others, self._even(scale**0.5), 2, key))
 
     def thinned(self, emphasis: Sequence[Array], least: float, key: int) -> tuple[Array, Array]:
-        xp, (coords, values) = self.ops.xp, self._drawn(range(len(self.shape)), emphasis, 1, key)
-        chances = abs(values) * hadamard(table[row] for table, row in zip(emphasis, coords))
-        return coords, (values / xp.minimum(xp.maximum(chances, least), 1)).astype(self.dtype)
+        xp, is_drawn = self.ops.xp, self._drawn(range(len(self.shape)), emphasis, 1, key)
+        held_coords, held_values = self.coords, self.values
+        parts = {-1: (held_coords[:, :0], held_values[:0])}
+
+        def gather(piece: slice) -> None:
+            chosen = xp.flatnonzero(is_drawn[piece])
+            coords = xp.stack([row[piece].take(chosen) for row in held_coords])
+            values = held_values[piece].take(chosen)
+            chances = abs(values) * hadamard(t.take(row) for t, row in zip(emphasis, coords))
+            values = values / xp.minimum(xp.maximum(chances, least), 1)
+            parts[piece.start] = coords, values.astype(self.dtype, copy=False)
+
+        self.ops.for_each(gather, self.stored, 1)
+        coords, values = zip(*(parts[start] for start in sorted(parts)))
+        return xp.concatenate(coords, axis=1), xp.concatenate(values)
 
     def slices(self, mode: int, is_kept: Array) -> tuple[Array, Array]:
         row = self.coords[mode]
@@ -200,9 +200,6 @@ class SparseData(SparseKind):
     @functools.cached_property
     def _wide_copy(self) -> "SparseData":
         return SparseData(self.ops, self.coords, self.values.astype(np.float64), self.shape)
-
-    def narrowed(self) -> "SparseData":
-        return _Narrowed(self)
 
     @functools.cached_property
     def _pattern(self) -> "SparseData":
@@ -230,24 +227,30 @@ class SparseData(SparseKind):
         values = self.values.astype(np.float64, copy=False)
         return self.ops.xp.stack([values @ function(*entries) for function in functions])
 
-    def worst_fibres(self, form: Form, count: int) -> tuple[Array, Array]:
-        """Along the last mode, whose fibres are runs of the entries. Lone entries are passed over,
-        as `large_entries` finds those that matter."""
+    @functools.cached_property
+    def _longest_fibres(self) -> tuple[Array, Array, Array, Array]:
+        """Along the last mode, whose fibres are runs of the entries: where each starts, and the
+        fibre, the coordinates and the value of each of their entries."""
         xp, coords = self.ops.xp, self.coords
-        bounds = _run_bounds(self.ops, list(coords[:-1]), self.stored)
+        bounds = run_bounds(self.ops, list(coords[:-1]), self.stored)
         lengths = bounds[1:] - bounds[:-1]
         longest = xp.flatnonzero(lengths > 1)
         longest = longest[xp.argsort(-lengths[longest], kind="stable")[: self.stored // 32]]
         fibres, places = children(self.ops, lengths[longest])
         entries = bounds[longest][fibres] + places
-        residuals = self.values[entries] - form.values(self.ops, coords.take(entries, axis=1))
-        squares = self.ops.sums_by_index(fibres, residuals * residuals, len(longest))
-        worst = xp.argsort(-squares, kind="stable")[:count]
-        return coords.take(bounds[longest[worst]], axis=1), squares[worst]
+        return bounds[longest], fibres, coords.take(entries, axis=1), self.values[entries]
+
+    def worst_fibres(self, form: Form, count: int) -> tuple[Array, Array]:
+        """Lone entries are passed over, as `large_entries` finds those that matter."""
+        starts, fibres, coords, values = self._longest_fibres
+        residuals = values - form.values(self.ops, coords)
+        squares = self.ops.sums_by_index(fibres, residuals * residuals, len(starts))
+        worst = self.ops.xp.argsort(-squares, kind="stable")[:count]
+        return self._coords_at(starts[worst]), squares[worst]
 
     def negative_entries(self) -> tuple[Array, Array]:
         first = self.ops.xp.flatnonzero(self.values < 0)[:1]
-        return self.coords.take(first, axis=1), self.values[first]
+        return self._coords_at(first), self.values[first]
 
     @functools.cached_property
     def numbering(self) -> "SparseData":
@@ -271,9 +274,8 @@ class SparseData(SparseKind):
             return index, factors
         matrix, reduced = self._tree
         per_fibre = ops.xp.empty((count, leaf_factor.shape[1]), self.dtype)
-        partial = self._partial.get(
-            "leaves", [leaf_factor], lambda: ops.sparse_mttkrp(matrix, [per_fibre, leaf_factor], 0)
-        )
+        multiply = functools.partial(ops.sparse_mttkrp, matrix, [per_fibre, leaf_factor], 0)
+        partial = self._partial.get("leaves", [leaf_factor], lambda: multiply(self._is_rough))
         return reduced, replaced(factors, index.mode, partial)
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
@@ -285,9 +287,15 @@ class SparseData(SparseKind):
         return self.ops.xp.ascontiguousarray(take_part_in(request).T)
 
     def _mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        ops, is_rough = self.ops, self._is_rough
+        if not self._multiplies_by_index:
+            return ops.coords_mttkrp(self.coords, self.values, factors, mode, is_rough)
         if mode == self.leaf_modes[0]:
-            return self.ops.sparse_mttkrp(self.index(mode), factors, mode)
-        return self.ops.sparse_mttkrp(*self._without_leaves(factors), mode)
+            return ops.sparse_mttkrp(self.index(mode), factors, mode, is_rough)
+        return ops.sparse_mttkrp(*self._without_leaves(factors), mode, is_rough)
+
+    def ratio_mttkrp(self, form: Form, mode: int, least: float) -> Array:
+        return self.ops.ratio_mttkrp(self.coords, self.values, form.arrays, mode, least)
 
     @functools.cached_property
     def _tree(self) -> tuple[FibreIndex, FibreIndex]:
@@ -330,28 +338,6 @@ class SparseData(SparseKind):
     def sketch_unfolding(self, hashes: Sequence[Hashes], size: int, mode: int) -> Array:
         return self.ops.countsketch_coords(self.coords, self.values, hashes, size, mode)
 
-    def cp_inner(self, weights: Array, factors: Sequence[Array]) -> Array:
-        if self._indexes:
-            return super().cp_inner(weights, factors)
-        model_values = self.ops.cp_values(weights, factors, self.coords)
-        return model_values @ self.values.astype(np.float64, copy=False)
-
-
-class _Narrowed(SparseData):
-    """Another tensor in float32. It borrows all but the values, so nothing is sorted twice."""
-
-    def __init__(self, parent: SparseData) -> None:
-        super().__init__(parent.ops, parent.coords, parent.values.astype(np.float32), parent.shape)
-        self._parent, self._fibres_per_nonzero = parent, parent._fibres_per_nonzero
-
-    def index(self, mode: int) -> FibreIndex:
-        if mode not in self._indexes:
-            index = self._parent.index(mode)
-            is_in_order = index.values is self._parent.values
-            values = self.values if is_in_order else index.values.astype(np.float32)
-            self._indexes[mode] = index._replace(values=values, derived={})
-        return self._indexes[mode]
-
 
 class _Revalued(SparseData):
     """Another tensor's stored entries with new values. It borrows the indexes."""
@@ -367,7 +353,9 @@ class _Revalued(SparseData):
         return index._replace(values=self.values[index.values], is_revalued=True)
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        return self.ops.sparse_mttkrp(self.index(self._last), factors, mode)
+        if len(self.shape) == 2:
+            return self.ops.sparse_mttkrp(self.index(self._last), factors, mode)
+        return self.ops.coords_mttkrp(self.coords, self.values, factors, mode)
 
     def ttm_chain(self, factors: Sequence[Array], mode: int) -> Array:
         return self.ops.sparse_ttm(self.index(self._last), factors, mode)

@@ -4,18 +4,14 @@ from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
-
-from ..backends import Array, Backend, DType, FibreIndex, Hashes, home_of
+from ..backends import Array, DType, Hashes, home_of
 from ..backends.algebra import hadamard, without
-from ..backends.moving import map_arrays
 from ..backends.protocol import Columns
 from .base import DenseKind, Form, SparseKind, TensorData, Window
 from .contractions import restricted, restricted_hashes
 from .dense import DenseData, uniform_coords
 from .misfits import Entrywise, Misfit
 from .reversed import ReversedData
-from .sparse import SparseData, build_index
 
 
 def combine(answers: Iterable[Any]) -> Any:
@@ -79,6 +75,9 @@ class SummedSparse(SummedData, SparseKind):
 
     def misfit(self, form: Form, kind: Misfit) -> SparseKind:
         return _SummedMisfit(self, form, kind)
+
+    def ratio_mttkrp(self, form: Form, mode: int, least: float) -> Array:
+        return self._ask("ratio_mttkrp", form, mode, least)
 
     def inner_products(self, form: Form, functions: Sequence[Entrywise]) -> Array:
         return self._ask("inner_products", form, functions)
@@ -173,62 +172,3 @@ class DensePiece:
     def unfolding_gram(self, mode: int, right: Array | None, dtype: DType) -> Array:
         """Of a block that spans the whole of `mode`."""
         return self._block.unfolding_gram(mode, right, dtype)
-
-
-class _HostPiece(SparseData):
-    """Nonzeros that visit the device for each request. Their indexes wait on the host too."""
-
-    def __init__(
-        self, ops: Backend, coords: Array, values: Array, shape: Sequence[int], dtype: DType
-    ) -> None:
-        self.ops, self.shape, self.dtype, self.stored = ops, tuple(shape), dtype, len(values)
-        self._host, self._indexes = (coords, values), {}
-
-    @property
-    def coords(self) -> Array:  # type: ignore[override]
-        return self.ops.xp.ascontiguousarray(self.ops.asarray(self._host[0]))
-
-    @property
-    def values(self) -> Array:  # type: ignore[override]
-        return self.ops.asarray(self._host[1]).astype(self.dtype, copy=False)
-
-    def widened(self) -> SparseData:
-        return _HostPiece(self.ops, *self._host, self.shape, np.dtype(np.float64))
-
-    def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        index = self.index(self.leaf_modes[0])._replace(values=self.ops.xp.ones(self.stored))
-        return self.ops.sparse_mttkrp(index, factors, mode)
-
-    def index(self, mode: int) -> FibreIndex:
-        if mode not in self._indexes:
-            built = build_index(self.ops, self.coords, self.values, self.shape, mode)
-            self._indexes[mode] = map_arrays(self.ops.to_host, built._replace(derived=None))
-        return map_arrays(self.ops.asarray, self._indexes[mode])
-
-    @property
-    def numbering(self) -> SparseData:
-        """Not kept, as it would stay on the device."""
-        return SparseData(self.ops, self.coords, self.ops.xp.arange(self.stored), self.shape)
-
-    def _can_keep_per_fibre(self, width: int) -> bool:
-        return False
-
-
-class StreamedSparse(SummedSparse):
-    """A host tensor too large for the device, in runs of `step` nonzeros."""
-
-    def __init__(
-        self,
-        ops: Backend,
-        coords: Array,
-        values: Array,
-        shape: Sequence[int],
-        dtype: DType,
-        step: int,
-    ) -> None:
-        self.ops, self.shape, self.dtype, self.stored = ops, tuple(shape), dtype, len(values)
-        runs = (slice(start, start + step) for start in range(0, len(values), step))
-        self._pieces = [_HostPiece(ops, coords[:, run], values[run], shape, dtype) for run in runs]
-
-    def _ask(self, request: str, *arguments: Any) -> Any:
-        return combine(getattr(piece, request)(*arguments) for piece in self._pieces)

@@ -30,8 +30,6 @@ _HOST_ENTRY = 60
 LEAST_SUBSET, _SUBSET_SHARE = 2**20, 1 / 16
 # Drawing a subset and checking its result cost about three times its sweeps.
 _SUBSET_OVERHEAD = 4
-# A float32 copy pays from so many nonzeros. Making it and ending in float64 cost so many sweeps.
-_LEAST_TO_NARROW, _NARROWING_SWEEPS = 2**19, 2
 # Where less than this share of a dense tensor is observed, a list of those entries is quicker to
 # sweep. It takes about 14 times as much memory for each as the tensor does.
 _STORED_SHARE = 0.08
@@ -47,7 +45,8 @@ _LEAST_TO_FILL, _FILLED_PER_UNKNOWN = 2**19, 20
 # A step of Lanczos or LSQR has about this many launches.
 _KRYLOV_LAUNCHES = 150
 # The default may work this many times as long again to settle the components. On a sparse tensor
-# that is large enough to narrow, whose passes are dear, it may only work for the second share.
+# with many nonzeros, whose passes are dear, it may only work for the second share.
+_MANY_NONZEROS = 2**19
 _SETTLING_SHARE, _DEAR_SETTLING_SHARE = 2, 0.1
 # A run's start and search take about a third of _SWEEPS, and so many operations on the host.
 _SET_UP_LAUNCHES = 2000
@@ -105,7 +104,7 @@ class CostModel:
 
     def settling(self, data: TensorData, sweep: float, sweeps: float) -> float:
         """What the default may spend on it, after so many sweeps of that cost."""
-        is_dear = data.is_sparse and data.stored >= _LEAST_TO_NARROW
+        is_dear = data.is_sparse and data.stored >= _MANY_NONZEROS
         work = (sweeps + _SWEEPS / 3) * sweep + self.launches(_SET_UP_LAUNCHES)
         return (_DEAR_SETTLING_SHARE if is_dear else _SETTLING_SHARE) * work
 
@@ -129,14 +128,6 @@ class CostModel:
 
     def subset_run(self, data: TensorData, width: int) -> float:
         return _SUBSET_OVERHEAD * self.subset_size(data) / data.stored * self.exact_run(data, width)
-
-    def narrowed_run(self, data: TensorData, width: int) -> float:
-        """Rows in float32 are as long as those of half the width. A GPU would have to sort the
-        copy's nonzeros again."""
-        if data.stored < _LEAST_TO_NARROW or self._prices.wait > 0:
-            return math.inf
-        last_sweeps = _NARROWING_SWEEPS / _SWEEPS * self.exact_run(data, width)
-        return self.exact_run(data, width // 2) + last_sweeps
 
     def prefers_an_estimated_fit(self, data: TensorData, rows: int) -> bool:
         """Whether one pass over the tensor costs more than sweeps on so many sampled rows."""

@@ -1,11 +1,13 @@
 """Check coordinate lists, and put them in canonical form."""
 
 from collections.abc import Sequence
+from typing import Any
 
-from ..backends import Array, Backend
-from ..backends.ordering import is_strictly_sorted, run_numbers, sort_rows, take_rows
+from ..backends import Array, Backend, DType
+from ..backends.moving import index_dtype
+from ..backends.ordering import rises, run_numbers, sort_rows, take_rows
 from . import checks
-from .arrays import first_false
+from .arrays import first_false, not_finite
 
 
 def _require_layout(coords: Array, count: int | None, order: int | None, most_modes: int) -> None:
@@ -76,12 +78,57 @@ def _sum_runs(ops: Backend, values: Array, starts: Array) -> Array:
 def canonical(
     ops: Backend, coords: Array, values: Array, shape: Sequence[int]
 ) -> tuple[Array, Array]:
-    """Entries in C order with duplicates summed; the arguments themselves if they already are."""
-    if is_strictly_sorted(ops, coords):
-        return coords, values
+    """Entries in C order with duplicates summed."""
     order, starts = sort_rows(ops, coords, shape)
     values = values[order]
     if len(starts) < len(values):
         values, order = _sum_runs(ops, values, starts), order[starts]
     del starts
-    return take_rows(ops, coords, shape, order), values
+    return take_rows(ops, coords, shape, order, coords.dtype), values
+
+
+def _copied_if_in_range(
+    ops: Backend, coords: Array, values: Array, shape: Sequence[int], dtype: DType, must_copy: bool
+) -> tuple[Array, Array, set[str]]:
+    """Narrow copies, and what is wrong with them. A piece is checked while it is in the cache."""
+    xp, count, faults = ops.xp, len(values), set[str]()
+    own_coords = xp.empty(coords.shape, index_dtype(ops, shape))
+    is_kept = not must_copy and values.dtype == dtype and values.flags.c_contiguous
+    own_values = values if is_kept else xp.empty(count, dtype)
+
+    def take(piece: slice) -> None:
+        part = coords[:, piece.start : piece.stop + 1]
+        if any(int(row.min()) < 0 or int(row.max()) >= size for row, size in zip(part, shape)):
+            return faults.add("range")
+        part = part.astype(own_coords.dtype)
+        own_coords[:, piece] = part[:, : piece.stop - piece.start]
+        if not is_kept:
+            own_values[piece] = values[piece]
+        if "order" not in faults and not rises(ops, part):
+            faults.add("order")
+        if first_false(xp.isfinite(own_values[piece])) is not None:
+            faults.add("value")
+
+    ops.for_each(take, count, 1)
+    return own_coords, own_values, faults
+
+
+def own_entries(
+    ops: Backend, coords: Array, values: Array, shape: Any, dtype: DType, must_copy: bool
+) -> tuple[tuple[int, ...], Array, Array]:
+    """The shape, and checked entries in canonical form that the caller cannot change.
+
+    Compiled loops trust these indices. `must_copy` is False if nobody else holds the values.
+    """
+    if shape is None or coords.dtype.kind not in "iu":
+        shape = checked_shape(ops, coords, len(values), shape)
+    shape = checks.sizes("shape", shape)
+    _require_layout(coords, len(values), len(shape), checks.MAX_ORDER)
+    own_coords, values, faults = _copied_if_in_range(ops, coords, values, shape, dtype, must_copy)
+    if "range" in faults:
+        checked_shape(ops, coords, len(values), shape)  # which names the entry
+    if "order" in faults:
+        own_coords, values = canonical(ops, own_coords, values, shape)
+    if faults and (entry := first_false(ops.xp.isfinite(values))) is not None:
+        raise not_finite("the tensor", float(values[entry]), ops.to_host(own_coords[:, entry]))
+    return shape, own_coords, values

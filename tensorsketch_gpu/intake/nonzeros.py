@@ -1,14 +1,14 @@
 """A sparse tensor's entries, checked and in canonical form."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from ..backends import Array, is_on_device, threaded_home_of
-from ..backends.moving import copied
-from .arrays import Origin, common_origin, first_false, not_finite, unwrap, working_dtype
-from .coordinates import canonical, checked_shape
+from .arrays import Origin, common_origin, unwrap, where_it_lies, working_dtype
+from .coordinates import own_entries
 from .labels import Labelled, take_labels
 
 
@@ -38,19 +38,8 @@ class Nonzeros(Labelled):
         ops = threaded_home_of(values if is_on_device(values) else coords)
         with ops.running(self._origin.device):
             given = ops.asarray(coords), ops.asarray(values)
-            self._shape = checked_shape(ops, given[0], len(values), shape)
-            coords = ops.xp.ascontiguousarray(given[0], dtype=np.int64)
-            values = ops.xp.ascontiguousarray(given[1], dtype=dtype)
-            coords, values = canonical(ops, coords, values, self._shape)
-            entry = first_false(ops.xp.isfinite(values))
-            if entry is not None:
-                raise not_finite("the tensor", float(values[entry]), ops.to_host(coords[:, entry]))
-            # Compiled loops trust these indices, so the caller must not be able to change them.
-            self._coords = (
-                copied(ops, coords, np.int64) if must_copy and coords is given[0] else coords
-            )
-            self._values = (
-                copied(ops, values, dtype) if must_copy and values is given[1] else values
+            self._shape, self._coords, self._values = own_entries(
+                ops, *given, shape, dtype, must_copy
             )
         if self._origin.device is None:
             self._coords.flags.writeable = self._values.flags.writeable = False
@@ -60,7 +49,16 @@ class Nonzeros(Labelled):
         self._coords, self._values = map(
             Origin(origin.device).restore, (self._coords, self._values)
         )
+        vars(self).pop("_wide_coords", None)
         self._origin = origin
+
+    @functools.cached_property
+    def _wide_coords(self) -> Array:
+        """Kept once a user has asked, who may do so again for every entry."""
+        wide = stored_arrays(self)[0]
+        if self._origin.device is None:
+            wide.flags.writeable = False
+        return wide
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -80,6 +78,12 @@ class Nonzeros(Labelled):
         return self._values.dtype
 
 
-def stored_arrays(tensor: Nonzeros) -> tuple[Array, Array, Origin]:
+def narrow_arrays(tensor: Nonzeros) -> tuple[Array, Array, Origin]:
     """The coordinates and values as they are held, and what kind of array they came as."""
     return tensor._coords, tensor._values, tensor._origin
+
+
+def stored_arrays(tensor: Nonzeros) -> tuple[Array, Array, Origin]:
+    """The same with int64 coordinates, on which arithmetic is safe."""
+    with where_it_lies(tensor._coords):
+        return tensor._coords.astype(np.int64, copy=False), tensor._values, tensor._origin

@@ -13,7 +13,7 @@ from ..decompositions.one_pass.sketch import TuckerSketch, sketch_from_parts, sk
 from ..intake.arrays import on_host
 from ..intake.foreign import is_sparse_matrix
 from ..intake.labels import Labelled, Labelling, labelling_of, take_labels, text_array
-from ..intake.nonzeros import stored_arrays
+from ..intake.nonzeros import narrow_arrays
 from ..sketches.base import Keyed, recipe_of
 from ..sketches.dense import SRFT, GaussianSketch
 from ..sketches.hashed import CountSketch, SparseStack
@@ -104,7 +104,7 @@ def _unpack_report(header: Header) -> Any:
 
 
 def _pack_sparse(tensor: SparseTensor) -> Packed:
-    coords, values, _ = stored_arrays(tensor)
+    coords, values, _ = narrow_arrays(tensor)
     narrow = on_host(coords).astype(np.min_scalar_type(max(tensor.shape) - 1))
     return {"kind": "sparse", "shape": tensor.shape}, {"coords": narrow, "values": on_host(values)}
 

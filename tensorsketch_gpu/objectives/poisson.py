@@ -49,6 +49,11 @@ def _deviance(counts: Array, rates: Array) -> Array:
     return 2 * (counts * _loss_per_count(counts, rates) + rates)
 
 
+def ratio_product(data: SparseKind, form: Form, mode: int) -> Array:
+    """The MTTKRP of the loss's `derivative`, which is never formed."""
+    return data.ratio_mttkrp(form, mode, _LEAST_RATE)
+
+
 def exposure(factors: Sequence[Array], observed: Observed | None, mode: int) -> Array:
     """The sum of the other factors' products, over each slice's observed entries."""
     wide = [factor.astype(np.float64, copy=False) for factor in factors]
@@ -71,7 +76,7 @@ def newton_rows(
     def descent(rows: Array) -> Array:
         """Half the gradient, negated."""
         model = form.with_features(rows.astype(data.dtype), mode)
-        ratios = data.misfit(model, Poisson.derivative).mttkrp(factors, mode)
+        ratios = ratio_product(data, model, mode)
         return ratios + pseudocount * reciprocal(ops, rows, _LEAST_RATE) - exposures
 
     places = upper_triangle(ops, rows.shape[1])
@@ -133,7 +138,7 @@ class Poisson(Loss):
         ones = ops.xp.ones((data.shape[mode], len(weights)), data.dtype)
         form = type(form)([ones[0], *factors]).with_features(ones, mode)
         # One multiplicative update brings each row to the scale of its counts.
-        ratios = data.misfit(form, self.derivative).mttkrp(form.arrays[1:], mode)
+        ratios = ratio_product(data, form, mode)
         exposures = exposure(form.arrays[1:], evidence.observed, mode)
         pseudocount, means = 0.0, ops.xp.ones(len(weights))
         if rest.prior:

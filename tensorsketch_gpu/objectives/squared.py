@@ -35,8 +35,10 @@ def _row_equations(form: Form, observed: Observed, mode: int) -> tuple[Array, Ar
 
 
 def _least_norm(ops: Backend, grams: Array, product: Array) -> Array:
-    inverses = np.linalg.pinv(ops.to_host(grams), _ROUNDING, hermitian=True)
-    return ops.asarray(np.einsum("irs,is->ir", inverses, ops.to_host(product)))
+    xp = ops.xp
+    values, vectors = xp.linalg.eigh(grams)
+    inverses = reciprocal(ops, values, _ROUNDING * abs(values[:, -1:]))
+    return xp.einsum("irs,is->ir", vectors, xp.einsum("irs,ir->is", vectors, product) * inverses)
 
 
 def _nonnegative(descend: Callable[[Array, int], Array], rows: Array) -> Array:

@@ -27,7 +27,8 @@ def _dense_parts(plan: ModeHashes, data: DenseData) -> Iterator[Array]:
 def _unchecked_sketch(hashing: Hashing, data: TensorData) -> Array:
     ops, plan = data.ops, hashing.plan(data.ops)
     if isinstance(data, SparseData):
-        coords = data.coords if hashing.is_plain else hashing.mode_coords(ops, data.coords)
+        coords = data.entries()[0]
+        coords = coords if hashing.is_plain else hashing.mode_coords(ops, coords)
         return ops.higher_order_sketch(plan, data.values, coords)
     if isinstance(data, ReversedData) and hashing.is_plain:
         last = len(plan.axes) - 1

@@ -99,7 +99,7 @@ class RingForm(Form):
         out, rank = ops.xp.empty(coords.shape[1]), self.slices[0].shape[1]
 
         def fill(piece: slice) -> None:
-            indices = coords[:, piece].T
+            indices = coords[:, piece].T.astype(np.int64, copy=False)
             if len(coords) <= checks.MAX_ORDER:
                 products = ops.subchain_rows(self.slices, indices, ops.xp.ones(len(indices)))
             else:

@@ -89,8 +89,11 @@ class SparseTensor(Nonzeros):
 
     @property
     def coords(self) -> Array:
-        """The int64 indices, of shape (ndim, nnz); not to be written to."""
-        return self._shown(self._coords)
+        """The int64 indices, of shape (ndim, nnz); not to be written to.
+
+        The tensor holds them more narrowly, and makes this copy when it is first asked for.
+        """
+        return self._shown(self._wide_coords)
 
     @property
     def values(self) -> Array:

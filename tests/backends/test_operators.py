@@ -9,8 +9,10 @@ import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 
-from tensorsketch_gpu.backends import Hashes, SparseMatrix
-from tensorsketch_gpu.data.sparse import build_index
+from tensorsketch_gpu.backends import Hashes, SparseMatrix, resolve
+from tensorsketch_gpu.backends.moving import narrow_on
+from tensorsketch_gpu.backends.numba import lanes
+from tensorsketch_gpu.data.fibre_index import build_index
 from tests.oracles import (
     assert_close,
     assert_drawn_from,
@@ -176,6 +178,46 @@ def test_sparse_mttkrp(ops, dtype, shape, density, rank):
         for mode in range(len(shape)):
             expected = unfold(dense, mode) @ khatri_rao(others(factors, mode))
             assert_close(ops.sparse_mttkrp(index, put(ops, factors), mode), expected, dtype)
+
+
+@pytest.mark.parametrize("rank", [1, 12, 45])
+@pytest.mark.parametrize(
+    ("shape", "density"), [((8, 90), 0.3), ((30, 9, 7), 0.3), ((5, 40, 3, 6), 0.2), ((4, 3, 5), 0)]
+)
+def test_mttkrp_from_coordinates(ops, dtype, shape, density, rank):
+    dense = skewed(shape, density, dtype=dtype)
+    factors = [abs(factor) for factor in random_factors(shape, rank, dtype=dtype)]
+    weights = np.arange(1, rank + 1, dtype=dtype)
+    rates = (khatri_rao(factors) @ weights).reshape(shape)
+    ratios = dense / np.maximum(rates, least := float(np.median(rates)))
+    coords = narrow_on(ops, np.array(np.nonzero(dense)), shape)
+    values, *model = put(ops, [dense[dense != 0], weights, *factors])
+    for mode in range(len(shape)):
+        design = khatri_rao(others(factors, mode))
+        found = ops.coords_mttkrp(coords, values, model[1:], mode)
+        assert_close(found, unfold(dense, mode) @ design, dtype)
+        found = ops.ratio_mttkrp(coords, values, model, mode, least)
+        assert_close(found, unfold(ratios, mode) @ design, dtype)
+
+
+def test_rough_products_keep_the_small_terms_of_a_long_sum(monkeypatch):
+    monkeypatch.setattr(lanes, "_FLOAT32_TERMS", 2**10)
+    ops, dense = resolve("numba"), np.ones((2**17, 2, 2))
+    dense[0], ones = 2**24, [np.ones((size, 8)) for size in (2**17, 2, 2)]
+    entries = np.array(np.nonzero(dense)), dense.reshape(-1)
+    for found in (
+        ops.coords_mttkrp(*entries, ones, 2, True),
+        ops.sparse_mttkrp(index_of(ops, dense, 2), ones, 2, True),
+    ):
+        assert found.dtype == np.float64
+        assert found - 2**25 == pytest.approx(np.full((2, 8), 2**18), rel=0.01)
+
+
+def test_masked_difference(ops, dtype):
+    data, model = np.random.default_rng(0).standard_normal((2, 7, 300)).astype(dtype)
+    data[~(is_known := model < 0.5)] = np.nan
+    found = ops.masked_difference(*put(ops, [data, model, is_known]))
+    assert np.array_equal(host(found), np.where(is_known, data - model, 0))
 
 
 @pytest.mark.parametrize(

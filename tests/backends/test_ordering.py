@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tensorsketch_gpu.backends import resolve
-from tensorsketch_gpu.backends.ordering import is_strictly_sorted, sort_rows, take_rows
+from tensorsketch_gpu.backends.ordering import rises, sort_rows, take_rows
+from tensorsketch_gpu.intake.coordinates import own_entries
 
 
 @st.composite
@@ -21,7 +22,7 @@ def test_rows_sort_stably_however_large_their_product(table):
     order, starts = sort_rows(ops, columns, sizes)
     assert order.tolist() == sorted(range(len(rows)), key=rows.__getitem__)
     assert [rows[i] for i in order[starts]] == sorted(set(rows))
-    assert is_strictly_sorted(ops, columns) == (rows == sorted(set(rows)))
+    assert rises(ops, columns) == (rows == sorted(set(rows)))
     assert np.array_equal(take_rows(ops, columns, sizes, order), columns[:, order])
 
 
@@ -30,8 +31,8 @@ def test_a_repeat_is_seen_where_two_pieces_meet(backend):
     ops, rows, starts = resolve(backend), np.arange(2**20)[None], []
     ops.for_each(lambda piece: starts.append(piece.start), rows.size, 1)
     assert len(starts) > 2
-    assert is_strictly_sorted(ops, rows)
+    values = np.ones(rows.size)
     for start in sorted(starts)[1:]:
         rows[0, start] -= 1
-        assert not is_strictly_sorted(ops, rows)
+        assert own_entries(ops, rows, values, None, values.dtype, True)[2].size == rows.size - 1
         rows[0, start] += 1

@@ -1,8 +1,12 @@
 """The default calls whose launches, waits and compiled kernels are counted, on small inputs."""
 
+from unittest import mock
+
 import numpy as np
+import scipy.sparse
 
 import tensorsketch_gpu as tsg
+from tensorsketch_gpu.decompositions.costs import CostModel
 
 
 def default_calls(**settling):
@@ -32,4 +36,46 @@ def default_calls(**settling):
         "SVD": lambda: tsg.truncated_svd(tall, 4, **usual),
         "Least squares": lambda: tsg.lstsq(tall[:, 1:], tall[:, 0], **usual),
         "ID": lambda: tsg.matrix_id(tall, 4, **usual),
+    }
+
+
+def further_calls():
+    """These are only replayed on the real CuPy: device input, and models too large for the host."""
+    import cupy
+    import cupyx.scipy.sparse
+
+    from tensorsketch_gpu.compat import sklearn
+
+    rng, short = np.random.default_rng(0), {"max_iter": 3, "rng": 0}
+    X = cupy.asarray(rng.random((12, 10, 9)))
+    counts = tsg.SparseTensor(cupy.asarray(rng.integers(9, size=(3, 200))), cupy.ones(200))
+    words = cupyx.scipy.sparse.csr_matrix(scipy.sparse.random(300, 90, 0.05, "csr", random_state=0))
+
+    def large(call):
+        return mock.patch.object(CostModel, "prefers_the_host", return_value=False)(
+            lambda _: call()
+        )
+
+    def estimator(kind):
+        fitted = kind(2, random_state=0).fit(words)
+        return fitted.inverse_transform(fitted.transform(words))
+
+    def stream():
+        sketch = tsg.TuckerSketch((None, 9, 9), 2, rng=0)
+        sketch.update(X[0, :9])
+        sketch.update(counts, (1, 0, 0))
+        return sketch.to_tucker()
+
+    weights = {"mask": "stored", "entry_weights": cupy.ones(counts.nnz)}
+    function = tsg.FunctionTensor(lambda coords: coords[0] + coords[1], (9, 9, 9))
+    return {
+        "A large model, dense": large(lambda: tsg.cp_als(X, 2, **short)),
+        "A large model, of counts": large(lambda: tsg.cp_als(counts, 2, loss="poisson", **short)),
+        "A large model, weighted": large(lambda: tsg.cp_als(counts, 2, **weights, **short)),
+        "A holdout": lambda: tsg.rank_sweep(X, [1], holdout=0.1, restarts=1, **short),
+        "A projection": lambda: tsg.cp_als(X, 2, **short).project(X, 0, mask="finite"),
+        "PCA": lambda: estimator(sklearn.PCA),
+        "TruncatedSVD": lambda: estimator(sklearn.TruncatedSVD),
+        "A stream": stream,
+        "A function": lambda: tsg.tensor_train_als(function, 2, rng=0, backend="cuda"),
     }

@@ -110,7 +110,9 @@ def install():
     for name in _LIBRARIES:
         library = sys.modules[f"{libraries.__name__}.{name}"] = _Library()
         setattr(libraries, name, library)
-    sys.modules["cupyx._cusolver"] = _Library()
+    solver = sys.modules["cupyx._cusolver"] = _Library()
+    # It is compiled against cuSOLVER, so for a stack of matrices only CuPy's checks are replayed.
+    solver.syevj = lambda a, *_: (cupy.empty(a.shape[:-1], a.dtype), cupy.empty(a.shape, a.dtype))
     cupy = importlib.import_module("cupy")
     # Thrust is built in, with a runtime of its own.
     cupy.cuda.thrust.sort = cupy.cuda.thrust.argsort = mock.Mock()

@@ -122,7 +122,7 @@ def _other_signs(count):
 
 def _eigh(a):
     values, vectors = np.linalg.eigh(a)
-    return values, vectors * _other_signs(len(values))
+    return values, vectors * _other_signs(values.shape[-1])
 
 
 def _svd(a, full_matrices):
@@ -178,7 +178,7 @@ ROUTINES |= {
     "flatnonzero": _waiting(lambda a: wrap(np.flatnonzero(_array(a)))),
     "fft.rfftn": _rfftn,
     "fft.irfftn": lambda a, s=None, axes=None: wrap(np.fft.irfftn(_array(a), s, axes)),
-    "linalg.eigh": lambda a: _silent(_eigh, lambda a: [len(a), a.shape])(a),
+    "linalg.eigh": lambda a: _silent(_eigh, lambda a: [a.shape[:-1], a.shape])(a),
     "linalg.svd": lambda a, full_matrices=True: _silent(_svd, _thin)(
         a, full_matrices=full_matrices
     ),

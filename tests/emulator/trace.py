@@ -14,7 +14,7 @@ import numpy as np
 
 from . import kernels, module
 from .array import ndarray
-from .default_calls import default_calls
+from .default_calls import default_calls, further_calls
 
 
 class Layout(NamedTuple):
@@ -87,7 +87,9 @@ def main():
     warnings.simplefilter("ignore")
     (recorder := Recorder()).install()
     traces = {}
-    for name, call in default_calls().items():
-        recorder.steps = traces[name] = []
-        call()
+    for calls in default_calls, further_calls:
+        recorder.steps = []  # what it takes to make the input
+        for name, call in calls().items():
+            recorder.steps = traces[name] = []
+            call()
     Path(sys.argv[1]).write_bytes(pickle.dumps(traces))

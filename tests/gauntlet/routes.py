@@ -3,6 +3,7 @@
 import contextlib
 from unittest import mock
 
+from tensorsketch_gpu.data import sparse
 from tensorsketch_gpu.decompositions import costs
 from tensorsketch_gpu.decompositions.cp import driver as cp
 from tensorsketch_gpu.decompositions.matrix import lstsq_routes, matrix_id, svd_routes
@@ -28,6 +29,7 @@ NAMED = {
 @contextlib.contextmanager
 def forced(model, name):
     """The route costs less than any other. Yields a list of what it gives each time it is tried."""
+    least_to_round, name = (0, "Exact") if name == "rough" else (sparse._LEAST_TO_ROUND, name)
     kind = next(type(route) for route in ROUTES[model] if type(route).__name__ == name)
     follow, results = kind.follow, []
 
@@ -38,6 +40,7 @@ def forced(model, name):
     with (
         mock.patch.object(kind, "cost", return_value=-1),
         mock.patch.object(kind, "follow", recording),
+        mock.patch.object(sparse, "_LEAST_TO_ROUND", least_to_round),
         mock.patch.object(costs, "LEAST_SUBSET", 2**14),
     ):
         yield results

@@ -35,7 +35,8 @@ MASKED = {
 MOSTLY_KNOWN = [name for name in MASKED if name.startswith("70%")]
 TALL = [name for name in SYSTEMS if name != "wide"]
 
-# Model, route, variant, and the families on which that route applies.
+# Model, route, variant, and the families on which that route applies. "rough" is the exact route
+# with the float32 rows of a large sparse tensor.
 TABLE = [
     ("CP", "Exact", "plain", [name for name in TENSORS if name not in UNFIT]),
     ("CP", "Exact", "non-negative", NON_NEGATIVE),
@@ -43,7 +44,7 @@ TABLE = [
     *(("CP", route, "non-negative", named("spectra")) for route in ("Exact", "Compressed")),
     *(("CP", route, "plain", named("nearly parallel")) for route in ("Exact", "Compressed")),
     *(("CP", route, "ridge", named("noise, order 3", "weak")) for route in ("Exact", "Compressed")),
-    *(("CP", route, "ridge", UNEVEN[:1]) for route in ("Subset", "Narrowed")),
+    *(("CP", route, "ridge", UNEVEN[:1]) for route in ("Subset", "rough")),
     *((model, "Exact", "ridge", named("noise, order 3")) for model in ("train", "ring")),
     ("CP", "Subset", "plain", named("faint")),
     *((model, name, "plain", SAMPLED) for model, names in NAMED.items() for name in names),
@@ -56,9 +57,9 @@ TABLE = [
     ),
     ("CP", "Subset", "plain", UNEVEN),
     ("CP", "Subset", "non-negative", UNEVEN),
-    ("CP", "Narrowed", "stored", named("blocks, order 3", "graded weights", "offset, order 4")),
-    ("CP", "Narrowed", "plain", named("hidden", "power-law counts", "power-law topics")),
-    ("CP", "Narrowed", "non-negative", named("hidden", "power-law counts, order 3")),
+    ("CP", "rough", "stored", named("blocks, order 3", "graded weights", "offset, order 4")),
+    ("CP", "rough", "plain", named("hidden", "power-law counts", "power-law topics")),
+    ("CP", "rough", "non-negative", named("hidden", "power-law counts, order 3")),
     ("CP", "Counts", "Poisson", named("power-law counts", "graded counts")),
     ("Tucker", "Exact", "plain", [name for name in THREE_WAY if name not in UNFIT]),
     ("Tucker", "Exact", "non-negative", named("blocks, order 3", "positive")),
@@ -139,7 +140,7 @@ TRIALS = [
     Trial(*row, family, dtype)
     for *row, families in TABLE
     for family, dtype in itertools.product(families, ("float64", "float32"))
-    if (row[1], dtype) != ("Narrowed", "float32")  # which is narrow already
+    if (row[1], dtype) != ("rough", "float32")  # which has nothing to round
 ]
 # Trials that fail, by a pattern for their names. Each is a strict xfail.
 _LIMITS = {

@@ -3,6 +3,7 @@
 import cupy as xp
 
 from .arrays import all_to_host, asarray, costs, free_bytes, running, to_host
+from .coords import coords_mttkrp, ratio_mttkrp
 from .countsketch import countsketch_coords, countsketch_dense, countsketch_sparse, sums_by_index
 from .dense import count_true, for_each, matmul, own_threads, squared_norm
 from .device import describe_device, diagnose, is_emulated
@@ -14,6 +15,7 @@ from .higher_order import higher_order_recover, higher_order_sketch
 from .khatri_rao import cp_values, khatri_rao_rows
 from .kronecker import kronecker_rows, sparse_ttm
 from .leverage import draw, leverage_scores
+from .masks import masked_difference
 from .mttkrp import sparse_mttkrp
 from .nonnegative import nonnegative_solve
 from .pivoted_qr import pivoted_qr, solve_upper

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..protocol import Array, Hashes, SparseMatrix
 from .arrays import in_c_order
+from .dense import for_each
 from .launcher import BLOCK, launch_summing
 
 # Entries for each thread, so that clearing and flushing shared memory is a small part of the work.
@@ -51,5 +52,13 @@ def countsketch_coords(
 def sums_by_index(indices: Array, values: Array, size: int) -> Array:
     """A sketch of order 1 whose mode is kept, so that its hashes are not read."""
     unread = Hashes(cupy.empty(size, np.int64), cupy.empty(size, np.int8))
-    coords, wide = indices.astype(np.int64, copy=False)[None], values.astype(np.float64, copy=False)
-    return countsketch_coords(coords, wide, [unread], 1, 0)[:, 0]
+    total = cupy.zeros(size)
+
+    def add(piece: slice) -> None:
+        wide = values[piece].astype(np.float64, copy=False)
+        total[:] += countsketch_coords(indices[None, piece], wide, [unread], 1, 0)[:, 0]
+
+    if values.dtype == np.float64:
+        return countsketch_coords(indices[None], values, [unread], 1, 0)[:, 0]
+    for_each(add, len(values), 1)  # so that no float64 copy of them all is made
+    return total

@@ -1,6 +1,5 @@
 """The matricised tensor times Khatri-Rao product, on a fibre index."""
 
-import math
 from collections.abc import Sequence
 
 import cupy
@@ -10,32 +9,27 @@ from ..algebra import without
 from ..protocol import Array, FibreIndex
 from .arrays import in_c_order
 from .by_row import FIBRE, by_row, gathered_modes, kept
+from .coords import compressed_product, teams_for
 from .khatri_rao import khatri_rao_rows
-from .launcher import CHUNK, WARP, launch, team_for
+from .launcher import launch
 
 # Fibres this long, on average, have their factors' rows multiplied beforehand.
 _LONG_FIBRE = 32
-_FEW_NONZEROS = 2**19  # in whole chunks, these would leave most of a card idle
-_SMALLEST_TEAM = 8  # whose loads fill a sector
 
 
-def sparse_mttkrp(index: FibreIndex, factors: Sequence[Array], mode: int) -> Array:
+def sparse_mttkrp(
+    index: FibreIndex, factors: Sequence[Array], mode: int, is_rough: bool = False
+) -> Array:
+    if len(factors) == 2:
+        return compressed_product(index, factors[1 - mode], mode, len(factors[mode]))
     (length, rank), modes = factors[mode].shape, gathered_modes(index, mode)
     gathered, count = [factors[other] for other in modes], len(index.fibres)
-    if mode == index.mode and len(modes) > 1 and 0 < _LONG_FIBRE * count <= len(index.values):
+    if mode == index.mode and 0 < _LONG_FIBRE * count <= len(index.values):
         fibres = kept(index, "fibres", lambda: (index.fibres.astype(np.int64), cupy.ones(count)))
         modes, gathered = [FIBRE], [khatri_rao_rows(without(factors, mode), *fibres)]
-    out, team = cupy.zeros((length, rank), index.values.dtype), max(team_for(rank), _SMALLEST_TEAM)
-    chunk = CHUNK if len(index.values) > _FEW_NONZEROS else WARP
-    threads = math.ceil(len(index.values) / chunk) * math.ceil(rank / team) * team
+    out = cupy.zeros((length, rank), index.values.dtype)
+    threads, *teams = teams_for(len(index.values), rank)
     launch(
-        "mttkrp",
-        threads,
-        *by_row(index, [mode, *modes]),
-        in_c_order(gathered),
-        rank,
-        team,
-        chunk,
-        out,
+        "mttkrp", threads, *by_row(index, [mode, *modes]), in_c_order(gathered), rank, *teams, out
     )
     return out

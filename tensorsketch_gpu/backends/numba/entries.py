@@ -10,16 +10,26 @@ from ..protocol import Array
 from .arrays import frozen, stacked
 from .threads import is_small, jit, run, split
 
+_BLOCK = 512
+
 
 @jit
 def _draw_entries(arrays: Array, power: int, out: Array, first: int, last: int) -> None:
     coords, values, table, offsets = arrays
-    for entry in range(uint64(first), uint64(last)):
-        lot, chance = 0.0, abs(np.float64(values[entry]))
-        for mode in range(uint64(len(coords))):
-            row = uint64(offsets[mode] + coords[mode, entry])
-            lot, chance = lot + table[row, 0], chance * table[row, 1]
-        out[entry] = lot - np.floor(lot) < (chance if power == 1 else chance * chance)
+    lots, chances = np.empty(_BLOCK), np.empty(_BLOCK)
+    for start in range(first, last, _BLOCK):  # short, plain loops vectorise
+        stop = min(start + _BLOCK, last)
+        block, is_drawn = values[start:stop], out[start:stop]
+        for i in range(len(block)):
+            lots[i], chances[i] = 0, abs(np.float64(block[i]))
+        for mode in range(len(coords)):
+            indices, rows = coords[mode, start:stop], table[offsets[mode] :]
+            for i in range(len(block)):
+                lots[i] += rows[uint64(indices[i]), 0]
+                chances[i] *= rows[uint64(indices[i]), 1]
+        for i in range(len(block)):
+            chance = chances[i] if power == 1 else chances[i] * chances[i]
+            is_drawn[i] = lots[i] - np.floor(lots[i]) < chance
 
 
 def draw_entries(

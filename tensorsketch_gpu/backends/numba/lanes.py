@@ -22,6 +22,7 @@ from .threads import jit, run, split
 Width = tuple[int, ...]
 _WIDTHS = (8, 16, 32)
 _CACHE_LINE = 64
+_FLOAT32_TERMS = 2**20
 # How many steps ahead rows are prefetched, from panels with more entries than stay in cache.
 AHEAD = np.uint64(8)
 CACHED_ENTRIES = 2**16
@@ -154,10 +155,12 @@ def _pack(source: Array, start: int, stop: int, panel: Array, first: int, last: 
         padded[len(row) :] = 0
 
 
-def packed(matrices: Sequence[Array], columns: slice, width: Width) -> tuple[Array, Array]:
+def packed(
+    matrices: Sequence[Array], columns: slice, width: Width, dtype: DType = None
+) -> tuple[Array, Array]:
     """Some columns of the matrices, stacked in one panel, and the row where each starts."""
     offsets = np.cumsum([0, *map(len, matrices)])
-    panel = _empty_panel(int(offsets[-1]), width, matrices[0].dtype)
+    panel = _empty_panel(int(offsets[-1]), width, dtype or matrices[0].dtype)
 
     def task(first: int, last: int) -> None:
         for matrix, offset in zip(matrices, offsets):
@@ -169,14 +172,33 @@ def packed(matrices: Sequence[Array], columns: slice, width: Width) -> tuple[Arr
 
 
 def accumulate(
-    loop: Callable[[Array, int, int], None], bounds: Sequence[int], out: Array, width: Width
+    loop: Callable[[Array, int, int], None],
+    bounds: Sequence[int],
+    out: Array,
+    width: Width,
+    dtype: DType = None,
+    terms: int = 0,
 ) -> None:
-    """Run ``loop(panel, first, last)`` on a panel of zeros per thread, and sum them into `out`."""
+    """Run ``loop(panel, first, last)`` on a panel of zeros per thread, and sum them into `out`.
+
+    A float32 panel is emptied into a float64 one now and then, as a long sum would lose its small
+    terms. The loop adds `terms` in all, if that is not one for each item.
+    """
+    dtype, items = np.dtype(dtype or out.dtype), max(bounds[-1], 1)
+    step = max(max(_FLOAT32_TERMS, 16 * len(out)) * items // (terms or items), 1)
 
     def task(first: int, last: int) -> Array:
-        panel = zeros(len(out), width, out.dtype)
-        loop(panel, first, last)
-        return panel[:, : out.shape[1]]
+        panel = zeros(len(out), width, dtype)
+        used = panel[:, : out.shape[1]]
+        if dtype == np.float64 or last - first <= step:
+            loop(panel, first, last)
+            return used
+        total = np.zeros(out.shape)
+        for start in range(first, last, step):
+            loop(panel, start, min(start + step, last))
+            total += used
+            panel.fill(0)
+        return total
 
     parts = run(task, bounds)
 

@@ -77,8 +77,11 @@ def _across_fibres(
         add_to(out, fibres[f, uint64(target)], row)
 
 
-def sparse_mttkrp(index: FibreIndex, factors: Sequence[Array], mode: int) -> Array:
+def sparse_mttkrp(
+    index: FibreIndex, factors: Sequence[Array], mode: int, is_rough: bool = False
+) -> Array:
     out = np.empty(factors[mode].shape, index.values.dtype)
+    dtype = np.float32 if is_rough else out.dtype
     row_count = len(index.values) + index.fibres.size
     if is_small(row_count * out.shape[1]):
         return reference.sparse_mttkrp(index, factors, mode)
@@ -90,6 +93,7 @@ def sparse_mttkrp(index: FibreIndex, factors: Sequence[Array], mode: int) -> Arr
     for columns, width in panels(out.shape[1]):
         work, private = row_count * len(width), len(out) * len(width)
         bounds = split_by(index.starts, work, private, overhead=2 * len(factors))
-        bound = functools.partial(loop, index_arrays(index), *packed(inputs, columns, width), width)
-        accumulate(bound, bounds, out[:, columns], width)
+        table = packed(inputs, columns, width, dtype)
+        bound = functools.partial(loop, index_arrays(index), *table, width)
+        accumulate(bound, bounds, out[:, columns], width, dtype, len(index.values))
     return out

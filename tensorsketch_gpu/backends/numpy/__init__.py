@@ -13,7 +13,8 @@ from .higher_order import higher_order_recover, higher_order_sketch
 from .khatri_rao import cp_values, khatri_rao_rows
 from .kronecker import kronecker_rows, sparse_ttm
 from .leverage import draw, leverage_scores
-from .mttkrp import sparse_mttkrp
+from .masks import masked_difference
+from .mttkrp import coords_mttkrp, ratio_mttkrp, sparse_mttkrp
 from .nonnegative import nonnegative_solve
 from .pivoted_qr import pivoted_qr, solve_upper
 from .rows import solve_rows

@@ -68,7 +68,8 @@ def countsketch_coords(
                 places += buckets[coords[other, piece]]
                 terms *= signs[coords[other, piece]]
         places %= size
-        np.add.at(out, places if mode is None else places + size * coords[mode, piece], terms)
+        places += 0 if mode is None else size * coords[mode, piece].astype(np.int64)
+        np.add.at(out, places, terms)
     return out.reshape(length, size)
 
 

@@ -19,7 +19,6 @@ from ..options import Options, require_few_modes
 from ..routes.compressed import Compressed
 from ..routes.exact import Exact
 from ..routes.masked import Completed, Filled
-from ..routes.narrowed import Narrowed
 from ..routes.sampled import Sampled
 from ..routes.subset import Subset
 from ..tucker.family import unknowns
@@ -35,7 +34,6 @@ ROUTES: Sequence[AlsRoute[FactorState]] = (
     Exact(),
     Compressed(),
     Subset(),
-    Narrowed(),
     Completed(CPCompletion, always=False),
     Filled(),
     ByRows(),

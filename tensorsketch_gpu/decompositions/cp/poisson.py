@@ -7,7 +7,7 @@ from ...backends.algebra import column_sums, reciprocal, replaced
 from ...data.base import SparseKind
 from ...data.observed import Observed
 from ...objectives.loss import Evidence
-from ...objectives.poisson import Poisson, exposure, newton_rows
+from ...objectives.poisson import Poisson, exposure, newton_rows, ratio_product
 from ...sampling.rows import unit_columns
 from ...solvers.als.quality import Quality
 from ...solvers.als.stages import Alternating, Attempt, Method, Stage, stepped
@@ -52,7 +52,7 @@ class PoissonAPR(Alternating[FactorState]):
         """The update, raised to the power 1 + `step`."""
         data, ops, form = self.data, self.data.ops, self._family.form_of(state)
         factors = form.factors
-        ratios = data.misfit(form, Poisson.derivative).mttkrp(factors, mode)
+        ratios = ratio_product(data, form, mode)
         exposures = exposure(factors, self.observed, mode)
         if self.pseudocount:
             rows = factors[mode] * state.weights

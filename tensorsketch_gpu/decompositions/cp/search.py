@@ -83,6 +83,6 @@ class ComponentSwap:
         designs = _designs([ops.to_host(factor.gram) for factor in state.factors])
         if self._probe.most_to_gain(quality) < _PROMISE * _costs(weights, designs).min():
             return None  # the whole residual is worth less than any component
-        terms = self._probe(form)
+        terms = self._probe(form, quality)
         removed = _cheapest(weights, designs, terms.weights**2)
         return self._swapped(form, removed, terms) if removed else None

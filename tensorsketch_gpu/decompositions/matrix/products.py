@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from ...backends import Array, Backend, DType
-from ...data.matrix import DenseMatrix, LocalMatrix, MatrixData, SparseMatrixData
+from ...data.matrix import DenseMatrix, LocalMatrix, MatrixData
 from ...data.matrix_source import MatrixSource, require_finite_result, take_matrix
 from ..costs import CostModel
 
@@ -35,7 +35,7 @@ class Products:
         self.matrix: MatrixData = source.open(ops, self.dtype)
         self.costs, self._given = CostModel(ops, self.dtype), A
         self.precision = float(np.finfo(self.dtype).eps)  # of a product, beside the matrix's norm
-        self.is_sparse = isinstance(self.matrix, SparseMatrixData)
+        self.is_sparse = self.matrix.is_sparse
         self.is_dense_and_local = isinstance(self.matrix, DenseMatrix)
 
     @functools.cached_property

@@ -10,6 +10,7 @@ import numpy as np
 from ...backends import Array
 from ...backends.algebra import column_sums, gram, normal_matrix
 from ...backends.keys import derive
+from ...backends.memory import fits
 from ...solvers.linear.lanczos import Effort, Lanczos
 from ...solvers.linear.skeleton import ErrorEstimate
 from ...solvers.linear.subspace import GRAM_RESOLUTION, eigendirections, orthonormal
@@ -124,7 +125,8 @@ class WholeSVD(Route[SVDJob, Triplets]):
     """LAPACK's."""
 
     def cost(self, job: SVDJob) -> float:
-        return job.A.costs.factorisation(*job.A.shape)
+        has_room = fits(job.A.ops, 3 * math.prod(job.A.shape) * job.A.dtype.itemsize)
+        return job.A.costs.factorisation(*job.A.shape) if has_room else math.inf
 
     def follow(self, job: SVDJob) -> Triplets:
         ops = job.A.ops

@@ -7,8 +7,9 @@ import numpy as np
 
 from ...backends import Array, resolve
 from ...backends.keys import derive
-from ...data.contractions import mode_products
+from ...data.contractions import mode_products, unfolding
 from ...data.factored import FactoredData
+from ...intake.warning import warn
 from ...tensors.metrics import error_ratio
 from ...tensors.tucker import TuckerForm
 from ..tucker.driver import tucker_als
@@ -16,6 +17,8 @@ from ..tucker.methods import TuckerState
 from .plan import CHECK_SIZE, Plan
 
 _ROWS_AT_ONCE = 2**15
+_MOSTLY_NOISE = 0.5  # a relative error
+_SQUARED_TANGENT = 0.2  # of an angle that is good enough; its cosine is 0.91
 
 
 def _bases(plan: Plan, mode: int, length: int, sketch: Array) -> tuple[Array, Array]:
@@ -48,6 +51,27 @@ def recovered(
     turned = mode_products(ops, small.core, [triangle.T for triangle in triangles])
     ordered = TuckerState(turned, factors).rotated(ops)
     return TuckerForm([ordered.core * scale, *ordered.factors])
+
+
+def warn_if_swamped(plan: Plan, form: TuckerForm, error: float) -> None:
+    """A range sketch with k spare columns misses a direction of energy s by an angle whose squared
+    tangent is about the residual's energy over k s."""
+    if error < _MOSTLY_NOISE:
+        return
+    ops, core, wanted = resolve("numpy"), form.core / abs(form.core).max(), []
+    # A model that is no better than zeros has fitted the sketch's noise, and overstates s.
+    residual = ops.squared_norm(core) * error**2 / max(1 - error**2, 0.05)
+    for mode, factor in enumerate(form.factors):
+        (length, rank), size = factor.shape, plan.range_size[mode]
+        weakest = np.linalg.svd(unfolding(ops, core, mode), compute_uv=False)[-1] ** 2
+        needed = rank + residual / (_SQUARED_TANGENT * weakest + 1e-300)
+        if length > plan.core_size[mode] and needed > size:
+            wanted.append(math.ceil(min(needed, length)))
+    if wanted:
+        warn(
+            f"the model leaves an error of about {error:.2f}, and that swamps a sketch of this "
+            f"size, so its directions are unreliable. Sketch again with range_size={max(wanted)}"
+        )
 
 
 def estimated_error(plan: Plan, form: TuckerForm, check: Array) -> float:

@@ -2,29 +2,52 @@
 
 import copy
 import math
+import threading
 import time
 from collections.abc import Sequence
 from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...backends import Array
+from ...backends import Array, Backend, resolve
+from ...backends.algebra import replaced
 from ...backends.keys import Seed, key_from
 from ...backends.memory import releasing_memory
+from ...backends.moving import moved
 from ...data.source import Source, take_tensor
 from ...intake import checks
-from ...intake.arrays import Origin, computing, unwrap
+from ...intake.arrays import Origin, computing, unwrap, where_it_lies
 from ...intake.foreign import take_nonzeros
 from ...intake.label_matching import matched
 from ...intake.labelled import LabelledArray, split_labels
 from ...intake.labels import Labelled, Labelling
 from ...intake.nonzeros import Nonzeros
+from ...intake.warning import warn
 from ...solvers.linear.skeleton import ErrorEstimate
 from ...tensors.tucker import TuckerForm, TuckerTensor
 from ..matrix.options import report_of
 from .plan import CHECK_SIZE, checked_plan, per_mode
-from .recovery import estimated_error, recovered
+from .recovery import estimated_error, recovered, warn_if_swamped
 from .sums import Placement, Sums, sums_of
+
+# Kept apart from the sketches, which can be copied and pickled.
+_LOCKS: "WeakKeyDictionary[TuckerSketch, threading.RLock]" = WeakKeyDictionary()
+
+
+def _lock_of(sketch: "TuckerSketch") -> "threading.RLock":
+    return _LOCKS.setdefault(sketch, threading.RLock())
+
+
+def _summed_rows(
+    ops: Backend, sketch: Array, parts: Sequence[tuple[Array, Array]]
+) -> tuple[Array, Array]:
+    """The indices that the parts add to, and the rows that the sketch will have there."""
+    indices = np.unique(np.concatenate([where for where, _ in parts]))
+    rows = sketch.take(there := ops.asarray(indices), axis=0)
+    for where, part in parts:
+        rows[ops.asarray(indices.searchsorted(where))] += ops.asarray(part)
+    return there, rows
 
 
 class TuckerSketch(Labelled):
@@ -97,7 +120,10 @@ class TuckerSketch(Labelled):
     def _with_growing_mode(self, block: Any) -> Any:
         """One step of a stream may come without that mode."""
         mode = self._plan.growing
-        if mode is None or len(np.shape(block)) != len(self._shape) - 1:
+        if (
+            mode is None
+            or len(getattr(block, "shape", None) or np.shape(block)) != len(self._shape) - 1
+        ):
             return block
         array, own = split_labels(block)
         array = array if hasattr(array, "reshape") else unwrap(array, "the block")[0]
@@ -112,10 +138,19 @@ class TuckerSketch(Labelled):
     def _offsets(self, source: Source, offset: Any, is_sparse: bool) -> Sequence[int]:
         if offset is None:
             appends = [length is None and not is_sparse for length in self._plan.shape]
+            if is_sparse and (mode := self._plan.growing) is not None:
+                self._warn_if_added_to(source, mode)
             return [size * is_next for size, is_next in zip(self._shape, appends)]
         if len(offsets := checks.items_of(offset) or ()) != len(source.shape):
             raise ValueError(f"offset must have an index for each of {len(source.shape)} modes")
         return [checks.integer("each index of offset", start, 0) for start in offsets]
+
+    def _warn_if_added_to(self, source: Source, mode: int) -> None:
+        if source.labelling.labels_of(mode) is None and source.shape[mode] <= self._shape[mode]:
+            warn(
+                "a sparse block keeps its coordinates, so this one is added to earlier rows, and "
+                f"not appended. Give an offset, with sketch.shape[{mode}] to append or zeros to add"
+            )
 
     def _by_label(self, labelling: Labelling, mode: int) -> Array | None:
         own, given = self._labelling.labels_of(mode), labelling.labels_of(mode)
@@ -158,30 +193,52 @@ class TuckerSketch(Labelled):
             places.append(start if labelled is None else labelled)
         return Placement(places)
 
-    def _grow(self, length: int) -> None:
-        """Room is doubled, so that growing costs no more than the rows themselves."""
-        if (mode := self._plan.growing) is None or length <= self._shape[mode]:
-            return
-        if length > len(old := self._ranges[mode]):
-            self._ranges[mode] = np.zeros((max(length, 2 * len(old)), old.shape[1]))
-            self._ranges[mode][: len(old)] = old
-        self._shape = tuple(length if n == mode else size for n, size in enumerate(self._shape))
+    def _on_host(self) -> tuple[list[Array], Array, Array]:
+        """The sums, which lie wherever the last block was sketched."""
+        with _lock_of(self), where_it_lies(self._core):
+            ranges = [sketch[:size] for sketch, size in zip(self._ranges, self._shape)]
+            return moved(resolve("numpy"), (ranges, self._core, self._check))
 
-    def _add(self, sums: Sums) -> None:
-        for sketch, parts in zip(self._ranges, sums.ranges):
-            for indices, rows in parts:
-                sketch[indices] += rows
-        self._core += sums.core
-        self._check += sums.check
+    def _with_room(self, ops: Backend, length: int) -> tuple[list[Array], tuple[int, ...]]:
+        """The ranges and the shape once the mode that grows has this length. Room is doubled, so
+        that growing costs no more than the rows themselves."""
+        ranges, mode = list(map(ops.asarray, self._ranges)), self._plan.growing
+        if mode is None or length <= self._shape[mode]:
+            return ranges, self._shape
+        if length > len(old := ranges[mode]):
+            ranges[mode] = ops.xp.zeros((max(length, 2 * len(old)), old.shape[1]))
+            ranges[mode][: len(old)] = old
+        return ranges, replaced(self._shape, mode, length)
 
-    def _adopt_labels(self, given: Labelling, shape: Sequence[int]) -> None:
+    def _add(self, ops: Backend, found: Sequence[Sums], length: int, **attributes: object) -> None:
+        """Whole or not at all. Everything is worked out first, and then only written."""
+        (ranges, shape), writes = self._with_room(ops, length), []
+        core, check = ops.asarray(self._core), ops.asarray(self._check)
+        for sums in found:
+            core, check = core + ops.asarray(sums.core), check + ops.asarray(sums.check)
+            for sketch, parts in zip(ranges, sums.ranges):
+                writes += [(sketch, *_summed_rows(ops, sketch, parts))] if parts else []
+        attributes |= {"_ranges": ranges, "_core": core, "_check": check, "_shape": shape}
+
+        def write() -> None:
+            for sketch, indices, rows in writes:
+                sketch[indices] = rows
+            vars(self).update(attributes)
+
+        try:
+            write()
+        except BaseException:  # such as Ctrl-C; to write again does no harm
+            write()
+            raise
+
+    def _labels_with(self, given: Labelling, shape: Sequence[int]) -> Labelling:
         """Those of the first block that spans a whole mode."""
         labels = tuple(
             given.labels_of(n) if own is None and size == self._plan.shape[n] else own
             for n, (own, size) in enumerate(zip(self.labels or [None] * len(shape), shape))
         )
-        if given.labels:
-            self._labelling = Labelling(labels, self.mode_names or given.mode_names)
+        names = self.mode_names or given.mode_names
+        return Labelling(labels, names) if given.labels else self._labelling
 
     @releasing_memory
     def update(
@@ -189,7 +246,8 @@ class TuckerSketch(Labelled):
     ) -> None:
         """Add a block to the tensor. Where blocks overlap, their entries add up.
 
-        A block that is refused leaves the sketch as it was.
+        A block is taken whole or not at all, also under Ctrl-C. Threads take turns, so give each
+        block its `offset` if their order matters.
 
         Parameters
         ----------
@@ -204,15 +262,18 @@ class TuckerSketch(Labelled):
         """
         sparse = take_nonzeros(split_labels(block)[0], Nonzeros)
         source = take_tensor(self._with_growing_mode(block) if sparse is None else sparse, "block")
-        placement = self._placement(source, offset, sparse is not None)
-        with computing(backend, source.origin) as ops:
+        with _lock_of(self), computing(backend, source.origin) as ops:
+            placement = self._placement(source, offset, sparse is not None)
             found = sums_of(self._plan, ops, source, sparse, placement)
-        if (mode := self._plan.growing) is not None:
-            self._grow(int(placement.places[mode]) + source.shape[mode])
-        for sums in found:
-            self._add(sums)
-        self._adopt_labels(source.labelling, source.shape)
-        self._origin, self._itemsize = source.origin, max(self._itemsize, source.dtype.itemsize)
+            mode = self._plan.growing
+            self._add(
+                ops,
+                found,
+                0 if mode is None else int(placement.places[mode]) + source.shape[mode],
+                _labelling=self._labels_with(source.labelling, source.shape),
+                _origin=source.origin,
+                _itemsize=max(self._itemsize, source.dtype.itemsize),
+            )
 
     def __add__(self, other: "TuckerSketch") -> Self:
         """The sketch of the sum of the two tensors."""
@@ -225,13 +286,11 @@ class TuckerSketch(Labelled):
         for own, given in zip(self.labels or (), other.labels or ()):
             if own is not None and given is not None and not np.array_equal(own, given):
                 raise ValueError("sketches add up only if their labels are in the same order")
-        total = copy.deepcopy(self)
-        total._grow(other._shape[self._plan.growing or 0])
-        parts = [
-            [(np.arange(size), rows[:size])] for rows, size in zip(other._ranges, other._shape)
-        ]
-        total._add(Sums(parts, other._core, other._check))
-        total._adopt_labels(other._labelling, other._shape)
+        total, (ranges, core, check) = copy.deepcopy(self), other._on_host()
+        sums = Sums([[(np.arange(len(rows)), rows)] for rows in ranges], core, check)
+        labelling = self._labels_with(other._labelling, other._shape)
+        with where_it_lies(total._core) as ops:
+            total._add(ops, [sums], other._shape[self._plan.growing or 0], _labelling=labelling)
         total._itemsize = max(self._itemsize, other._itemsize)
         return total
 
@@ -265,12 +324,11 @@ class TuckerSketch(Labelled):
         ranks = (
             plan.rank if rank is None else per_mode("rank", rank, [1] * len(plan.rank), plan.rank)
         )
-        ranges = [sketch[:size] for sketch, size in zip(self._ranges, self._shape)]
+        ranges, core, check = self._on_host()
+        shape = list(map(len, ranges))
         with computing(backend, self._origin) as ops:
-            form = recovered(
-                plan, self._shape, ranges, self._core, list(map(min, ranks, self._shape))
-            )
-            error = estimated_error(plan, form, self._check)
+            form = recovered(plan, shape, ranges, core, list(map(min, ranks, shape)))
+            warn_if_swamped(plan, form, error := estimated_error(plan, form, check))
             report = report_of(ops, ErrorEstimate(error, error, True), "one-pass", started)
             arrays = [np.ascontiguousarray(a, f"f{self._itemsize or 8}") for a in form.arrays]
             return TuckerTensor._from_form(
@@ -284,9 +342,10 @@ class TuckerSketch(Labelled):
 def sketch_parts(sketch: TuckerSketch) -> tuple[dict[str, Any], dict[str, Array]]:
     """The header and arrays of its saved form."""
     plan = sketch._plan._asdict() | {"key": str(sketch._plan.key)}
-    ranges = {f"range_{n}": sketch._ranges[n][:size] for n, size in enumerate(sketch.shape)}
-    header = {"shape": sketch.shape, "plan": plan, "itemsize": sketch._itemsize}
-    return header, {"core": sketch._core, "check": sketch._check, **ranges}
+    ranges, core, check = sketch._on_host()
+    header = {"shape": tuple(map(len, ranges)), "plan": plan, "itemsize": sketch._itemsize}
+    named = {f"range_{n}": rows for n, rows in enumerate(ranges)}
+    return header, {"core": core, "check": check, **named}
 
 
 def sketch_from_parts(header: dict[str, Any], arrays: Any, labelling: Labelling) -> TuckerSketch:
@@ -294,7 +353,7 @@ def sketch_from_parts(header: dict[str, Any], arrays: Any, labelling: Labelling)
     sizes = {name: plan[name] for name in ("range_size", "core_size")}
     sketch = TuckerSketch(plan["shape"], plan["rank"], 0, **sizes)
     sketch._plan = sketch._plan._replace(key=int(plan["key"]))
-    sketch._grow(header["shape"][sketch._plan.growing or 0])
+    sketch._add(resolve("numpy"), [], header["shape"][sketch._plan.growing or 0])
     for name, array in sketch_parts(sketch)[1].items():
         if (stored := arrays[name]).shape != array.shape:
             raise ValueError(f"its {name} has shape {stored.shape}, and not {array.shape}")

@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backends import Array, Backend, DType, Hashes, resolve
+from ...backends import Array, Backend, DType, Hashes, home_of, resolve
 from ...backends.algebra import replaced, without
+from ...backends.moving import moved
+from ...backends.ordering import run_numbers, sort_rows
 from ...data.base import TensorData, Window
 from ...data.contractions import chunks_of, windows
 from ...data.dense import is_in_memory
 from ...data.source import Source, take_tensor
-from ...intake.arrays import LazyArray, contiguous, on_host
-from ...intake.nonzeros import Nonzeros, stored_arrays
+from ...intake.arrays import LazyArray, contiguous
+from ...intake.nonzeros import Nonzeros, narrow_arrays
 from .plan import CHECK_SIZE, Plan
 
 # A block on disk is read in pieces of so many entries, and no product may be much larger.
@@ -26,7 +28,7 @@ Indices = Sequence[Array]  # for each mode, where a block's indices lie in the w
 
 
 class Sums(NamedTuple):
-    """On the host, in float64."""
+    """In float64, on the backend that made them. Only the indices are on the host."""
 
     ranges: list[list[tuple[Array, Array]]]  # for each mode, indices and the rows to add there
     core: Array
@@ -51,20 +53,19 @@ def _added(*parts: Sums) -> Sums:
     return functools.reduce(_plus, parts)
 
 
-def _folded(rows: Array, hashes: Hashes) -> Array:
+def _folded(ops: Backend, rows: Array, hashes: Hashes) -> Array:
     """Finish a TensorSketch whose last mode is still the rows: shift each one, and add."""
-    twice = np.zeros(2 * CHECK_SIZE)
-    for row, shift, sign in zip(rows, *hashes):
-        (np.add if sign > 0 else np.subtract)(part := twice[shift : shift + CHECK_SIZE], row, part)
-    return twice[:CHECK_SIZE] + twice[CHECK_SIZE:]
+    places = (hashes.buckets[:, None] + ops.xp.arange(CHECK_SIZE)) % CHECK_SIZE
+    signed = rows * hashes.signs[:, None].astype(rows.dtype)
+    return ops.sums_by_index(places.reshape(-1), signed.reshape(-1), CHECK_SIZE)
 
 
 def _core(plan: Plan, data: TensorData, indices: Indices, last: int) -> Array:
     ops = data.ops
     maps = [contiguous(ops, plan.core_rows(*pair), data.dtype) for pair in enumerate(indices)]
-    flat = ops.to_host(ops.matmul(maps[last].T, data.ttm_chain(maps, last)))
+    flat = ops.matmul(maps[last].T, data.ttm_chain(maps, last))
     core = flat.reshape(plan.core_size[last], *without(plan.core_size, last))
-    return np.moveaxis(core, 0, last).astype(np.float64, copy=False)
+    return ops.xp.moveaxis(core, 0, last).astype(np.float64, copy=False)
 
 
 def _ranges(plan: Plan, data: TensorData, indices: Indices) -> Iterator[list[tuple[Array, Array]]]:
@@ -72,7 +73,7 @@ def _ranges(plan: Plan, data: TensorData, indices: Indices) -> Iterator[list[tup
     maps = [contiguous(ops, plan.range_rows(*pair), data.dtype) for pair in enumerate(indices)]
     for mode, where in enumerate(indices):
         width = plan.range_width(mode)
-        rows = ops.to_host(data.mttkrp(maps, mode))[:, :width] if width else None
+        rows = data.mttkrp(maps, mode)[:, :width] if width else None
         yield [] if rows is None else [(where, rows.astype(np.float64))]
 
 
@@ -86,9 +87,9 @@ def _of_piece(plan: Plan, ops: Backend, piece: Any, indices: Indices, dtype: DTy
     hashes = [plan.check_hashes(*pair) for pair in enumerate(indices)]
     there = [Hashes(*map(ops.asarray, table)) for table in hashes]
     with np.errstate(all="ignore"):
-        check = _folded(ops.to_host(data.sketch_unfolding(there, CHECK_SIZE, last)), hashes[last])
+        check = _folded(ops, data.sketch_unfolding(there, CHECK_SIZE, last), there[last])
         # Every entry reaches the small sketch, so one that is not finite shows there.
-        if not np.isfinite(squares := check @ check) or not 1e-50 < squares < 1e50:
+        if not 1e-50 < ops.squared_norm(check) < 1e50:
             data.check("the block")
     return Sums(list(_ranges(plan, data, indices)), _core(plan, data, indices, last), check)
 
@@ -98,16 +99,30 @@ def _most_slices(plan: Plan, mode: int) -> int:
     return max(_PIECE_ENTRIES // max(math.prod(without(plan.core_size, mode)), CHECK_SIZE), 1)
 
 
+def _renumbered(ops: Backend, row: Array, size: int) -> tuple[Array, Array]:
+    """The distinct indices, on the host, and the place of each entry's among them."""
+    order, starts = sort_rows(ops, [row], [size])
+    places = ops.xp.empty(len(row), np.int64)
+    places[order] = run_numbers(ops, starts, len(row))
+    return ops.to_host(row[order[starts]]).astype(np.int64), places
+
+
 def _sparse_pieces(plan: Plan, tensor: Nonzeros) -> Iterator[tuple[Nonzeros, Indices]]:
     """Each has only the indices that it uses, so that no cost follows the shape."""
-    coords, values = map(on_host, stored_arrays(tensor)[:2])
-    used = [np.unique(row) for row in coords]
+    coords, values, _ = narrow_arrays(tensor)
+    if not len(values):
+        return
+    ops, sizes = home_of(values), tensor.shape
+    used, local = zip(*(_renumbered(ops, row, size) for row, size in zip(coords, sizes)))
     mode = _thinnest(plan, list(map(len, used)))
-    order = np.argsort(coords[mode], kind="stable")
-    cuts = np.searchsorted(coords[mode][order], used[mode][:: _most_slices(plan, mode)])
-    for chosen in np.split(order, cuts[1:]) if len(values) else ():
-        indices, local = zip(*(np.unique(row[chosen], return_inverse=True) for row in coords))
-        yield Nonzeros._adopt(np.array(local), values[chosen]), indices
+    runs = local[mode] // _most_slices(plan, mode)
+    order, starts = sort_rows(ops, [runs], [sizes[mode]])
+    for first, last in itertools.pairwise([*ops.to_host(starts).tolist(), len(values)]):
+        chosen = order[first:last]
+        if len(starts) > 1:
+            parts = (_renumbered(ops, row[chosen], size) for row, size in zip(coords, sizes))
+            used, local = zip(*parts)
+        yield Nonzeros(ops.xp.stack(list(local)), values[chosen], list(map(len, used))), used
 
 
 def _dense_windows(plan: Plan, array: Any) -> Iterable[Window]:
@@ -133,7 +148,8 @@ class Placement(NamedTuple):
 
 def _of_chunk(chunk: Any, plan: Plan, indices: Indices, backend: str) -> Sums:
     with (ops := resolve(backend)).running():
-        return _added(*sums_of(plan, ops, take_tensor(chunk), chunk, Placement(indices)))
+        found = _added(*sums_of(plan, ops, take_tensor(chunk), chunk, Placement(indices)))
+        return moved(resolve("numpy"), found)
 
 
 def _of_dask_array(plan: Plan, array: Any, placement: Placement, backend: str) -> Sums:

@@ -24,10 +24,14 @@ class Subset(AlsRoute[FactorState]):
         )
         if subset is None:
             return None
-        starts_on_whole = job.starts_on(data)
+        starts_on_whole, costs, width = job.starts_on(data), job.host_costs, max(family.widths)
+        worth = costs.subset_run(data, width) / costs.sweep(data, None, width)
 
         def stages(key: int) -> list[Stage[FactorState]]:
             method = OnSubset(family, subset, data)
-            return method.stages(derive(key, "search"), lambda: family.start(starts_on_whole, 0))
+            on_subset, exact = method.stages(
+                derive(key, "search"), lambda: family.start(starts_on_whole, 0)
+            )
+            return [on_subset, *job.settled(exact, worth)]
 
         return job.attempts(stages, job.starts_on(subset.data))

@@ -12,6 +12,8 @@ from ...data.base import Form, Searchable, TensorData
 from ...tensors.cp import CPForm
 from .quality import Quality
 
+# Above this fit, what is still to be found may be too small for float32 to show.
+MOST_ROUGH_FIT = 0.95
 FIT_SAMPLES = 2**17  # for a standard error of 0.3%
 # Rounding errors, in units of the dtype's precision: of the terms of a squared residual that is
 # found by subtraction, and of a model's own entries.
@@ -52,11 +54,18 @@ class Meter:
     the tensor, whose squared norm is then `whole`.
     """
 
-    def __init__(self, data: TensorData, whole: float | None = None) -> None:
+    def __init__(
+        self, data: TensorData, whole: float | None = None, is_rough: bool = False
+    ) -> None:
+        """`is_rough` if the sweeps' products were rounded to float32."""
         self._data, self._whole = data, data.squared_norm if whole is None else whole
         self._is_projection = whole is not None
         self._is_sharp = data.is_sampled  # whose estimated norm would not bear a subtraction
-        self._noise = _CANCELLATION * float(np.finfo(data.dtype).eps) * self._whole
+        self._noise = (
+            _CANCELLATION
+            * float(np.finfo(np.float32 if is_rough else data.dtype).eps)
+            * self._whole
+        )
 
     def sharpen(self) -> bool:
         was_sharp, self._is_sharp = self._is_sharp, True

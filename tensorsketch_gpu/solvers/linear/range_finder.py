@@ -17,9 +17,9 @@ from ...backends.moving import moved
 from ...data.base import DenseKind, SparseKind, TensorData
 from ...data.contractions import unfolding
 from ...data.dense import DenseData
+from ...data.fibre_index import build_index
 from ...data.matrix import SparseMatrixData
 from ...data.sampled import SampledData
-from ...data.sparse import build_index
 from ...sketches.structured import mode_hashes
 from .subspace import GRAM_RESOLUTION, Directions, directions_of, eigendirections, krylov_directions
 

@@ -9,7 +9,7 @@ from ...backends.keys import derive
 from ...data.base import TensorData
 from ...sampling.designs import Design
 from ...sampling.rows import Factor
-from ..als.fit import Meter
+from ..als.fit import MOST_ROUGH_FIT, Meter
 from ..als.quality import Quality
 from ..linear.subspace import Directions
 from .beliefs import Beliefs
@@ -102,7 +102,12 @@ class FactorFamily(Family[FactorState]):
 
 
 class ExactALS(ExactMethod[FactorState]):
-    """The normal equations, with the Gram matrix from the factors' own."""
+    """The normal equations, with the Gram matrix from the factors' own.
+
+    `auto` reads the tensor's rough twin, for as long as the residual is far above its rounding.
+    """
+
+    _stale = False  # what the states at hand explain was found from rough products
 
     def __init__(
         self,
@@ -112,12 +117,16 @@ class ExactALS(ExactMethod[FactorState]):
         whole: float | None = None,
     ) -> None:
         self.data, self.ops, self.family, self.modes = data, data.ops, family, family.modes
-        self._meter, self._extrapolation = Meter(data, whole), Extrapolation(extrapolate)
+        self._extrapolation, self._whole = Extrapolation(extrapolate), whole
+        self._read_from(data.rough() if extrapolate else data)
+
+    def _read_from(self, data: TensorData) -> None:
+        self._reader, self._meter = data, Meter(self.data, self._whole, data is not self.data)
 
     def update(self, state: FactorState, mode: int) -> FactorState:
-        family = self.family
+        family, self._stale = self.family, False
         state = family.prepared(state, mode)
-        product = family.product(self.data, state, mode)
+        product = family.product(self._reader, state, mode)
         grams = family.design_grams(state, mode)
         return family.solved(state, mode, grams, product, self._extrapolation.step)
 
@@ -125,7 +134,7 @@ class ExactALS(ExactMethod[FactorState]):
         family = self.family
 
         def explained() -> Array:
-            if state.explained is not None:
+            if state.explained is not None and not self._stale:
                 return state.explained
             # With its scale in the first mode, out of the product, which could overflow float32.
             form = family.form_of(family.prepared(state, 0))
@@ -134,9 +143,15 @@ class ExactALS(ExactMethod[FactorState]):
         return self._meter.quality(explained, lambda: family.form_of(state), family.penalty(state))
 
     def sharpen(self) -> bool:
-        return self._meter.sharpen()
+        if self._reader is self.data:
+            return self._meter.sharpen()
+        self._read_from(self.data)
+        self._stale = True
+        return True
 
     def learn(self, quality: Quality) -> bool:
+        if quality.fit > MOST_ROUGH_FIT and self._reader is not self.data:
+            self._read_from(self.data)
         return self._extrapolation.learn(quality)
 
     def forget(self) -> None:

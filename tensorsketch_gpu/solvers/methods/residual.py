@@ -11,7 +11,7 @@ from ...backends.algebra import hadamard, normal_matrix, reciprocal
 from ...backends.keys import derive
 from ...backends.ordering import sort_rows
 from ...data.base import Form, Searchable
-from ..als.fit import EntrySample
+from ..als.fit import MOST_ROUGH_FIT, EntrySample
 from ..als.quality import Quality
 
 # Eight columns cost the sparse operators no more than one. Most start at badly fitted entries, and
@@ -102,10 +102,11 @@ class ResidualProbe:
         self._calls += 1
         return derive(self._key, self._calls)
 
-    def __call__(self, form: Form) -> Terms:
+    def __call__(self, form: Form, quality: Quality | None = None) -> Terms:
+        data = self.data.rough() if quality and quality.fit < MOST_ROUGH_FIT else self.data
         ops, xp, factors = self.ops, self.ops.xp, self._starts(form, self.next_key())
         for mode in [*range(len(factors))] * _STEPS:
-            image = self.data.mttkrp(factors, mode) - form.mttkrp(ops, factors, mode)
+            image = data.mttkrp(factors, mode) - form.mttkrp(ops, factors, mode)
             image = image.astype(np.float64, copy=False)
             image = xp.maximum(image, 0) if mode in self._nonnegative else image
             weights = xp.sqrt(xp.einsum("ir,ir->r", image, image))

@@ -63,7 +63,7 @@ def _of_entries(data: SparseKind, sample: EntrySample, count: int, key: int) -> 
     merits = abs(sample.values) * hadamard(t[column] for t, column in zip(tables, sample.coords))
     tables[0] = tables[0] * _scale_for(data, sample, merits, count)
     coords, values = data.thinned(tables, count / data.stored, key)
-    # The draw's noise is far above float32's rounding, and factor rows then take half the cache.
+    # The draw's noise is far above float32's rounding, and the solves are then in float32 too.
     if suits_float32(data.squared_norm):
         values = values.astype(np.float32, copy=False)
     return SparseData.unordered(data.ops, coords, values, data.shape)

@@ -13,7 +13,7 @@ import scipy.sparse
 import tensorsketch_gpu as tsg
 from tensorsketch_gpu.backends import ModeHashes, resolve
 from tensorsketch_gpu.backends.algebra import gram
-from tensorsketch_gpu.backends.cuda import mttkrp
+from tensorsketch_gpu.backends.cuda import coords
 from tensorsketch_gpu.data.source import take_tensor
 from tensorsketch_gpu.decompositions.costs import CostModel
 from tensorsketch_gpu.solvers.als.record import Record
@@ -179,7 +179,7 @@ KERNELS = {
 def test_a_kernel(emulated, monkeypatch, name):
     kernel, (call, units) = KERNELS[name][0], KERNELS[name][1]()
     monkeypatch.setattr(emulated, "traffic", collections.defaultdict(collections.Counter))
-    monkeypatch.setattr(mttkrp, "_FEW_NONZEROS", 0)  # as for a large tensor
+    monkeypatch.setattr(coords, "_FEW_NONZEROS", 0)  # as for a large tensor
     call()
     counted = ("requests", "sectors", "atomics", "shared atomics", "shuffles")
     assert_within(name, [emulated.traffic[kernel][what] / units for what in counted])

@@ -127,30 +127,21 @@ def test_the_budget_covers_an_index_for_every_mode(emulated, monkeypatch, order,
     monkeypatch.setattr(emulated, "peak", before := emulated.used)
     data = take_tensor(tensor).open(resolve("cuda"))
     for mode in range(order):
-        data.mttkrp([cupy.ones((size, 1), dtype) for size in data.shape], mode)
-        data.index(mode)
+        data.ring_product([cupy.ones((size, 1, 1), dtype) for size in data.shape], mode)
     budget = tensor.nnz * bytes_per_nonzero(order, tensor.dtype)
-    assert 0.6 * budget < emulated.peak - before <= budget
+    assert 0.8 * budget < emulated.peak - before <= budget
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"mask": "stored"},
-        {"loss": "poisson"},
-        {"mask": "stored", "loss": "poisson"},
-        {"mask": "stored", "method": "full"},
-    ],
-)
 @pytest.mark.parametrize("order", [3, 4])
-def test_the_budget_covers_a_whole_call_on_stored_entries(emulated, monkeypatch, order, options):
+def test_the_budget_covers_a_whole_call_on_stored_entries(emulated, monkeypatch, order):
+    """A ring needs the most, as it has an index for every mode."""
     coords = np.random.default_rng(0).integers(round(1e6 ** (1 / order)), size=(order, 6000))
     tensor = tsg.SparseTensor(coords, np.ones(coords.shape[1]))
     gc.collect()
     monkeypatch.setattr(emulated, "peak", before := emulated.used)
-    tsg.cp_als(tensor, 2, max_iter=2, init="random", rng=0, backend="cuda", **options)
+    tsg.tensor_ring_als(tensor, 1, max_iter=2, init="random", mask="stored", rng=0, backend="cuda")
     budget = tensor.nnz * bytes_per_nonzero(order, tensor.dtype, is_revalued=True)
-    assert 0.5 * budget < emulated.peak - before <= budget
+    assert 0.8 * budget < emulated.peak - before <= budget
 
 
 def test_small_terms_are_not_lost_in_a_long_float32_sum():
@@ -181,11 +172,11 @@ def test_the_bar_says_that_kernels_are_being_compiled(emulated, monkeypatch, cap
         assert ("compiling GPU kernels" in capsys.readouterr().err) == is_first
 
 
-def test_indices_are_sent_as_32_bits(emulated):
+def test_indices_are_sent_as_narrow_as_they_are_held(emulated):
     tensor, ops = as_sparse(X), resolve("cuda")
     emulated.counts.clear()
     assert np.array_equal(host(take_tensor(tensor).open(ops).coords), tensor.coords)
-    assert emulated.counts["uploaded bytes"] == tensor.nnz * (3 * 4 + 8)
+    assert emulated.counts["uploaded bytes"] == tensor.nnz * (3 * 2 + 8)
 
 
 LARGE = abs(low_rank((16, 18, 20), 2, noise=0.1))

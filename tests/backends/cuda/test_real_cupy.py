@@ -14,6 +14,7 @@ import pytest
 from tensorsketch_gpu.backends.cuda import arguments, kronecker, launcher, tree
 from tensorsketch_gpu.backends.cuda.sources import signatures, source
 from tensorsketch_gpu.intake.checks import MAX_ORDER
+from tests.emulator.default_calls import default_calls
 from tests.emulator.trace import Layout, Step
 from tests.oracles import ROOT, budgets, run_python
 
@@ -56,7 +57,7 @@ def test_the_real_cupy_takes_every_default_call_and_compiles_few_kernels(tmp_pat
     run_python("from tests.emulator.trace import main; main()", file)
     calls = replayed(file)
     assert [fault for call in calls.values() for fault in call["faults"]] == []
-    kernels = [kernel for call in calls.values() for kernel in call["kernels"]]
+    kernels = [kernel for name in default_calls() for kernel in calls[name]["kernels"]]
     assert [kernel for kernel in kernels if "cub_" in kernel["name"]] == []
     for name, count in (
         ("Dense CP alone", len(calls["CP, dense"]["kernels"])),

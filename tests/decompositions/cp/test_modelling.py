@@ -77,7 +77,7 @@ def test_bad_constraints(options, message):
         tsg.cp_als(NOISY, 2, **options)
 
 
-def test_the_rank_sweep_shows_the_planted_rank_and_indexes_once(monkeypatch):
+def test_the_rank_sweep_shows_the_planted_rank_and_needs_no_index(monkeypatch):
     built, original = [], sparse.build_index
     monkeypatch.setattr(sparse, "build_index", lambda *a: built.append(a[-1]) or original(*a))
     sweep = tsg.rank_sweep(as_sparse(low_rank((15, 16, 17), 3, noise=0.1)), range(2, 7), rng=0)
@@ -85,4 +85,4 @@ def test_the_rank_sweep_shows_the_planted_rank_and_indexes_once(monkeypatch):
     assert gains[0] > 20 * gains[1:].max()
     assert sweep.agreement[1] > 0.95 > 0.8 > sweep.agreement[-1]
     assert sweep.models[3].report.fit == sweep.fits[1].max()
-    assert len(built) == 1
+    assert built == []

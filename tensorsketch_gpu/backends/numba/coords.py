@@ -1,0 +1,66 @@
+"""The matricised tensor times Khatri-Rao product, straight from the coordinates."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from numpy import uint64
+
+from ..algebra import without
+from ..composite import on, ratios
+from ..numpy import mttkrp as reference
+from ..protocol import Array
+from .arrays import frozen
+from .lanes import CACHED_ENTRIES, Width, accumulate, add_to, load, packed, panels, prefetch, splat
+from .threads import is_small, jit, split
+
+ratio_mttkrp = on(__package__, ratios.ratio_mttkrp)
+
+_AHEAD = np.uint64(16)
+
+
+@jit
+def _by_coords(
+    arrays: Array, table: Array, offsets: Array, width: Width, out: Array, first: int, last: int
+) -> None:
+    """`table` holds the factors of `modes`. The last of those changes most from entry to entry."""
+    coords, values, modes, mode = arrays
+    targets, outer, inner = coords[mode], coords[modes[0]], coords[modes[-1]]
+    horizon = uint64(len(values) * (table.size + out.size > CACHED_ENTRIES))
+    inner_start, is_sorted = offsets[-2], mode == 0
+    target, total = targets[first], splat(0, out, width)
+    for entry in range(uint64(first), uint64(last)):
+        if entry + _AHEAD < horizon:
+            prefetch(table, inner_start + inner[entry + _AHEAD], width)
+            if is_sorted:
+                prefetch(table, outer[entry + _AHEAD], width)
+            else:
+                prefetch(out, targets[entry + _AHEAD], width)
+        row = splat(values[entry], out, width) * load(table, outer[entry], width)
+        for m in range(uint64(1), uint64(len(modes) - 1)):
+            row = row * load(table, offsets[m] + coords[uint64(modes[m]), entry], width)
+        row = row * load(table, inner_start + inner[entry], width)
+        if not is_sorted:
+            add_to(out, targets[entry], row)
+        elif targets[entry] == target:  # a sum in registers does not wait for the last store
+            total = total + row
+        else:
+            add_to(out, target, total)
+            target, total = targets[entry], row
+    add_to(out, target, total)
+
+
+def coords_mttkrp(
+    coords: Array, values: Array, factors: Sequence[Array], mode: int, is_rough: bool = False
+) -> Array:
+    out = np.empty(factors[mode].shape, values.dtype)
+    if is_small(coords.size * out.shape[1]) or len(factors) < 3:
+        return reference.coords_mttkrp(coords, values, factors, mode)
+    modes, dtype = np.array(without(range(len(factors)), mode)), "f4" if is_rough else out.dtype
+    arrays = frozen(coords), frozen(values), modes, mode
+    for columns, width in panels(out.shape[1]):
+        table = packed(without(factors, mode), columns, width, dtype)
+        bounds = split(len(values), coords.size * len(width), len(out) * len(width))
+        loop = functools.partial(_by_coords, arrays, *table, width)
+        accumulate(loop, bounds, out[:, columns], width, dtype)
+    return out
