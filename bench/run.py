@@ -30,6 +30,8 @@ _PACKAGES = (
     "tensorly",
     "pyttb",
     "teneva",
+    "matcouply",
+    "implicit",
     "pygenten",
     "dask",
 )

@@ -21,7 +21,7 @@ class Job(NamedTuple):
 TENSORLY, PYTTB, SKLEARN = "TensorLy", "pyttb", ["scikit-learn"]
 ERROR, TOPICS, ANGLE = ("error",), ("error", "topics"), ("error", "degrees")
 SPECTRUM, HIDDEN = ("value error", "degrees"), ("hidden error",)
-MISMATCH = "mismatch", "error"
+MISMATCH, OBJECTIVE = ("mismatch", "error"), ("objective",)
 JOBS = {
     "sparse": [
         Job("Topics, 9e7 nonzeros", "MostNonzeros", ["SPLATT"], TOPICS),
@@ -102,6 +102,15 @@ JOBS = {
         Job("Rounding a train of 50¹⁰, rank 40 to 20", "Rounding", ["teneva"], ERROR),
         Job("Rounding a sum of 24, rank 240 to 20", "RoundingASum", ["teneva"], ERROR),
     ],
+    "penalties": [
+        Job("EEG, single-peaked in time", "UnimodalEEG", [TENSORLY], OBJECTIVE),
+        Job("The same, non-negative", "SparseParts", [TENSORLY], OBJECTIVE),
+        Job("Faces as a matrix, non-negative with L1", "SparseCoupled", ["MatCoupLy"], OBJECTIVE),
+        Job("NMF of word counts, 100,000 × 20,000", "LargeNMF", SKLEARN, OBJECTIVE),
+        Job("NMF of docstrings", "DocstringNMF", SKLEARN, OBJECTIVE),
+        Job("The same by Kullback-Leibler", "DocstringKL", SKLEARN, OBJECTIVE),
+        Job("Recommending links on bitcoin", "Trust", ["implicit, weighted"], ("recall",)),
+    ],
     "functions": [
         Job(f"{name.capitalize()}, {f.shape[0]} points in {len(f.shape)} modes", f"Cross-{name}",
             ["teneva"], ("evaluations", "missed"))
@@ -169,7 +178,11 @@ PAPERS = [
 
 def _accuracy(figures: Figures, job: Job, peer: str) -> str:
     def pair(metric: str) -> str:
-        digits = 4 if metric in ("error", "hidden error", "deviance", "residual") else 2
+        digits = (
+            4
+            if metric in ("error", "hidden error", "deviance", "residual", "objective", "recall")
+            else 2
+        )
         both = (number(figures.of(job.case)[name][metric], digits) for name in (job.ours, peer))
         return f"{metric} {' / '.join(both)}"
 

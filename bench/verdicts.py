@@ -6,7 +6,7 @@ from typing import NamedTuple
 from .records import Record
 
 # What a case is judged by: the first of these that it has. Lower is better.
-_ACCURACY = ("mismatch", "hidden error", "deviance", "error")
+_ACCURACY = ("mismatch", "hidden error", "deviance", "objective", "error")
 
 
 class Verdict(NamedTuple):
@@ -29,6 +29,7 @@ def _is_as_accurate(rival: Record, own: Record) -> bool:
         return True
     bounds = {
         "error": min(1.01 * own[metric], 1 - 0.99 * (1 - own[metric])),
+        "objective": 1.001 * own[metric],
         "mismatch": max(own[metric], 0.01),
     }
     return rival[metric] <= bounds.get(metric, 1.01 * own[metric])

@@ -24,6 +24,7 @@ CONTENTS = {
         for page in (
             "methods",
             "missing",
+            "penalties",
             "use",
             "functions",
             "matrices",

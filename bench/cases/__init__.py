@@ -15,6 +15,7 @@ from . import (  # noqa: F401
     missing,
     real_components,
     real_high_ranks,
+    real_penalties,
     real_predictions,
     recovery,
     rounding,

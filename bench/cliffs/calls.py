@@ -19,6 +19,13 @@ from .ladders import TENSOR_MODELS, Rung
 
 # The same for every rung and for the peers, so that a slow convergence is not taken for a cliff.
 SWEEPS = 10
+OPTIONS = {
+    "l1": {0: 0.05},
+    "smooth": {0: 10},
+    "unimodal": [0],
+    "zero_weight": 0.1,
+    "nonnegative": True,
+}
 _DRIVERS = {"CP": tsg.cp_als, "Tucker": tsg.tucker_als, "train": tsg.tensor_train_als}
 
 
@@ -58,7 +65,8 @@ def our_call(rung: Rung, X: Any) -> Callable[[], Any]:
     if rung.model in TENSOR_MODELS:
         driver, mask = _DRIVERS.get(rung.model, tsg.tensor_ring_als), _mask(rung)
         rank = rung.rank if rung.model == "CP" else rung.ranks
-        return lambda: driver(X, rank, mask=mask, max_iter=SWEEPS, rng=0)
+        options = {rung.option: OPTIONS[rung.option]} if rung.option else {}
+        return lambda: driver(X, rank, mask=mask, max_iter=SWEEPS, rng=0, **options)
     if rung.model == "least squares":
         return lambda: tsg.lstsq(X, np.ones(X.shape[0]), rng=0)
     if rung.model == "ID":
@@ -87,7 +95,7 @@ def _tensor_peer(rung: Rung, X: Any) -> Callable[[], Any] | None:
 def peer_call(rung: Rung, X: Any) -> Callable[[], Any] | None:
     """By TensorLy, pyttb, scikit-learn, SciPy or NumPy, if one of them takes this input."""
     if rung.model in TENSOR_MODELS:
-        return _tensor_peer(rung, X)
+        return None if rung.option else _tensor_peer(rung, X)
     is_sparse, rank, ones = rung.kind == "sparse", rung.rank, np.ones(X.shape[0])
     if rung.model == "least squares":
         tight = {"atol": 1e-12, "btol": 1e-12, "iter_lim": 10**5}  # as ours is

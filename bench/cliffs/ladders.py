@@ -7,6 +7,11 @@ from typing import NamedTuple
 TENSOR_MODELS = ("CP", "Tucker", "train", "ring")
 TENSOR_INPUTS = ("dense", "sparse", "masked", "on disk", "model")
 MATRIX_INPUTS = ("dense", "sparse", "on disk")
+_PENALISED = [
+    *(("CP", "dense", option) for option in ("l1", "smooth", "unimodal")),
+    ("CP", "masked", "smooth"),
+    *(("CP", "sparse", option) for option in ("l1", "zero_weight", "nonnegative")),
+]
 NONZEROS_PER_INDEX = 100  # of the longest mode of a sparse input
 _RANKS = [2**power for power in range(2, 10)]
 
@@ -18,6 +23,7 @@ class Rung(NamedTuple):
     kind: str
     shape: tuple[int, ...]
     rank: int
+    option: str = ""  # one of `calls.OPTIONS`
 
     @property
     def ranks(self) -> list[int]:
@@ -74,7 +80,8 @@ class Ladder(NamedTuple):
     rungs: list[Rung]
 
     def __str__(self) -> str:
-        return f"{self.rungs[0].model}, {self.rungs[0].kind}, {self.doubled}"
+        first = self.rungs[0]
+        return ", ".join(filter(None, (first.model, first.kind, first.option, self.doubled)))
 
 
 def _is_a_compression(rung: Rung) -> bool:
@@ -84,7 +91,7 @@ def _is_a_compression(rung: Rung) -> bool:
     )
 
 
-def _tensor_ladders(model: str, kind: str) -> list[Ladder]:
+def _tensor_ladders(model: str, kind: str, option: str = "") -> list[Ladder]:
     is_dense = kind not in ("sparse", "model")
     shape = (64, 64, 64) if is_dense else (1024, 1024, 1024)
     # A dense tensor keeps its 65,536 entries as its modes double.
@@ -94,7 +101,10 @@ def _tensor_ladders(model: str, kind: str) -> list[Ladder]:
         "modes": [((side,) * order, 2) for order, side in sides.items()],
         "length": [((2**power, 16, 16), 3) for power in range(10, 15)],
     }
-    return [Ladder(name, [Rung(model, kind, *r) for r in rungs]) for name, rungs in ladders.items()]
+    return [
+        Ladder(name, [Rung(model, kind, *r, option) for r in rungs])
+        for name, rungs in ladders.items()
+    ]
 
 
 def _matrix_ladders(model: str, kind: str) -> list[Ladder]:
@@ -109,7 +119,7 @@ def _matrix_ladders(model: str, kind: str) -> list[Ladder]:
 
 
 def all_ladders() -> list[Ladder]:
-    tensors = itertools.product(TENSOR_MODELS, TENSOR_INPUTS)
+    tensors = [*itertools.product(TENSOR_MODELS, TENSOR_INPUTS), *_PENALISED]
     matrices = itertools.product(("SVD", "PCA", "ID", "least squares"), MATRIX_INPUTS)
     ladders = [ladder for pair in tensors for ladder in _tensor_ladders(*pair)]
     ladders += [ladder for pair in matrices for ladder in _matrix_ladders(*pair)]

@@ -385,6 +385,11 @@ class Backend(Protocol):
     ) -> RowSample:
         """Merge equal draws, which come as a column of indices below each size."""
 
+    # unimodal
+
+    def unimodal(self, matrix: Array) -> Array:
+        """For each float64 column, the nearest one that rises and then falls."""
+
     # nonnegative
 
     def nonnegative_solve(self, gram: Array, product: Array, start: Array, sweeps: int) -> Array:

@@ -18,6 +18,8 @@ from ..tensors.model import Model
 _SHARE = 0.05
 _SETTINGS, _ENDED = "checkpoint_settings", "checkpoint_ended"
 _ARRAYS = ("mask", "entry_weights")  # options that are checked through the model's error
+# Options that the checkpoints of earlier releases do not mention.
+_LATER = ("settle", "l1", "smooth", "unimodal", "zero_weight")
 
 
 class Checkpoint:
@@ -38,8 +40,7 @@ class Checkpoint:
 
     def _settings(self, *ignored: str) -> str:
         """The options that decide where a run ends."""
-        if self._options.get("settle") is None:  # as in the checkpoints of earlier releases
-            ignored += ("settle",)
+        ignored += tuple(name for name in _LATER if self._options.get(name) is None)
         names = sorted(set(self._options) - {"max_iter", "backend", "init", *_ARRAYS, *ignored})
         return repr([(name, self._options[name]) for name in names])
 

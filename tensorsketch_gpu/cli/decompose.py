@@ -49,6 +49,11 @@ def modes(text: str) -> list[int | str]:
     return list(map(mode, text.split(",")))
 
 
+def strengths(text: str) -> dict[int | str, float]:
+    pairs = (part.rsplit("=", 1) for part in text.split(","))
+    return {mode(name): float(strength) for name, strength in pairs}
+
+
 def ranks(text: str) -> int | list[int]:
     return integers(text) if "," in text else int(text)
 
@@ -60,6 +65,9 @@ def _add_settle(parser: argparse.ArgumentParser) -> None:
         help="go on until the components stop moving, or stop on the fit alone; by default, go on "
         "within a budget",
     )
+
+
+CP_CONSTRAINTS = ("nonnegative", "loss", "settle", "l1", "smooth", "unimodal", "zero_weight")
 
 
 def add_cp_constraints(parser: argparse.ArgumentParser) -> None:
@@ -76,13 +84,20 @@ def add_cp_constraints(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--loss", choices=list(LOSSES), default="squared", help="poisson is for counts"
     )
+    for flag, example, words in [
+        ("--l1", "0=0.05", "make these modes sparse, by a share of what would empty them"),
+        ("--smooth", "day=10", "make these modes smooth"),
+    ]:
+        parser.add_argument(flag, type=strengths, metavar=f"{example},...", help=words)
+    parser.add_argument("--unimodal", type=modes, metavar="MODES", help="give these a single peak")
+    parser.add_argument("--zero-weight", type=float, help="the weight of entries that are absent")
 
 
 def _cp_options(parser: argparse.ArgumentParser) -> list[str]:
     parser.add_argument("--rank", type=int, required=True, help="the number of components")
     parser.add_argument("--ridge", type=float, default=0.0, help="penalty on the squared weights")
     add_cp_constraints(parser)
-    return ["nonnegative", "ridge", "loss", "settle"]
+    return ["ridge", *CP_CONSTRAINTS]
 
 
 def _ring_options(parser: argparse.ArgumentParser) -> list[str]:

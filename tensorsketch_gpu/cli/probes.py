@@ -212,6 +212,7 @@ OPERATORS: dict[str, Probe] = {
             x.coords, x.values, [abs(a) for a in (x.random(_RANK), *x.factors())], 1, 1
         )
     ],
+    "unimodal": lambda ops, x: [ops.unimodal(x.random(99, _RANK, dtype=np.float64))],
     "masked_difference": lambda ops, x: [
         ops.masked_difference(x.random(9, 99), x.random(9, 99), x.random(9, 99) > 0)
     ],

@@ -8,7 +8,7 @@ from typing import Any
 from .. import plot
 from ..decompositions.cp.rank_sweep import RankSweep, rank_sweep
 from .cluster import add_cluster_options, opened_input
-from .decompose import add_cp_constraints, integers, mode
+from .decompose import CP_CONSTRAINTS, add_cp_constraints, integers, mode
 from .files import add_file_options, add_mask_option, add_seed_and_backend, check_outputs
 from .inputs import mask_options
 from .output import describe_tensor
@@ -18,9 +18,7 @@ _KEYWORDS = (
     "restarts",
     "holdout",
     "split",
-    "nonnegative",
-    "loss",
-    "settle",
+    *CP_CONSTRAINTS,
     "max_iter",
     "rng",
     "backend",

@@ -1,4 +1,4 @@
-"""Drop-ins for scikit-learn's polynomial kernel approximation, SVD and PCA (extra ``sklearn``)."""
+"""Drop-ins for scikit-learn's polynomial features, SVD, PCA and NMF (extra ``sklearn``)."""
 
 from typing import Any
 
@@ -16,10 +16,11 @@ from ..decompositions.matrix.svd import svd_with_effort
 from ..intake import checks
 from ..intake.arrays import computing, where_it_lies
 from ..sketches.polynomial import polynomial_features
+from .nmf import NMF
 from .on_device import flipped, lies_on_a_gpu, validated
 from .pca import PCA, seed_and_effort
 
-__all__ = ["PCA", "PolynomialCountSketch", "TruncatedSVD", "randomized_svd"]
+__all__ = ["NMF", "PCA", "PolynomialCountSketch", "TruncatedSVD", "randomized_svd"]
 
 
 class PolynomialCountSketch(kernel_approximation.PolynomialCountSketch):

@@ -251,8 +251,8 @@ class SparseKind(TensorData):
         """The nonzeros whose index along `mode` is kept."""
 
     @abstractmethod
-    def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        """`mttkrp` with its weight, or 1, for every stored entry, in float64."""
+    def pattern_mttkrp(self, factors: Sequence[Array], mode: int, less: float = 0.0) -> Array:
+        """`mttkrp` with its weight, or 1, less a number, for every stored entry, in float64."""
 
     @abstractmethod
     def misfit(self, form: Form, kind: Misfit) -> "SparseKind":

@@ -50,8 +50,9 @@ class _Piece(SparseData):
     def widened(self) -> SparseData:
         return SparseData(self.ops, self.coords, self.values.astype(np.float64), self.shape)
 
-    def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        return self.ops.coords_mttkrp(self.coords, self.ops.xp.ones(self.stored), factors, mode)
+    def pattern_mttkrp(self, factors: Sequence[Array], mode: int, less: float = 0.0) -> Array:
+        weights = self.ops.xp.full(self.stored, 1.0 - less)
+        return self.ops.coords_mttkrp(self.coords, weights, factors, mode)
 
     def index(self, mode: int) -> FibreIndex:
         if mode not in self._indexes:

@@ -154,7 +154,12 @@ def warn_of_absent_fibres(data: SparseData, labelling: Labelling) -> None:
 
 
 def take_masked(
-    value: Any, mask: Any, weights: Any = None, name: str = "X", min_order: int = 2
+    value: Any,
+    mask: Any,
+    weights: Any = None,
+    name: str = "X",
+    min_order: int = 2,
+    has_weak_zeros: bool = False,
 ) -> Source:
     """`take_tensor`, with `observe` set if any entries may be missing or have weights."""
     masks = []
@@ -166,6 +171,8 @@ def take_masked(
     source.require_entries("a mask or weights")
     if is_named := isinstance(mask, str):
         checks.choice("mask, if not an array,", mask, ("finite", "stored"))
+    if has_weak_zeros and source.array is None and mask is None:
+        mask, is_named = "stored", True  # which is what the weights are of
     if source.array is None and mask is not None and not is_named:
         source = _with_its_zeros(source, value, name)
     if source.array is None:
@@ -191,11 +198,12 @@ def take_aligned(
     shape: Sequence[int],
     free: int | None = None,
     name: str = "X",
+    has_weak_zeros: bool = False,
 ) -> Source:
     """`take_masked` in a model's labels. Absent ones are zeros, or under a mask unobserved."""
     alignment = Alignment(value, target, shape, free)
     if not alignment.is_needed:
-        return take_masked(value, mask, weights, name, 1)
+        return take_masked(value, mask, weights, name, 1, has_weak_zeros)
     alignment.warn_of_unknown()
     own = take_tensor(value, name, 1)
 
@@ -209,5 +217,5 @@ def take_aligned(
 
     fill = np.nan if isinstance(mask, str) else 0
     extras = aligned(mask, "mask"), aligned(weights, "entry_weights")
-    source = take_masked(alignment.result(fill), *extras, name, 1)
+    source = take_masked(alignment.result(fill), *extras, name, 1, has_weak_zeros)
     return source._replace(labelling=alignment.labelling)

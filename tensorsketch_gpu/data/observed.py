@@ -3,7 +3,7 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -23,6 +23,7 @@ class Observed(ABC):
     values: TensorData  # W * X
     count: int  # of the entries that are known
     is_weighted: bool
+    has_weak_zeros = False  # there are no gaps, and its misfits can only be multiplied
     lacks_regions = False  # the gaps were found to come in fibres or blocks, and not by chance
 
     @property
@@ -97,8 +98,9 @@ class Observed(ABC):
         everywhere = float(form.squared_norm(ops)) * share / self.count
         return share < 1 and everywhere - share * known > _EXCESS * (1 - share) * known
 
-    def warn_of_empty_slices(self, labelling: Labelling) -> None:
-        for mode, weights in enumerate(self.slice_weights):
+    def warn_of_empty_slices(self, labelling: Labelling, modes: Iterable[int]) -> None:
+        for mode in modes:
+            weights = self.slice_weights[mode]
             if len(empty := np.flatnonzero(self.values.ops.to_host(weights) == 0)):
                 warn(
                     f"{len(empty)} slices of {labelling.name_of(mode)} have no observed entry (the "

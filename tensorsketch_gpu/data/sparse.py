@@ -65,6 +65,7 @@ class SparseData(SparseKind):
         self.ops, self.shape, self.dtype, self.stored = ops, tuple(shape), values.dtype, len(values)
         self.coords, self.values, self.weights = coords, values, weights
         self._indexes: dict[int, FibreIndex] = {}
+        self._patterns: dict[float, SparseData] = {}
         self._partial = LastResult()
 
     @classmethod
@@ -201,13 +202,13 @@ class SparseData(SparseKind):
     def _wide_copy(self) -> "SparseData":
         return SparseData(self.ops, self.coords, self.values.astype(np.float64), self.shape)
 
-    @functools.cached_property
-    def _pattern(self) -> "SparseData":
-        weights = self.ops.xp.ones(self.stored) if self.weights is None else self.weights
-        return SparseData(self.ops, self.coords, weights.astype(np.float64, copy=False), self.shape)
-
-    def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        return self._pattern.mttkrp(factors, mode)
+    def pattern_mttkrp(self, factors: Sequence[Array], mode: int, less: float = 0.0) -> Array:
+        if less not in self._patterns:
+            weights = self.ops.xp.ones(self.stored) if self.weights is None else self.weights
+            values = weights.astype(np.float64, copy=False)
+            values = values - less if less else values
+            self._patterns[less] = SparseData(self.ops, self.coords, values, self.shape)
+        return self._patterns[less].mttkrp(factors, mode)
 
     def _unweighted(self) -> Array:
         return self.values if self.weights is None else self.values / self.weights
@@ -338,6 +339,11 @@ class SparseData(SparseKind):
     def sketch_unfolding(self, hashes: Sequence[Hashes], size: int, mode: int) -> Array:
         return self.ops.countsketch_coords(self.coords, self.values, hashes, size, mode)
 
+    def cp_inner(self, weights: Array, factors: Sequence[Array]) -> Array:
+        if len(factors) > 1:
+            return super().cp_inner(weights, factors)
+        return self.ops.cp_values(weights, factors, self.coords) @ self.values.astype(np.float64)
+
 
 class _Revalued(SparseData):
     """Another tensor's stored entries with new values. It borrows the indexes."""
@@ -353,8 +359,6 @@ class _Revalued(SparseData):
         return index._replace(values=self.values[index.values], is_revalued=True)
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        if len(self.shape) == 2:
-            return self.ops.sparse_mttkrp(self.index(self._last), factors, mode)
         return self.ops.coords_mttkrp(self.coords, self.values, factors, mode)
 
     def ttm_chain(self, factors: Sequence[Array], mode: int) -> Array:

@@ -70,8 +70,8 @@ class SummedSparse(SummedData, SparseKind):
     def slices(self, mode: int, is_kept: Array) -> tuple[Array, Array]:
         return self._ask("slices", mode, is_kept)
 
-    def pattern_mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        return self._ask("pattern_mttkrp", factors, mode)
+    def pattern_mttkrp(self, factors: Sequence[Array], mode: int, less: float = 0.0) -> Array:
+        return self._ask("pattern_mttkrp", factors, mode, less)
 
     def misfit(self, form: Form, kind: Misfit) -> SparseKind:
         return _SummedMisfit(self, form, kind)

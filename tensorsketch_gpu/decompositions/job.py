@@ -173,12 +173,17 @@ def _opened(
     init = options.init
     data, observed = family.objective.loss.open(source, ops)
     if observed:
-        observed.warn_of_empty_slices(source.labelling)
+        penalties = enumerate(family.objective.penalties)
+        unfilled = [mode for mode, penalty in penalties if not penalty.smoothing]
+        observed.warn_of_empty_slices(source.labelling, unfilled)
     elif isinstance(data, SparseData) and source.labelling.mode_names:
         warn_of_absent_fibres(data, source.labelling)
+    family.objective = family.objective.suited_to(data, source.labelling)
     given = None if isinstance(init, str) else family.state_of(form_of(init, ops, data.dtype))
     is_small = CostModel(ops, data.dtype).prefers_the_host(data.shape, family.widths)
     host_family = family_on(resolve("numpy")) if is_small else None
+    if host_family:
+        host_family.objective = family.objective
     return Job(data, observed, family, options, given, host_family)
 
 

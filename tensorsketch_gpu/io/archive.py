@@ -30,9 +30,9 @@ from ..tensors.scaler import Scaler, scaler_from_parts, scaler_parts
 from ..tensors.solutions import SVD
 from ..tensors.sparse import SparseTensor
 from ..tensors.tucker import TuckerTensor
-from .objectives import pack_objective, unpack_objective
+from .objectives import needs_version_5, pack_objective, unpack_objective
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 VERSION_KEY = "tensorsketch_format"
 # Compressing more than this takes long enough to notice.
 _MOST_BYTES_TO_COMPRESS = 2**25
@@ -224,6 +224,8 @@ def saved_form(item: Any) -> dict[str, Any]:
 
 def _least_version(header: Header, arrays: Mapping[str, Array]) -> int:
     """What an earlier version can hold is written as that, for earlier releases to open."""
+    if "objective" in header and needs_version_5(header["objective"]):
+        return 5
     if header["kind"] == "scaler" or "objective" in header:
         return 4
     if header["kind"] in ("svd", "tucker-sketch") or any(name.endswith("_json") for name in arrays):

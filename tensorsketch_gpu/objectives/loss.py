@@ -36,6 +36,7 @@ class Loss(ABC):
     is_quadratic: ClassVar[bool] = False  # so that least squares minimises it
     # Half the derivative by the model's entry, negated, but for any term that ignores the data.
     derivative: ClassVar[Misfit]
+    zero_weight: float | None = None  # of the entries that are not stored, if they have one
 
     @abstractmethod
     def open(self, source: Source, ops: Backend) -> Evidence:

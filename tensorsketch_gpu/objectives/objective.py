@@ -4,6 +4,8 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple, Self
 
 from ..backends import Array
+from ..data.base import TensorData
+from ..intake.labels import Labelling
 from .loss import Loss, OnRows
 from .penalties import Penalty
 from .poisson import Poisson
@@ -34,10 +36,20 @@ class Objective(NamedTuple):
         return any(penalty.has_value for penalty in self.penalties)
 
     @property
+    def is_shaped(self) -> bool:
+        """Whether a factor is to be sparse, smooth or single-peaked."""
+        return not all(penalty.is_fused for penalty in self.penalties)
+
+    def suited_to(self, data: TensorData, labelling: Labelling) -> Self:
+        suited = [p.suited_to(data, labelling, mode) for mode, p in enumerate(self.penalties)]
+        return self._replace(penalties=suited)
+
+    @property
     def is_loss_alone(self) -> bool:
         """Whether the loss, with its own bound, is all that there is to it."""
         is_bounded = bool(self.nonnegative) and self.loss.lower_bound < 0
-        return not (self.is_penalised or is_bounded or any(self.priors))
+        has_more = self.is_penalised or self.is_shaped or self.loss.zero_weight is not None
+        return not (has_more or is_bounded or any(self.priors))
 
     def prior_of(self, mode: int) -> Prior | None:
         return self.priors[mode] if self.priors else None

@@ -1,12 +1,16 @@
 """What a model pays for the shape of one factor."""
 
+import copy
+from typing import Self
+
 from ..backends import Array, Backend
 from ..backends.protocol import Step
+from ..data.base import TensorData
+from ..intake.labels import Labelling
 
 # Of coordinate descent in each non-negative solve. They read no data, and more of them would gain
 # less than another sweep.
 DESCENT_SWEEPS = 8
-_PROXIMAL_STEPS = 30  # of a solve that no fused operator can do
 
 
 class Penalty:
@@ -16,34 +20,42 @@ class Penalty:
     is_nonnegative = False
     ridge = 0.0  # the multiple of the factor's squared norm that it holds
     is_fused = True  # those two say all, so the backend's fused solves can honour it
-    # Whether it matters how a CP component's scale is shared among the modes. If so, each factor is
-    # given an even share. If not, each is given all of it, and the modes' values are averaged.
+    # Whether its ridge is on an even share of a CP component's weight, and not on all of it.
     depends_on_scale = False
+    # These are for the penalties of `shapes`, which are not fused.
+    is_unimodal = False
+    threshold, shares_scale = 0.0, False
+    smoothing = 0.0
+    bands: Array | None = None  # of the smoothing's matrix, on the host
 
     def value(self, ops: Backend, factor: Array) -> float:
-        """What it adds to the loss."""
+        """What its ridge adds to the loss. `shapes.Charges` has the rest."""
         return self.ridge and self.ridge * ops.squared_norm(factor)
 
+    def linear_costs(self, ops: Backend, columns: Array) -> Array:
+        """Of each column, for the part that grows in proportion to it."""
+        return ops.xp.zeros(columns.shape[1])
+
     def proximal(self, ops: Backend, factor: Array, step: Array | float) -> Array:
-        """The A that minimises ``step * value(A) + ‖A - factor‖²``."""
-        return factor / (1 + step * self.ridge) if self.ridge else factor
+        """The feasible A that minimises ``step * linear_costs + ‖A - factor‖²``."""
+        return factor
+
+    def for_labels(self, labelling: Labelling, mode: int, length: int) -> Self:
+        """With whatever it takes from the spacing of a mode's indices."""
+        return self
+
+    def suited_to(self, data: TensorData, labelling: Labelling, mode: int) -> Self:
+        """With whatever it takes from the tensor that is to be fitted."""
+        return self.for_labels(labelling, mode, data.shape[mode])
+
+    def relaxed(self) -> "Penalty":
+        """As much of it as is fused."""
+        ridge = WeightRidge(self.ridge)
+        return self if self.is_fused else NonNegative(ridge) if self.is_nonnegative else ridge
 
     def fused_step(self, beyond: float = 0.0) -> Step:
         """As the backend's fused solves take it."""
         return Step(self.ridge, beyond, DESCENT_SWEEPS * self.is_nonnegative)
-
-    def solve(self, ops: Backend, gram: Array, product: Array, start: Array) -> Array:
-        """Penalised least squares for ``A @ gram = product``, by ADMM from `start`."""
-        xp = ops.xp
-        coupling = xp.diag(gram).sum() / len(gram) + 1e-300
-        inverse = ops.gram_power([gram + coupling * xp.eye(len(gram))], -1, 0.0)
-        # With this dual variable, a start that is the solution stays where it is.
-        factor, dual = start, (product - start @ gram) / coupling
-        for _ in range(_PROXIMAL_STEPS):
-            unpenalised = (product + coupling * (factor - dual)) @ inverse
-            factor = self.proximal(ops, unpenalised + dual, 1 / coupling)
-            dual = dual + unpenalised - factor
-        return factor
 
 
 class WeightRidge(Penalty):
@@ -60,20 +72,45 @@ class Ridge(WeightRidge):
     depends_on_scale = True
 
 
-class NonNegative(Penalty):
-    """No entry is below zero. `rest` applies too, and must treat each entry by itself."""
+_PASSED_ON = (
+    *("has_value", "is_nonnegative", "ridge", "is_fused", "depends_on_scale", "is_unimodal"),
+    *("threshold", "shares_scale", "smoothing", "bands"),
+)
 
-    is_nonnegative = True
+
+class Added(Penalty):
+    """Something more than `rest`, which applies too."""
+
+    def __init__(self, rest: Penalty) -> None:
+        self.rest = rest
+        vars(self).update({name: getattr(rest, name) for name in _PASSED_ON})
+
+    def _upon(self, rest: Penalty) -> Self:
+        twin = copy.copy(self)
+        twin.rest, twin.bands = rest, rest.bands
+        twin.threshold = rest.threshold or self.threshold
+        return twin
+
+    def linear_costs(self, ops: Backend, columns: Array) -> Array:
+        return self.rest.linear_costs(ops, columns)
+
+    def proximal(self, ops: Backend, factor: Array, step: Array | float) -> Array:
+        return self.rest.proximal(ops, factor, step)
+
+    def for_labels(self, labelling: Labelling, mode: int, length: int) -> Self:
+        return self._upon(self.rest.for_labels(labelling, mode, length))
+
+    def suited_to(self, data: TensorData, labelling: Labelling, mode: int) -> Self:
+        suited = self._upon(self.rest.suited_to(data, labelling, mode))
+        return suited.for_labels(labelling, mode, data.shape[mode])
+
+
+class NonNegative(Added):
+    """No entry is below zero."""
 
     def __init__(self, rest: Penalty | None = None) -> None:
-        self.rest = rest or Penalty()
-        self.has_value = self.rest.has_value
-        self.ridge = self.rest.ridge
-        self.is_fused = self.rest.is_fused
-        self.depends_on_scale = self.rest.depends_on_scale
-
-    def value(self, ops: Backend, factor: Array) -> float:
-        return self.rest.value(ops, factor)
+        super().__init__(rest or Penalty())
+        self.is_nonnegative = True
 
     def proximal(self, ops: Backend, factor: Array, step: Array | float) -> Array:
         return ops.xp.maximum(self.rest.proximal(ops, factor, step), 0)

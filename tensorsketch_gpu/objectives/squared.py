@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..backends import Array, Backend
+from ..backends import Array, Backend, DType
 from ..backends.algebra import reciprocal, solve_normal, suits_float32, upper_triangle
 from ..backends.protocol import Step
 from ..data.base import Form
@@ -71,6 +71,12 @@ def _solved(ops: Backend, grams: Array, product: Array, is_nonnegative: bool) ->
     return (_nonnegative(descend, xp.maximum(rows, 0)) if is_nonnegative else rows) * scales
 
 
+class RowEquations(NamedTuple):
+    grams: Array  # one for each row, or one for all
+    product: Array
+    weights: Array | float  # of each row's entries together
+
+
 class Squared(Loss):
     """``sum(W * (X - M)**2)``."""
 
@@ -86,6 +92,19 @@ class Squared(Loss):
             return Evidence(*source.open_observed(ops, np.dtype(np.float64)))
         return Evidence(data, observed)
 
+    def evidence(self, source: Source, ops: Backend, dtype: DType = None) -> Evidence:
+        """As it comes, in this dtype."""
+        return Evidence(*source.open_observed(ops, dtype))
+
+    def row_equations(self, form: Form, source: Source, ops: Backend, mode: int) -> RowEquations:
+        """A slice with few entries has badly conditioned equations, too much so for float32."""
+        data, observed = self.evidence(source, ops, np.dtype(np.float64))
+        if observed:
+            weights = observed.slice_weights[mode][:, None, None]
+            return RowEquations(*_row_equations(form.widened(), observed, mode), weights)
+        shared, product = form.widened().normal_equations(data, mode)
+        return RowEquations(shared[None], product, float(math.prod(data.shape) // data.shape[mode]))
+
     def value(self, evidence: Evidence, form: Form) -> float:
         return (evidence.observed or evidence.data).squared_residual(form)
 
@@ -95,23 +114,15 @@ class Squared(Loss):
 
     def best_rows(self, form: Form, source: Source, ops: Backend, mode: int, rest: OnRows) -> Array:
         is_plain = not rest.is_nonnegative and rest.ridge is None and rest.prior is None
-        if is_plain and source.observe is None:
+        if is_plain and source.observe is None and self.zero_weight is None:
             return form.features(source.open(ops), mode)
-        # A slice with few entries has badly conditioned equations, which float32 could not hold.
-        data, observed = source.open_observed(ops, np.dtype(np.float64))
-        if observed:
-            grams, product = _row_equations(form.widened(), observed, mode)
-        else:
-            shared, product = form.widened().normal_equations(data, mode)
-            grams = shared[None]
+        grams, product, weights = self.row_equations(form, source, ops, mode)
         if is_plain:
             return _least_norm(ops, grams, product)
         if rest.ridge is not None:
             grams = grams + rest.ridge
         if rest.prior:
             centre, precision, variance = map(ops.asarray, cast(tuple[Array, ...], rest.prior[:3]))
-            entries = float(math.prod(data.shape) // data.shape[mode])
-            weights = observed.slice_weights[mode][:, None, None] if observed else entries
             grams = grams + precision + weights * variance
             product = product + centre @ precision
         return _solved(ops, grams, product, rest.is_nonnegative)

@@ -177,17 +177,17 @@ class Model(InUse, ABC):
                 np.expand_dims(extra, mode) if np.shape(extra) == tuple(fixed) else extra
                 for extra in (mask, entry_weights)
             )
-        source = take_aligned(
-            X_new, mask, entry_weights, self._labelling, self.shape, mode, "X_new"
-        )
+        objective = Objective.uniform(len(self.shape)) if plain else objective_of(self)
+        given, has_weak_zeros = (X_new, mask, entry_weights), objective.loss.zero_weight is not None
+        source = take_aligned(*given, self._labelling, self.shape, mode, "X_new", has_weak_zeros)
         if len(source.shape) != len(self.shape) or without(source.shape, mode) != fixed:
             wanted = (*fixed[:mode], "any", *fixed[mode:])
             raise ValueError(f"X_new must have shape {wanted}, not {source.shape}")
         origin = common_origin([source.origin, self._origin])
         with computing(backend, origin, source.dense_entries) as ops:
-            objective = Objective.uniform(len(self.shape)) if plain else objective_of(self)
             form = form_of(self, ops, source.dtype)
-            return source.origin.restore(projected(form, objective, source, ops, mode))
+            rows = projected(form, objective, self._labelling, source, ops, mode)
+            return source.origin.restore(rows)
 
     def at(self, coords: Any, *, backend: str | None = None) -> Array:
         """The model's values at some positions, such as those of missing entries.

@@ -78,7 +78,8 @@ def test_l2_reg_is_tensorlys_penalty():
 def test_tensorlys_own_tests_pass_on_ours():
     folder = Path(tensorly.decomposition.__file__).with_name("tests")
     files = [
-        folder / f"test_{n}.py" for n in ("cp", "tucker", "tr_als", "tr_svd", "tt_decomposition")
+        folder / f"test_{n}.py"
+        for n in ("cp", "constrained_parafac", "tucker", "tr_als", "tr_svd", "tt_decomposition")
     ]
     options = [
         "-q",
@@ -91,8 +92,8 @@ def test_tensorlys_own_tests_pass_on_ours():
     ]
     command = [sys.executable, "-m", "pytest", *options, "--tb=line", "-W", "ignore", *files]
     text = subprocess.run(command, capture_output=True, text=True, cwd=ROOT).stdout
-    assert int(re.search(r"(\d+) passed", text)[1]) >= 211, text[-4000:]
-    assert int(re.search(r"'ours': (\d+)", text)[1]) >= 130
+    assert int(re.search(r"(\d+) passed", text)[1]) >= 225, text[-4000:]
+    assert int(re.search(r"'ours': (\d+)", text)[1]) >= 134
 
 
 def test_supported_options(capsys):

@@ -10,7 +10,13 @@ import sklearn.kernel_approximation
 import sklearn.utils.extmath
 
 from tensorsketch_gpu.compat import scipy as our_scipy
-from tensorsketch_gpu.compat.sklearn import PCA, PolynomialCountSketch, TruncatedSVD, randomized_svd
+from tensorsketch_gpu.compat.sklearn import (
+    NMF,
+    PCA,
+    PolynomialCountSketch,
+    TruncatedSVD,
+    randomized_svd,
+)
 
 calls = collections.Counter()
 
@@ -33,6 +39,8 @@ PCA._fit_ours = counted(PCA._fit_ours)
 sklearn.decomposition.PCA = PCA
 TruncatedSVD.fit_transform = counted(TruncatedSVD.fit_transform)
 sklearn.decomposition.TruncatedSVD = TruncatedSVD
+NMF._keep = counted(NMF._keep)
+sklearn.decomposition.NMF = NMF
 sklearn.utils.extmath.randomized_svd = counted(randomized_svd)
 
 

@@ -13,6 +13,34 @@ class Mutant(NamedTuple):
 
 MUTANTS = [
     Mutant(
+        "l1 takes nothing from the entries",
+        "CP/Shaped/l1",
+        "objectives/shapes.py",
+        "abs(factor) - step * self.threshold",
+        "abs(factor)",
+    ),
+    Mutant(
+        "smooth is a thousand times too weak",
+        "CP/Shaped/smooth",
+        "objectives/shapes.py",
+        "self.smoothing * self._bands(",
+        "1e-3 * self.smoothing * self._bands(",
+    ),
+    Mutant(
+        "unimodal is ignored",
+        "CP/Shaped/unimodal",
+        "objectives/shapes.py",
+        "return ops.unimodal(",
+        "return (",
+    ),
+    Mutant(
+        "zeros have twice their weight",
+        "CP/weak zeros",
+        "decompositions/cp/constraints.py",
+        "WeakZeros(weight)",
+        "WeakZeros(2 * weight)",
+    ),
+    Mutant(
         "CP's weights are a fifth too large",
         "CP/Exact/plain",
         "decompositions/cp/family.py",

@@ -12,7 +12,7 @@ import tensorsketch_gpu as tsg
 from bench import planted_masks
 from bench.planted_matrices import FLAT, MATRICES, RANK, SYSTEMS
 
-from . import judges
+from . import judges, shapes
 from .audits import LITTLE, Run, audit, parts
 from .routes import NAMED, forced
 from .trials import HANDED_ON, MASKED, TENSORS
@@ -144,6 +144,10 @@ def _system_faults(trial, seed, backend):
 
 def faults(trial, seed, backend=None):
     """What is wrong with the answer of one run."""
+    # Their options leave only one way to go.
+    penalised = {"Shaped": shapes.shape_faults, "weak zeros": shapes.weak_zero_faults}
+    if trial.route in penalised:
+        return list(penalised[trial.route](trial, seed, backend))
     run = {"SVD": _matrix_faults, "ID": _matrix_faults, "least squares": _system_faults}
     usual = _masked_faults if trial.family in MASKED else _tensor_faults
     # The user asks for these, so there is nothing to force.

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from bench import planted, planted_masks
 from bench.planted_matrices import FLAT, MATRICES, SYSTEMS
 
+from . import shapes
 from .routes import NAMED
 
 TENSORS = planted.FAMILIES | planted.SPARSE_FAMILIES | planted.SLOW_FAMILIES
@@ -85,6 +86,8 @@ TABLE = [
     ),
     *((model, "Completed", "non-negative", MASKED) for model in ("CP", "Tucker")),
     ("CP", "Counts", "Poisson", MASKED),
+    *(("CP", "Shaped", name, shapes.INPUTS) for name in shapes.PENALTIES),
+    ("CP", "weak zeros", "ridge", ["tastes"]),
     # `auto` takes these only with a ridge, which Tucker lacks, so that one runs as "full".
     *((model, "Filled", "ridge", MOSTLY_KNOWN[:1]) for model in ("CP", "train", "ring")),
     ("Tucker", "Filled", "full", MOSTLY_KNOWN[:1]),

@@ -1,4 +1,4 @@
-"""Losses and penalties against dense oracles, and a new penalty by the manual's recipe."""
+"""Losses and penalties against dense oracles."""
 
 import numpy as np
 import pytest
@@ -6,46 +6,31 @@ import scipy.special
 
 import tensorsketch_gpu as tsg
 from tensorsketch_gpu.data.masks import take_masked
+from tensorsketch_gpu.objectives import admm
 from tensorsketch_gpu.objectives.objective import LOSSES
-from tensorsketch_gpu.objectives.penalties import NonNegative, Penalty, Ridge
+from tensorsketch_gpu.objectives.penalties import NonNegative, Penalty
+from tensorsketch_gpu.objectives.shapes import Sparse
 from tensorsketch_gpu.tensors.model import form_of
 from tests.oracles import host
 
 
-class L1(Penalty):
-    has_value = depends_on_scale = True
-    is_fused = False
-
-    def value(self, ops, factor):
-        return 0.5 * float(abs(factor).sum())
-
-    def proximal(self, ops, factor, step):
-        return ops.xp.copysign(ops.xp.maximum(abs(factor) - 0.25 * step, 0), factor)
-
-
-@pytest.mark.parametrize("penalty", [Penalty(), Ridge(3.0), NonNegative(Ridge(3.0)), L1()])
+@pytest.mark.parametrize("penalty", [Sparse(Penalty(), 2.0), NonNegative(Sparse(Penalty(), 2.0))])
 def test_a_solve_finds_the_least_penalised_squares(ops, penalty):
     rng = np.random.default_rng(0)
     design, targets = rng.standard_normal((30, 3)), rng.standard_normal((30, 4))
 
     def objective(rows):
-        return np.sum((design @ rows.T - targets) ** 2) + penalty.value(ops, ops.asarray(rows))
+        return np.sum((design @ rows.T - targets) ** 2) + 4 * abs(rows).sum()
 
-    equations = design.T @ design, targets.T @ design, np.zeros((4, 3))
-    best = host(penalty.solve(ops, *map(ops.asarray, equations)))
+    equations = ops.asarray(design.T @ design)[None], ops.asarray(targets.T @ design)
+    best = ops.xp.zeros((4, 3))
+    for _ in range(9):  # as each sweep of a run takes it further
+        best = admm.solved(ops, penalty, equations, best, 1.0)
+    best = host(best)
     others = best + 1e-3 * rng.standard_normal((50, 4, 3))
     others = np.maximum(others, 0) if penalty.is_nonnegative else others
     assert objective(best) < min(map(objective, others))
     assert (best.min() >= 0) == penalty.is_nonnegative
-
-
-def test_cp_takes_a_penalty_that_no_kernel_knows(backend):
-    rng = np.random.default_rng(0)
-    truth = tsg.CPTensor([9.0, 6.0], [np.eye(8, 2) + np.eye(8, 2, -2)] * 3)
-    X = truth.to_dense() + 0.004 * rng.standard_normal(truth.shape)
-    model = tsg.cp_als(X, 2, ridge=L1(), rng=0, backend=backend)
-    assert tsg.factor_match_score(model, truth) > 0.98
-    assert [np.count_nonzero(factor) for factor in model.factors] == [4, 4, 4]
 
 
 @pytest.mark.parametrize(

@@ -25,5 +25,6 @@ from .solves import cp_update, gram_power
 from .spectra import irfft, multiply_spectra, rfft, sketch_power
 from .subchain import sparse_ring, subchain_rows
 from .tree import draw_from_tree, tree_of_forms, tree_of_rows
+from .unimodal import unimodal
 
 name = "cuda"

@@ -36,10 +36,11 @@ def _by_coords(
                 prefetch(table, outer[entry + _AHEAD], width)
             else:
                 prefetch(out, targets[entry + _AHEAD], width)
-        row = splat(values[entry], out, width) * load(table, outer[entry], width)
+        row = splat(values[entry], out, width) * load(table, inner_start + inner[entry], width)
+        if len(modes) > 1:
+            row = row * load(table, outer[entry], width)
         for m in range(uint64(1), uint64(len(modes) - 1)):
             row = row * load(table, offsets[m] + coords[uint64(modes[m]), entry], width)
-        row = row * load(table, inner_start + inner[entry], width)
         if not is_sorted:
             add_to(out, targets[entry], row)
         elif targets[entry] == target:  # a sum in registers does not wait for the last store
@@ -54,7 +55,7 @@ def coords_mttkrp(
     coords: Array, values: Array, factors: Sequence[Array], mode: int, is_rough: bool = False
 ) -> Array:
     out = np.empty(factors[mode].shape, values.dtype)
-    if is_small(coords.size * out.shape[1]) or len(factors) < 3:
+    if is_small(coords.size * out.shape[1]):
         return reference.coords_mttkrp(coords, values, factors, mode)
     modes, dtype = np.array(without(range(len(factors)), mode)), "f4" if is_rough else out.dtype
     arrays = frozen(coords), frozen(values), modes, mode

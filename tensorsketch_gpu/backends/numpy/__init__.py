@@ -23,5 +23,6 @@ from .solves import cp_update, gram_power
 from .spectra import irfft, multiply_spectra, rfft, sketch_power
 from .subchain import sparse_ring, subchain_rows
 from .tree import draw_from_tree
+from .unimodal import unimodal
 
 name = "numpy"

@@ -13,7 +13,13 @@ Examples
 
 from typing import Any
 
-from .cp import non_negative_parafac, non_negative_parafac_hals, parafac, randomised_parafac
+from .cp import (
+    constrained_parafac,
+    non_negative_parafac,
+    non_negative_parafac_hals,
+    parafac,
+    randomised_parafac,
+)
 from .handover import THEIRS, estimator, handed_over
 from .ring import tensor_ring, tensor_ring_als, tensor_ring_als_sampled, tensor_train
 from .tuckers import non_negative_tucker, non_negative_tucker_hals, partial_tucker, tucker
@@ -22,6 +28,7 @@ __all__ = [
     "CP",
     "CP_NN",
     "CP_NN_HALS",
+    "ConstrainedCP",
     "RandomizedCP",
     "TensorRing",
     "TensorRingALS",
@@ -30,6 +37,7 @@ __all__ = [
     "Tucker",
     "Tucker_NN",
     "Tucker_NN_HALS",
+    "constrained_parafac",
     "non_negative_parafac",
     "non_negative_parafac_hals",
     "non_negative_tucker",
@@ -47,6 +55,7 @@ __all__ = [
 CP = estimator("CP", "parafac")
 CP_NN = estimator("CP_NN", "non_negative_parafac")
 CP_NN_HALS = estimator("CP_NN_HALS", "non_negative_parafac_hals")
+ConstrainedCP = estimator("ConstrainedCP", "constrained_parafac")
 RandomizedCP = estimator("RandomizedCP", "randomised_parafac")
 Tucker = estimator("Tucker", "tucker")
 Tucker_NN = estimator("Tucker_NN", "non_negative_tucker")

@@ -57,8 +57,23 @@ class CPCompletion(Completion[FactorState]):
         )
 
 
-class RowALS(ExactALS):
+class RowGrams:
     """A row's Gram matrix sums products of the other factors' squares: it is an MTTKRP."""
+
+    def __init__(self, observed: Observed, rank: int) -> None:
+        ops, self._observed = observed.values.ops, observed
+        places, dtype = upper_triangle(ops, rank), _precision_of_grams(observed, rank)
+        self._squares = PerFactor(
+            lambda factor: packed_squares(ops, factor.matrix, places).astype(dtype, copy=False)
+        )
+
+    def __call__(self, state: FactorState, mode: int) -> Array:
+        """Each as its upper triangle, row by row."""
+        return self._observed.pattern_mttkrp(self._squares(dict(enumerate(state.factors))), mode)
+
+
+class RowALS(ExactALS):
+    """Each row solves its own normal equations."""
 
     family: CPFamily
     observed: Observed
@@ -68,16 +83,12 @@ class RowALS(ExactALS):
         ops, rank = self.ops, family.widths[0]
         self.observed = observed
         self._identity = ops.xp.eye(rank)
-        places = upper_triangle(ops, rank)
-        dtype = _precision_of_grams(observed, rank)
-        self._squares = PerFactor(
-            lambda factor: packed_squares(ops, factor.matrix, places).astype(dtype, copy=False)
-        )
+        self._grams = RowGrams(observed, rank)
 
     def update(self, state: FactorState, mode: int) -> FactorState:
         ops, previous = self.ops, state.factors[mode].matrix
         step = self.family.objective.penalties[mode].fused_step()
-        grams = self.observed.pattern_mttkrp(self._squares(dict(enumerate(state.factors))), mode)
+        grams = self._grams(state, mode)
         product = self.family.product(self.observed.values, state, mode)
         start = previous * state.weights.astype(previous.dtype) if step.descents else previous
         solution = ops.solve_rows(grams, product, start, step)

@@ -1,6 +1,10 @@
 """What a CP model may be held to."""
 
-from collections.abc import Iterable
+import collections
+import functools
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +12,8 @@ from ...data.source import Source
 from ...intake import checks
 from ...objectives.objective import LOSSES, Objective
 from ...objectives.penalties import NonNegative, Penalty, WeightRidge
+from ...objectives.shapes import Smooth, Sparse, Unimodal
+from ...objectives.weak_zeros import WeakZeros
 from ..options import Options
 
 
@@ -27,6 +33,75 @@ def checked_fixed_modes(fixed_modes: object, source: Source, init: object) -> fr
     if fixed and isinstance(init, str):
         raise ValueError("fixed_modes needs a model as init, whose factors they keep")
     return fixed
+
+
+def _strengths(name: str, value: object, source: Source, most: float) -> dict[int, float]:
+    """By mode, without those of 0."""
+    if not isinstance(value, Mapping | None):
+        raise TypeError(f"{name} must map modes to strengths, such as {{0: 0.1}}, not {value!r}")
+    found: dict[int, float] = {}
+    for mode, strength in (value or {}).items():
+        if (strength := checks.non_negative(f"each strength of {name}", strength)) > most:
+            raise ValueError(
+                f"{name} is a share of the strength that would empty the factor, so it must be "
+                f"from 0 to 1, not {strength:g}"
+            )
+        found |= dict.fromkeys(_modes(name, [mode], source) if strength else (), strength)
+    return found
+
+
+Shaping = Callable[[Penalty], Penalty]
+
+
+class OwnShapes(NamedTuple):
+    """What `checked_shapes` gives, for a drop-in to pass as `l1`."""
+
+    by_mode: dict[int, list[Shaping]]
+
+
+def checked_shapes(
+    l1: object, smooth: object, unimodal: object, source: Source
+) -> dict[int, list[Shaping]]:
+    """For each mode that has any, what adds its penalties on shapes, the innermost first."""
+    shapes: dict[int, list[Shaping]] = collections.defaultdict(list)
+    for mode, strength in _strengths("smooth", smooth, source, math.inf).items():
+        shapes[mode].append(functools.partial(Smooth, smoothing=strength))
+    for mode in _modes("unimodal", () if unimodal is None else unimodal, source):
+        shapes[mode].append(Unimodal)
+    for mode, share in _strengths("l1", l1, source, 1).items():
+        shapes[mode].append(functools.partial(Sparse, share=share))
+    return shapes
+
+
+def with_shapes(
+    objective: Objective, shapes: Mapping[int, Sequence[Shaping]], options: Options
+) -> Objective:
+    if not shapes:
+        return objective
+    options.require_exact("l1, smooth or unimodal")
+    if not objective.loss.is_quadratic:
+        raise ValueError(
+            "l1, smooth and unimodal are penalties on the squared loss; leave them out for "
+            f"loss={objective.loss.name!r}, or fit log1p of the counts with nonnegative=True"
+        )
+    penalties = list(objective.penalties)
+    for mode, additions in shapes.items():
+        shaped: Penalty = WeightRidge(penalties[mode].ridge)
+        for add in additions:
+            shaped = add(shaped)
+        penalties[mode] = NonNegative(shaped) if penalties[mode].is_nonnegative else shaped
+    return objective._replace(penalties=penalties)
+
+
+def with_zero_weight(objective: Objective, zero_weight: object, options: Options) -> Objective:
+    if zero_weight is None:
+        return objective
+    options.require_exact("zero_weight")
+    if not objective.loss.is_quadratic:
+        raise ValueError(f"zero_weight is for the squared loss, not loss={objective.loss.name!r}")
+    if (weight := checks.non_negative("zero_weight", zero_weight)) == 0:
+        raise ValueError("zero_weight must be above 0; to ignore absent entries, use mask='stored'")
+    return objective._replace(loss=WeakZeros(weight))
 
 
 def checked_objective(

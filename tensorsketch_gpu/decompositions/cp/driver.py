@@ -1,6 +1,6 @@
 """CP decomposition by alternating least squares."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
 from ...backends import Backend
@@ -23,10 +23,18 @@ from ..routes.sampled import Sampled
 from ..routes.subset import Subset
 from ..tucker.family import unknowns
 from .completion import ByRows, CPCompletion
-from .constraints import checked_fixed_modes, checked_objective
+from .constraints import (
+    OwnShapes,
+    checked_fixed_modes,
+    checked_objective,
+    checked_shapes,
+    with_shapes,
+    with_zero_weight,
+)
 from .family import CPFamily
 from .finishing import finisher
 from .poisson import Counts
+from .shaped import Shaped
 from .through_tucker import ThroughTucker
 
 METHODS = ("auto", "full", *samplers.METHODS, "tucker")
@@ -39,6 +47,7 @@ ROUTES: Sequence[AlsRoute[FactorState]] = (
     ByRows(),
     Counts(),
 )
+SHAPED = Shaped(ROUTES)
 
 
 def cp_als(
@@ -58,6 +67,10 @@ def cp_als(
     loss: str = "squared",
     nonnegative: bool | Sequence[int | str] = False,
     ridge: float = 0.0,
+    l1: Mapping[int | str, float] | None = None,
+    smooth: Mapping[int | str, float] | None = None,
+    unimodal: Sequence[int | str] | None = None,
+    zero_weight: float | None = None,
     fixed_modes: Sequence[int | str] | None = None,
     callback: Callable[[CPTensor], object] | None = None,
     progress: bool | None = None,
@@ -117,6 +130,18 @@ def cp_als(
     ridge : float
         Adds this times the sum of the squared weights to the squared residual, which stops
         components from growing large and cancelling each other.
+    l1 : dict, optional
+        Make the factors of these modes sparse. Each strength is a share, from 0 to 1, of the one
+        that would empty the factor; ``{0: 0.05}`` is mild.
+    smooth : dict, optional
+        Make the factors of these modes smooth. At 1, a column's squared second differences count as
+        much as its squared misfit. They follow the spacing of numeric or time labels, and a slice
+        that is missing is filled from its neighbours.
+    unimodal : sequence of int or str, optional
+        Modes in which each column must rise and then fall.
+    zero_weight : float, optional
+        For clicks, purchases and links: the weight of each zero that is not stored [4]_. The other
+        entries have `entry_weights`, or 1.
     fixed_modes : sequence of int or str, optional
         Modes whose factors in `init` are kept. They come back unchanged, so the components keep
         their order. The other modes may be of new samples, of any number and labels.
@@ -151,6 +176,7 @@ def cp_als(
     .. [2] Chi and Kolda, "On tensors, sparsity, and nonnegative factorizations", 2012.
     .. [3] Zhao, Zhang and Cichocki, "Bayesian CP factorization of incomplete tensors with
        automatic rank determination", 2015.
+    .. [4] Hu, Koren and Volinsky, "Collaborative filtering for implicit feedback datasets", 2008.
 
     Examples
     --------
@@ -159,7 +185,10 @@ def cp_als(
     >>> weights.round(6), factors[1].round(6).T
     (array([25.]), array([[0.6, 0.8]]))
     """
-    source, rank = take_masked(X, mask, entry_weights), checks.integer("rank", rank)
+    source, rank = (
+        take_masked(X, mask, entry_weights, has_weak_zeros=zero_weight is not None),
+        checks.integer("rank", rank),
+    )
     options = Options(
         method, samples, sketch_size, max_iter, tol, callback, progress, backend, restarts
     ).checked("cp_als", METHODS, rng)
@@ -170,6 +199,12 @@ def cp_als(
     require_few_modes(source)
     options.require_suited(source, rank)
     objective = checked_objective(loss, nonnegative, ridge, fixed, source, options)
+    # A drop-in may pass its own kinds of shapes.
+    shapes = (
+        l1.by_mode if isinstance(l1, OwnShapes) else checked_shapes(l1, smooth, unimodal, source)
+    )
+    shapes = {mode: additions for mode, additions in shapes.items() if mode not in fixed}
+    objective = with_zero_weight(with_shapes(objective, shapes, options), zero_weight, options)
     if method == "tucker":
         options.require_rows(unknowns([min(rank, size) for size in source.shape]))
 
@@ -180,7 +215,7 @@ def cp_als(
         return CPFamily(ops, source.shape, rank, objective, fixed, first_mode, given)
 
     def fit(source: Source, options: Options, _: float = 0) -> CPTensor:
-        routes = [*ROUTES, Sampled(), ThroughTucker()]
+        routes = [SHAPED] if objective.is_shaped else [*ROUTES, Sampled(), ThroughTucker()]
         return decompose(source, options, family_on, routes, CPTensor, finisher)
 
     if source.function:

@@ -1,16 +1,20 @@
 """The CP model as the ALS methods see it: unit columns, with the scale in the weights."""
 
+import copy
 import math
 from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from ...backends import Array, Backend
-from ...backends.algebra import hadamard, normal_matrix, reciprocal, replaced
+from ...backends.algebra import column_sums, hadamard, normal_matrix, reciprocal, replaced
 from ...backends.memory import require_memory
 from ...data.base import Form, Searchable, TensorData
+from ...intake.warning import warn
 from ...objectives.objective import Objective
+from ...objectives.penalties import Penalty
 from ...objectives.prior import Prior
+from ...objectives.shapes import Charges
 from ...sampling.designs import KhatriRaoDesign
 from ...sampling.rows import Factor, unit_columns
 from ...solvers.als.stages import Search
@@ -27,6 +31,19 @@ _TILT = 0.1  # the length of what is added to a start's unit vectors: enough to 
 
 def _matrices(state: FactorState) -> list[Array]:
     return [factor.matrix for factor in state.factors]
+
+
+def _has_a_sign(penalty: Penalty) -> bool:
+    """Whether a column that meets it may fail to once it is negated."""
+    return penalty.is_nonnegative or penalty.is_unimodal
+
+
+def _peaked(ops: Backend, matrix: Array, may_turn: bool) -> tuple[Array, Array]:
+    """The nearest single-peaked columns, and -1 for each valley that was turned into a peak."""
+    peaks, valleys = (ops.unimodal(sign * matrix.astype(np.float64)) for sign in (1, -1))
+    is_valley = (column_sums(ops, valleys * valleys - peaks * peaks) > 0) & may_turn
+    turned = ops.xp.where(is_valley, valleys, peaks), ops.xp.where(is_valley, -1, 1)
+    return turned[0].astype(matrix.dtype), turned[1].astype(matrix.dtype)
 
 
 class CPFamily(FactorFamily):
@@ -58,16 +75,28 @@ class CPFamily(FactorFamily):
     def state_of(self, form: Form) -> FactorState:
         """Made feasible, with the weights' signs moved to a mode that is solved for."""
         weights, *matrices = form.arrays
-        unbound = [mode for mode in self.modes if mode not in self.objective.nonnegative]
-        signed = (unbound or self.modes)[0]
-        matrices[signed] = matrices[signed] * self.ops.xp.where(weights < 0, -1, 1).astype(
-            matrices[0].dtype
-        )
-        matrices = [
-            abs(m) if n in self.objective.nonnegative else m for n, m in enumerate(matrices)
-        ]
-        factors, norms = zip(*(unit_columns(self.ops, matrix) for matrix in matrices))
+        ops, penalties = self.ops, self.objective.penalties
+        signed = next((n for n in self.modes if not _has_a_sign(penalties[n])), None)
+        signs = ops.xp.where(weights < 0, -1, 1).astype(matrices[0].dtype)
+        for mode, penalty in enumerate(penalties):
+            if penalty.is_nonnegative:
+                matrices[mode] = abs(matrices[mode])
+            if penalty.is_unimodal:
+                matrices[mode], turns = _peaked(ops, matrices[mode], may_turn=signed is not None)
+                signs = signs * turns
+        if signed is not None:
+            matrices[signed] = matrices[signed] * signs
+        factors, norms = zip(*(unit_columns(ops, matrix) for matrix in matrices))
         return FactorState(factors, abs(weights).astype(np.float64) * hadamard(norms))
+
+    def relaxed(self) -> "CPFamily":
+        """Without the penalties on shapes."""
+        twin, penalties = copy.copy(self), self.objective.penalties
+        twin.objective = self.objective._replace(penalties=[p.relaxed() for p in penalties])
+        return twin
+
+    def charges(self, state: FactorState) -> Charges:
+        return Charges(self.ops, self.objective.penalties, _matrices(state), state.weights)
 
     def start_from(self, directions: Directions, mode: int, key: int) -> Array:
         """Exact singular vectors can be a saddle, so they are tilted; any more are mixtures."""
@@ -93,7 +122,15 @@ class CPFamily(FactorFamily):
         form = self._tidied(state)
         if is_final:
             warn_if_degenerate(self.ops, form)
+            self._warn_if_emptied(state)
         return form
+
+    def _warn_if_emptied(self, state: FactorState) -> None:
+        has_l1 = any(penalty.threshold for penalty in self.objective.penalties)
+        if has_l1 and (count := self.ops.count_true(state.weights == 0)):
+            warn(
+                f"l1 has emptied {count} of the {self.widths[0]} components; lower it, or the rank"
+            )
 
     def priors_of(self, state: FactorState, result: Form) -> Sequence[Prior | None]:
         if not state.pseudocount:
@@ -118,7 +155,7 @@ class CPFamily(FactorFamily):
         """Fixed factors come back as given, so with those nothing is reordered."""
         ops, form = self.ops, self.form_of(state)
         if (given := self._given) is None:
-            return form.normalised(ops, turn=not self.objective.nonnegative)
+            return form.normalised(ops, turn=not any(map(_has_a_sign, self.objective.penalties)))
         weights, factors = state.weights, list(form.factors)
         for mode in self._fixed:
             factors[mode] = given.factors[mode].copy()
@@ -136,24 +173,10 @@ class CPFamily(FactorFamily):
         is_shared = self.objective.penalties[mode].depends_on_scale
         return state.weights ** (1 / len(self.widths)) if is_shared else state.weights
 
-    def _unfused_solution(
-        self, state: FactorState, mode: int, gram: Array, product: Array
-    ) -> Array:
-        """The factor times the weights. The other modes hold what is not this one's share."""
-        ops, penalty, scales = self.ops, self.objective.penalties[mode], self.scales(state, mode)
-        rest = ops.xp.where(state.weights > 0, state.weights * reciprocal(ops, scales), 1)
-        start = state.factors[mode].matrix * scales
-        solution = penalty.solve(ops, gram * rest * rest[:, None], product * rest, start)
-        return (solution * rest).astype(product.dtype)
-
     def solved(
         self, state: FactorState, mode: int, grams: list[Array], product: Array, step: float = 0.0
     ) -> FactorState:
         xp, penalty = self.ops.xp, self.objective.penalties[mode]
-        if not penalty.is_fused:
-            solution = self._unfused_solution(state, mode, hadamard(grams), product)
-            factor, weights = unit_columns(self.ops, solution)
-            return FactorState(replaced(state.factors, mode, factor), weights)
         how = penalty.fused_step(step)
         if penalty.depends_on_scale:
             rest = xp.where(state.weights > 0, state.weights, 1) ** (2 - 2 / len(self.widths))
@@ -169,9 +192,9 @@ class CPFamily(FactorFamily):
         return state.weights @ hadamard(factor.gram for factor in state.factors) @ state.weights
 
     def penalty(self, state: FactorState) -> float:
-        total = 0.0
+        total = self.charges(state).total() if self.objective.is_shaped else 0.0
         for mode, penalty in enumerate(self.objective.penalties):
-            if penalty.has_value:
+            if penalty.ridge:
                 value = penalty.value(
                     self.ops, state.factors[mode].matrix * self.scales(state, mode)
                 )

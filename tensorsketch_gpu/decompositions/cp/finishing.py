@@ -120,7 +120,7 @@ def finisher(job: Job[FactorState], method: Method[FactorState]) -> Finisher[Fac
     moves = functools.partial(movement, solver.ops)
     if isinstance(method, PoissonAPR):
         return Finisher(RowNewton(method), moves, sweep * (2 + rank / 8))
-    if not all(penalty.is_fused for penalty in family.objective.penalties):
+    if family.objective.is_shaped or (method.observed and method.observed.has_weak_zeros):
         return Finisher(method, moves, sweep)
     # The gradient takes about half of a sweep's passes, and half of the iterations are usual.
     cost = 1.5 * sweep + job.host_costs.conjugate_gradients(method.data.shape, rank, CG_STEPS / 2)

@@ -217,7 +217,10 @@ def rank_sweep(
     >>> tsg.rank_sweep(X, [1, 2], rng=0).fits[:, 0].round(3)
     array([0.4, 1. ])
     """
-    source = take_masked(X, mask, options.pop("entry_weights", None))
+    has_weak_zeros = options.get("zero_weight") is not None
+    source = take_masked(X, mask, options.pop("entry_weights", None), has_weak_zeros=has_weak_zeros)
+    if has_weak_zeros and holdout is not None:
+        raise ValueError("holdout cannot go with zero_weight; hide some entries, and judge by top")
     source.require_no_function("rank_sweep")
     ranks = tuple(checks.integer("each of ranks", rank) for rank in ranks)
     checks.integer("the number of ranks", len(ranks))

@@ -30,13 +30,16 @@ def can_fill(job: Job[State]) -> bool:
 
 
 def shrinks(job: Job[State]) -> bool:
-    return job.options.is_auto and not job.family.objective.is_penalised
+    has_gaps = not (job.observed and job.observed.has_weak_zeros)
+    return job.options.is_auto and has_gaps and not job.family.objective.is_penalised
 
 
 def observed_and_starts(job: Job[State]) -> tuple[Observed, Starts]:
     """A dense tensor of which little is observed is swept as a sparse one. A sparse one of which
     much is observed gets the better start of a dense one."""
     observed = dense = cast(Observed, job.observed)
+    if observed.has_weak_zeros:
+        return observed, job.starts_on(observed.values)
     is_scarce = job.costs.prefers_stored(observed.share)
     data = observed.values
     if isinstance(data, SparseKind) and not is_scarce and data.can_hold(4 * math.prod(data.shape)):
@@ -50,7 +53,7 @@ def observed_and_starts(job: Job[State]) -> tuple[Observed, Starts]:
 
 
 def searched(job: Job[State], stage: Stage[State], observed: Observed, key: int) -> Stage[State]:
-    is_auto = job.options.is_auto
+    is_auto = job.options.is_auto and not observed.has_weak_zeros
     return stage._replace(search=masked_search(observed, job.family, key) if is_auto else None)
 
 

@@ -50,6 +50,14 @@ def _verified(stages: Iterable[Stage[State]], record: Record[State]) -> Iterator
             yield from _verified([sequel], record)
 
 
+def best_state(attempt: Attempt[State], max_iter: int, tol: float) -> State:
+    """Of a run that is part of another's set-up, and that the user does not see."""
+    record, bar = _record_of_start(attempt, max_iter, tol), Progress(False, "", max_iter)
+    for stage in _verified(attempt.stages, record):
+        StageRun(stage, record, max_iter, tol, bar, lambda: None).converge()
+    return record.best.method.expand(record.best.state)
+
+
 def run_als(
     attempts: Iterable[Attempt[State]],
     controls: Controls[Result],

@@ -73,7 +73,7 @@ class SettlingRun(StageRun[State]):
                 move = settling.movement(before, record.best.state)
                 moves.append(move.distance)
                 record.settled = quality.is_exact or way_to_go(moves) < _NEAR
-                has_met_tol = quality.is_exact or gain < quality.least_gain(self._tol)
+                has_met_tol = quality.is_exact or gain <= quality.least_gain(self._tol)
                 if has_met_tol and (record.settled or move.has_no_limit):
                     return True
             if has_met_tol and record.sweeps >= last_sweep:

@@ -118,10 +118,14 @@ class ExactALS(ExactMethod[FactorState]):
     ) -> None:
         self.data, self.ops, self.family, self.modes = data, data.ops, family, family.modes
         self._extrapolation, self._whole = Extrapolation(extrapolate), whole
-        self._read_from(data.rough() if extrapolate else data)
+        self._set_rough(extrapolate and data.rough() is not data)
 
-    def _read_from(self, data: TensorData) -> None:
-        self._reader, self._meter = data, Meter(self.data, self._whole, data is not self.data)
+    def _set_rough(self, is_rough: bool) -> None:
+        self._is_rough, self._meter = is_rough, Meter(self.data, self._whole, is_rough)
+
+    @property
+    def _reader(self) -> TensorData:
+        return self.data.rough() if self._is_rough else self.data
 
     def update(self, state: FactorState, mode: int) -> FactorState:
         family, self._stale = self.family, False
@@ -143,15 +147,15 @@ class ExactALS(ExactMethod[FactorState]):
         return self._meter.quality(explained, lambda: family.form_of(state), family.penalty(state))
 
     def sharpen(self) -> bool:
-        if self._reader is self.data:
+        if not self._is_rough:
             return self._meter.sharpen()
-        self._read_from(self.data)
+        self._set_rough(False)
         self._stale = True
         return True
 
     def learn(self, quality: Quality) -> bool:
-        if quality.fit > MOST_ROUGH_FIT and self._reader is not self.data:
-            self._read_from(self.data)
+        if quality.fit > MOST_ROUGH_FIT and self._is_rough:
+            self._set_rough(False)
         return self._extrapolation.learn(quality)
 
     def forget(self) -> None:

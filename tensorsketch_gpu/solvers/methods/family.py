@@ -44,7 +44,7 @@ class Family(ABC, Generic[State]):
     def is_constrained(self) -> bool:
         """In a way that a change of basis would not keep."""
         is_fixed = len(self.modes) < len(self.widths)
-        return is_fixed or any(p.is_nonnegative or not p.is_fused for p in self.objective.penalties)
+        return is_fixed or bool(self.objective.nonnegative) or self.objective.is_shaped
 
     @abstractmethod
     def state_of(self, form: Form) -> State:

@@ -1,0 +1,80 @@
+"""Trials of the penalties on shapes, and of weak zeros. Each must beat the fit without it."""
+
+import numpy as np
+
+import tensorsketch_gpu as tsg
+
+from . import judges
+
+_TIMES = np.linspace(0, 1, 60)[:, None]
+PENALTIES = {
+    "l1": {"l1": {0: 0.04}},
+    "smooth": {"smooth": {1: 30.0}},
+    "unimodal": {"unimodal": [1]},
+    "all three": {"l1": {0: 0.04}, "smooth": {1: 30.0}, "unimodal": [1], "nonnegative": [0, 1]},
+}
+INPUTS = ("dense", "stored", "masked", "weighted")
+
+
+def peaks(seed):
+    """Sparse scores and smooth peaks, and their tensor in noise as strong as itself."""
+    rng = np.random.default_rng(seed)
+    scores = (1 + rng.random((24, 3))) * (np.arange(24)[:, None] % 3 == np.arange(3))
+    curves = np.exp(-(((_TIMES - [0.3, 0.5, 0.7]) / 0.15) ** 2))
+    truth = tsg.CPTensor(None, [scores, curves, rng.standard_normal((8, 3))])
+    clean = truth.to_dense()
+    return clean + clean.std() * rng.standard_normal(clean.shape), truth
+
+
+def _misfit(model, truth, mode):
+    """Of the planted unit columns, each from its nearest."""
+    cosines = abs(judges.unit(truth.factors[mode]).T @ judges.wide(model.factors[mode]))
+    return np.sqrt(1 - cosines.max(axis=1).clip(max=1) ** 2).mean()
+
+
+def is_unimodal(columns):
+    steps = np.diff(columns * np.sign(columns.sum(axis=0)), axis=0)
+    return not (np.logical_or.accumulate(steps < 0) & (steps > 0)).any()
+
+
+def _as_given(X, kind, seed):
+    chances = np.random.default_rng(seed).random(X.shape)
+    if kind == "stored":
+        return tsg.SparseTensor(np.nonzero(X), X[X != 0], X.shape), {}
+    more = {"masked": {"mask": chances < 0.7}, "weighted": {"entry_weights": 0.5 + chances}}
+    return X, more.get(kind, {})
+
+
+def shape_faults(trial, seed, backend):
+    X, truth = peaks(seed)
+    X, options = _as_given(X.astype(trial.dtype), trial.family, seed)
+    options |= {"backend": backend}
+    asked = PENALTIES[trial.variant]
+    plain, model = (tsg.cp_als(X, 3, rng=seed, **options, **more) for more in ({}, asked))
+    for mode in {mode for name in ("l1", "smooth", "unimodal") for mode in asked.get(name, ())}:
+        if not (own := _misfit(model, truth, mode)) < 0.9 * (bound := _misfit(plain, truth, mode)):
+            yield f"mode {mode} is off by {own:.3f}, and by {bound:.3f} without the penalty"
+    scores, curves, _ = map(judges.wide, model.factors)
+    if "l1" in asked and not 0.4 < (zeros := np.mean(scores == 0)) <= 2 / 3:
+        yield f"{zeros:.0%} of the scores are zero, of a planted 67%"
+    if "unimodal" in asked and not is_unimodal(curves):
+        yield "a curve has two peaks"
+    yield from judges.own_rows(model, X, options)
+
+
+def weak_zero_faults(trial, seed, backend):
+    """Users of four tastes have each met a third of their items. The others must be recommended,
+    and the objective must be that of the same weights written out."""
+    rng = np.random.default_rng(seed)
+    liked = np.arange(80)[:, None] % 4 == np.arange(60) % 4
+    met = liked & (rng.random(liked.shape) < 0.35)
+    X = tsg.SparseTensor(np.nonzero(met), np.ones(met.sum(), trial.dtype), met.shape)
+    model = tsg.cp_als(X, 4, zero_weight=0.1, ridge=0.001, rng=seed, backend=backend)
+    guesses, weights = judges.wide(model.to_dense()), np.where(met, 1, 0.1)
+    best = np.where(met, -np.inf, guesses).argmax(axis=1)
+    if not (hits := liked[np.arange(80), best].mean()) > 0.95:
+        yield f"{hits:.0%} of the recommendations are liked"
+    error = np.sqrt(np.sum(weights * (met - guesses) ** 2) / met.sum())
+    if not abs(model.report.error - error) < 1e-3:
+        yield f"the error is {error:.4f}, but the report says {model.report.error:.4f}"
+    yield from judges.own_rows(model, X, {"backend": backend})
