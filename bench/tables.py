@@ -104,7 +104,7 @@ JOBS = {
     ],
     "penalties": [
         Job("EEG, single-peaked in time", "UnimodalEEG", [TENSORLY], OBJECTIVE),
-        Job("The same, non-negative", "SparseParts", [TENSORLY], OBJECTIVE),
+        Job("Hyperspectral image, non-negative with L1", "SparseParts", [TENSORLY], OBJECTIVE),
         Job("Faces as a matrix, non-negative with L1", "SparseCoupled", ["MatCoupLy"], OBJECTIVE),
         Job("NMF of word counts, 100,000 × 20,000", "LargeNMF", SKLEARN, OBJECTIVE),
         Job("NMF of docstrings", "DocstringNMF", SKLEARN, OBJECTIVE),

@@ -14,7 +14,7 @@ from .intake.label_matching import indices_among
 from .intake.label_order import dates_of, is_sequence
 from .intake.labels import Labelling, labelling_of
 from .sampling.leverage import leverage_scores
-from .tensors.components import host_factors, leaders, shortened
+from .tensors.components import Leader, host_factors, leaders, shortened
 from .tensors.cp import CPTensor
 from .tensors.diagnostics import slice_errors
 from .tensors.interpolative import InterpolativeDecomposition
@@ -121,9 +121,11 @@ def _legend(figure: Any, handles: list[Any], groups: Array) -> None:
 
 def _bars(axis: Any, column: Array, labelling: Labelling, mode: int, top: int) -> None:
     entries = leaders(column, labelling, mode, top)
+    if len(column) <= top:  # all are shown, so every component has them in the same order
+        entries = [Leader(labelling.label_of(mode, n), float(x)) for n, x in enumerate(column)]
     colours = [_POSITIVE if entry.value > 0 else _NEGATIVE for entry in entries]
     axis.barh(range(len(entries)), [entry.value for entry in entries], color=colours)
-    axis.set_yticks(range(len(entries)), [shortened(entry.label, 22) for entry in entries], **_TEXT)
+    axis.set_yticks(range(len(entries)), [shortened(entry.label, 36) for entry in entries], **_TEXT)
     axis.set_ylim(top - 0.5, -0.5)
 
 

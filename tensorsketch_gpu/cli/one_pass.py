@@ -1,9 +1,11 @@
-"""``tensorsketch tucker --one-pass``: stack files along a new first mode, reading each once."""
+"""``tensorsketch tucker --one-pass``: stack or join files, reading each once."""
 
 import argparse
 import contextlib
+import itertools
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -46,25 +48,74 @@ def _read(path: Path, arguments: argparse.Namespace, client: Any) -> Any:
         raise ValueError(f"{path} holds a model, and not data")
     if client and as_sparse_tensor(tensor) is None:
         tensor = on_workers(tensor, one, max(len(client.nthreads()), 1))
-    return _as_slice(damped(tensor) if arguments.log1p else tensor)
+    return damped(tensor) if arguments.log1p else tensor
 
 
-def _sketched(arguments: argparse.Namespace, client: Any) -> TuckerSketch:
-    sketch, sizes = None, {"range_size": arguments.range_size, "core_size": arguments.core_size}
-    with Progress(None, "one pass", len(arguments.files), unit="file") as bar:
-        for number, path in enumerate(arguments.files):
-            block = _read(path, arguments, client)
-            shape, offset = block.shape[1:], [number] + [0] * (block.ndim - 1)
-            sketch = sketch or TuckerSketch((None, *shape), arguments.rank, arguments.rng, **sizes)
-            try:
-                if shape != sketch.shape[1:] and not isinstance(block, SparseTensor):
-                    raise ValueError(f"its shape is {shape}, and the first's {sketch.shape[1:]}")
-                sketch.update(block, offset, backend=arguments.backend)
-            except ValueError as error:
-                raise ValueError(f"cannot add {path}: {error}") from None
-            bar.show(number + 1)
-    assert sketch is not None
-    return sketch
+def _are_periods(tensors: list[Any]) -> bool:
+    """Whether two dense tensors have other labels along their first mode, as files by time do."""
+    labels = [split_labels(tensor)[1].labels_of(0) for tensor in tensors]
+    if (
+        len(labels) < 2
+        or any(own is None for own in labels)
+        or as_sparse_tensor(tensors[0]) is not None
+    ):
+        return False
+    return not set.intersection(*({*map(str, cast(Any, own))} for own in labels))
+
+
+def _blocks(arguments: argparse.Namespace, client: Any) -> Iterator[tuple[Any, list[Any]]]:
+    """Each file as a block of the stream, and the labels of its rows there."""
+    tensors = (_read(path, arguments, client) for path in arguments.files)
+    are_periods = _are_periods(ahead := list(itertools.islice(tensors, 2)))
+    for path in arguments.files:
+        tensor = ahead.pop(0) if ahead else next(tensors)
+        if not are_periods:
+            yield _as_slice(tensor), [str(path)]
+            continue
+        array, own = split_labels(tensor)
+        if (rows := own.labels_of(0)) is None or own.labels is None:
+            raise ValueError(
+                f"cannot add {path}: its first mode has no labels, as the others' have"
+            )
+        yield LabelledArray(array, Labelling((None, *own.labels[1:]), own.mode_names)), list(rows)
+
+
+class _Stream:
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self._arguments, self._rows = arguments, list[Any]()
+        self.sketch: TuckerSketch | None = None
+
+    def _add(self, block: Any, rows: list[Any]) -> None:
+        a, shape = self._arguments, block.shape[1:]
+        self.sketch = self.sketch or TuckerSketch(
+            (None, *shape), a.rank, a.rng, range_size=a.range_size, core_size=a.core_size
+        )
+        if shape != self.sketch.shape[1:] and not isinstance(block, SparseTensor):
+            raise ValueError(f"its shape is {shape}, and the first's {self.sketch.shape[1:]}")
+        offset = [len(self._rows)] + [0] * len(shape)
+        self._rows += rows
+        self.sketch.update(block, offset, backend=a.backend)
+
+    def read(self, client: Any) -> None:
+        files = self._arguments.files
+        with Progress(None, "one pass", len(files), unit="file") as bar:
+            for number, (block, rows) in enumerate(_blocks(self._arguments, client)):
+                try:
+                    self._add(block, rows)
+                except ValueError as error:
+                    raise ValueError(f"cannot add {files[number]}: {error}") from None
+                bar.show(number + 1)
+
+    def deliver(self) -> None:
+        """The model of what has been added, if anything has."""
+        if self.sketch is None or not self.sketch.shape[0]:
+            return
+        model = self.sketch.to_tucker(backend=self._arguments.backend)
+        own, rows = labelling_of(model), self._rows[: model.shape[0]]
+        labels = [rows, *(own.labels or [None] * len(model.shape))[1:]]
+        model._labelling = take_labels(labels, model.shape)._replace(mode_names=own.mode_names)
+        lines = [describe_error(model), *describe_model(model, self._arguments.top)]
+        deliver(model, model, lines, self._arguments)
 
 
 def run_one_pass(arguments: argparse.Namespace) -> None:
@@ -72,9 +123,11 @@ def run_one_pass(arguments: argparse.Namespace) -> None:
         flag = given[0].replace("_", "-")
         raise ValueError(f"--{flag} does not go with --one-pass, which makes no sweeps; drop one")
     has_cluster = arguments.workers is not None or arguments.scheduler
-    with connected(arguments) if has_cluster else contextlib.nullcontext() as client:
-        model = _sketched(arguments, client).to_tucker(backend=arguments.backend)
-    own = labelling_of(model)
-    labels = [list(map(str, arguments.files)), *(own.labels or [None] * len(model.shape))[1:]]
-    model._labelling = take_labels(labels, model.shape)._replace(mode_names=own.mode_names)
-    deliver(model, model, [describe_error(model), *describe_model(model, arguments.top)], arguments)
+    stream = _Stream(arguments)
+    try:
+        with connected(arguments) if has_cluster else contextlib.nullcontext() as client:
+            stream.read(client)
+    except KeyboardInterrupt:
+        stream.deliver()
+        raise
+    stream.deliver()

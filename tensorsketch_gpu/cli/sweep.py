@@ -5,8 +5,11 @@ import json
 import math
 from typing import Any
 
+import numpy as np
+
 from .. import plot
-from ..decompositions.cp.rank_sweep import RankSweep, rank_sweep
+from ..decompositions.cp.rank_sweep import RankSweep, SweepInterrupted, rank_sweep
+from ..solvers.als.interruption import Interrupted
 from .cluster import add_cluster_options, opened_input
 from .decompose import CP_CONSTRAINTS, add_cp_constraints, integers, mode
 from .files import add_file_options, add_mask_option, add_seed_and_backend, check_outputs
@@ -44,11 +47,24 @@ def _run(arguments: argparse.Namespace) -> None:
         raise ValueError("-o saves the model of the best rank, which needs --holdout to choose it")
     with opened_input(arguments) as tensor:
         options = {name: getattr(arguments, name) for name in _KEYWORDS}
-        sweep = rank_sweep(tensor, arguments.ranks, **mask_options(arguments), **options)
+        try:
+            sweep = rank_sweep(tensor, arguments.ranks, **mask_options(arguments), **options)
+        except SweepInterrupted as interruption:
+            _deliver(interruption.sweep, tensor, arguments)
+            raise
+        except Interrupted as interruption:  # no rank has ended, so there is one model so far
+            model = interruption.model
+            alone = (model.rank,), np.array([[model.report.fit]]), np.array([math.nan])
+            _deliver(RankSweep(*alone, {model.rank: model}), tensor, arguments)
+            raise
+    _deliver(sweep, tensor, arguments)
+
+
+def _deliver(sweep: RankSweep, tensor: Any, arguments: argparse.Namespace) -> None:
     best = sweep.best_rank
     text = f"{describe_tensor(tensor)}\n{sweep}" + (f"\nbest rank: {best}" if best else "")
     try:
-        write_files(sweep.models.get(best or 0), lambda: plot.rank_sweep(sweep), arguments)
+        write_files(sweep.models[best or sweep.ranks[0]], lambda: plot.rank_sweep(sweep), arguments)
     finally:
         print(_as_json(sweep) if arguments.json else text)
 

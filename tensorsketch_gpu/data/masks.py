@@ -11,7 +11,7 @@ from ..backends.algebra import without
 from ..backends.memory import require_memory
 from ..backends.moving import narrow_on
 from ..intake import checks
-from ..intake.alignment import Alignment
+from ..intake.alignment import Alignment, along_its_mode
 from ..intake.arrays import LazyArray, contiguous, is_instance, on_host, unwrap, where_it_lies
 from ..intake.foreign import is_sparse_matrix, take_nonzeros
 from ..intake.labelled import split_labels
@@ -29,6 +29,8 @@ def _per_entry(value: Any, name: str, source: Source) -> Any:
     """A mask or weights for a dense tensor. Entries that a labelled one does not have get 0."""
     if is_instance(value, "xarray", "DataArray") and (names := source.labelling.mode_names):
         value = value.expand_dims([name for name in names if name not in value.dims])
+    if is_instance(value, "pandas", "Series") and value.index.nlevels == 1:
+        value = along_its_mode(value, source.labelling, source.shape)
     value = Alignment(value, source.labelling, source.shape).result(False)
     if take_nonzeros(value, Nonzeros) is not None:
         raise TypeError(f"{name} must be a dense array; for a sparse X, pass mask='stored'")
@@ -103,6 +105,11 @@ def _of_sparse(source: Source, value: Any, mask: object, weights: Any, name: str
     # The tensor of a long table has no entry for a row that is absent, or whose value is NaN.
     is_table = source.labelling.mode_names is not None
     is_stored = isinstance(mask, str) and (mask == "stored" or is_table)
+    if isinstance(mask, str) and not is_stored:
+        warn(
+            f"{name} is sparse and its modes have no names, so under mask='finite' its absent "
+            "entries count as zeros; if they are missing, pass mask='stored'"
+        )
     if weights is None:
 
         def observe(ops: Backend, dtype: DType) -> Observed:
@@ -165,6 +172,11 @@ def take_masked(
     masks = []
     if is_instance(value, "numpy.ma", "MaskedArray") and np.ma.is_masked(value):
         value, masks = value.data, [~np.ma.getmaskarray(value)]
+    if is_instance(value, "dask.array", "Array") and is_instance(
+        value._meta, "numpy.ma", "MaskedArray"
+    ):
+        masks = [~value.map_blocks(np.ma.getmaskarray, meta=np.empty(0, bool))]
+        value = value.map_blocks(np.ma.getdata, meta=np.empty(0, value.dtype))
     source = take_tensor(value, name, min_order)
     if mask is None and weights is None and not masks:
         return source

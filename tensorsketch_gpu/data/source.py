@@ -126,6 +126,8 @@ def _lazy_source(array: LazyArray, name: str) -> Source:
 def _dense_source(value: Any, name: str) -> Source:
     if isinstance(value, LazyArray):
         return _lazy_source(value, name)
+    if hasattr(value, "to_tucker"):
+        raise TypeError(f"{name} is a sketch, which has no entries; pass its to_tucker()")
     array, origin = unwrap(value, name)
     dtype = working_dtype(array.dtype, name)
     return Source(

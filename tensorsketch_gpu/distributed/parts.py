@@ -38,7 +38,10 @@ def from_file(path: str, options: dict[str, Any]) -> Noted:
         found = load_part(Path(path), LoadOptions(**options, is_part=True))
     part = found if isinstance(found, EventTable) else as_sparse_tensor(found)
     if part is None:
-        raise ValueError(f"{path} holds a {type(found).__name__}, and not part of a sparse tensor")
+        raise ValueError(
+            f"{path} holds a {type(found).__name__}, and not part of a sparse tensor; to stack "
+            "dense files, save a model by tucker --one-pass, and decompose that"
+        )
     return Noted(part, notes)
 
 

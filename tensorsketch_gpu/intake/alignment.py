@@ -1,5 +1,6 @@
 """Where two labelled things meet, match their modes by name and their indices by label."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from ..backends import Array
 from .arrays import LazyArray, is_instance, on_host
 from .label_matching import matched
-from .labelled import split_labels
+from .labelled import row_labelling, split_labels
 from .labels import Labelling
 from .nonzeros import Nonzeros, stored_arrays
 from .warning import warn
@@ -56,6 +57,30 @@ def moved(array: Array, places: Array, size: int, axis: int, fill: Any = 0) -> A
     out = np.full((size, *array.shape[1:]), fill, np.result_type(array.dtype, fill))
     out[places[kept]] = array[kept]
     return np.moveaxis(out, 0, axis)
+
+
+def along_its_mode(series: Any, target: Labelling, shape: Sequence[int]) -> Array:
+    """A labelled Series, ready to broadcast, with 0 for the labels that it lacks. It lies along the
+    mode of its index's name, or else the one that has most of its labels, or the last of those."""
+    labels, values = row_labelling(series).labels_of(0), series.to_numpy()
+    modes = [n for n in range(len(shape)) if target.labels_of(n) is not None]
+    named = [n for n in modes if target.mode_names and target.mode_names[n] == series.index.name]
+    own, found = Labelling((labels,) * len(shape)), {}
+    for mode in named or range(len(shape)):
+        with contextlib.suppress(ValueError):  # they have none in common
+            if (places := places_among(own, target, mode)) is not None:
+                found[mode] = places
+            elif labels is not None and mode in modes:  # the same, in the same order
+                found[mode] = np.arange(len(values))
+    if not found:
+        if labels is not None and len(shape) - 1 in modes:
+            raise ValueError(
+                "the Series has no label of any mode; pass its values to go by position"
+            )
+        return values
+    mode = max(found, key=lambda n: (np.count_nonzero(found[n] >= 0), n))
+    values = moved(values, found[mode], shape[mode], 0, False)
+    return values.reshape([-1 if n == mode else 1 for n in range(len(shape))])
 
 
 class Alignment:

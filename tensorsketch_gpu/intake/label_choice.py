@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from .warning import warn
 
 # Without leading zeros, which mark a code such as 007.
 _WHOLE = re.compile(r"-?(0|[1-9]\d{0,18})([.,]0)?", re.A)
+_ROUND = re.compile(r"-?[1-9](\.\d+)?e\+\d\d", re.A)  # as R writes 100000
 _DECIMAL = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?(e-\d\d)?", re.A)
 
 
@@ -30,6 +32,7 @@ def _is_text(values: Array) -> bool:
 
 def as_numbers(texts: Sequence[str]) -> Array | None:
     """The numbers that the texts spell, unless that would lose anything, as from version 1.10."""
+    texts = [f"{Decimal(text):f}" if _ROUND.fullmatch(text) else text for text in texts]
     if all(map(_WHOLE.fullmatch, texts)):
         whole = [int(text[:-2] if text[-2:] in (".0", ",0") else text) for text in texts]
         return np.array(whole) if max(map(abs, whole), default=0) < 2**63 else None

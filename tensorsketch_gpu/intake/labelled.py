@@ -58,7 +58,9 @@ def _from_pandas(frame: Any) -> tuple[Any, Labelling]:
     is_nullable = any(
         not isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in frame.dtypes
     )
-    array = frame.to_numpy(float, na_value=np.nan) if is_nullable else frame.to_numpy()
+    kinds = {dtype.kind for dtype in frame.dtypes}
+    is_mixed = {"b"} < kinds <= set("biuf")  # as from get_dummies, which pandas makes objects of
+    array = frame.to_numpy(float, na_value=np.nan) if is_nullable or is_mixed else frame.to_numpy()
     numbered = tuple(size if own is None else None for own, size in zip(labels, array.shape))
     if all(numbered):
         return array, Labelling(numbered=numbered)

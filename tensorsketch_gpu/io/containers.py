@@ -40,6 +40,18 @@ def chosen_array(arrays: Mapping[str, Any], key: str | None) -> Any:
     return arrays[chosen_key(arrays, key and key.lstrip("/"))]
 
 
+def plain_array(arrays: Mapping[str, Any], key: str | None) -> Any:
+    """One of the arrays of HDF5 or Zarr, as it is stored."""
+    numeric = {name: array for name, array in arrays.items() if array.dtype.kind in "biuf"}
+    array = chosen_array(numeric, key)
+    if packing := _PACKING & set(array.attrs):
+        warn(
+            f"its numbers are as stored, without its {' and '.join(sorted(packing))}; apply "
+            "that yourself, or convert the file to NetCDF"
+        )
+    return on_disk(array)
+
+
 def require_small_vectors(arrays: Iterable[Any]) -> None:
     """xarray reads the coordinates as it opens a file."""
     for array in arrays:
@@ -59,15 +71,28 @@ def _variable(tree: Any, key: str | None) -> Any:
     return on_disk(found[chosen_key(found, key and key.lstrip("/"))])
 
 
-def read_netcdf(path: Path, options: LoadOptions, is_hdf5: bool) -> Any:
+def _netcdf_tree(path: Path, is_hdf5: bool, **decoding: bool) -> Any:
     xarray = need("xarray", "NetCDF files", "netcdf")
     if is_hdf5:
         need("h5netcdf", "NetCDF 4 files", "netcdf")
-        return _variable(xarray.open_datatree(path, engine="h5netcdf"), options.key)
+        return xarray.open_datatree(path, engine="h5netcdf", **decoding)
     try:
-        return _variable(xarray.DataTree(xarray.open_dataset(path, engine="scipy")), options.key)
+        return xarray.DataTree(xarray.open_dataset(path, engine="scipy", **decoding))
     except (TypeError, IndexError) as error:
         raise ValueError(f"the NetCDF file is cut off or damaged ({error})") from None
+
+
+def read_netcdf(path: Path, options: LoadOptions, is_hdf5: bool) -> Any:
+    try:
+        tree = _netcdf_tree(path, is_hdf5)
+    except ValueError as error:
+        if "decode_times" not in str(error):
+            raise
+        warn("its times are in units that no calendar has, so they stay numbers")
+        tree = _netcdf_tree(path, is_hdf5, decode_times=False)
+    from .validity import valid_only
+
+    return valid_only(_variable(tree, options.key))
 
 
 def _is_group(path: Path) -> bool:
@@ -78,8 +103,19 @@ def is_zarr(path: Path) -> bool:
     return _is_group(path) or (path / _ZARR_ARRAY).exists()
 
 
-def _has_dimensions(array: Any) -> bool:
-    return bool(getattr(array.metadata, "dimension_names", 0)) or "_ARRAY_DIMENSIONS" in array.attrs
+def _dimensions(array: Any) -> Any:
+    names = getattr(array.metadata, "dimension_names", None)
+    return names or array.attrs.get("_ARRAY_DIMENSIONS", ())
+
+
+def _shares_dimensions(arrays: Mapping[str, Any]) -> bool:
+    """As xarray needs. The levels of an image's pyramid share their names, but not their sizes."""
+    sizes = {
+        (path.rpartition("/")[0], name, size)
+        for path, array in arrays.items()
+        for name, size in zip(_dimensions(array), array.shape)
+    }
+    return 0 < len(sizes) == len({entry[:2] for entry in sizes})
 
 
 def _lone_array(path: Path, array: Any, options: LoadOptions) -> Any:
@@ -87,7 +123,7 @@ def _lone_array(path: Path, array: Any, options: LoadOptions) -> Any:
     root = folder = path.resolve()
     while root.parent != root and _is_group(root.parent):
         root = root.parent
-    if root != folder and _has_dimensions(array):
+    if root != folder and _dimensions(array):
         key = folder.relative_to(root).as_posix()
         return read_zarr(root, dataclasses.replace(options, key=key))
     if packing := _PACKING & set(array.attrs):
@@ -105,9 +141,8 @@ def read_zarr(path: Path, options: LoadOptions) -> Any:
     if (found := single_cell.read_group(store, options.key)) is not None:
         return found
     arrays = {name: x for name, x in store.members(max_depth=None) if hasattr(x, "shape")}
-    if not any(map(_has_dimensions, arrays.values())):
-        numeric = {name: x for name, x in sorted(arrays.items()) if x.dtype.kind in "biuf"}
-        return on_disk(chosen_array(numeric, options.key))
+    if not _shares_dimensions(arrays):
+        return plain_array(dict(sorted(arrays.items())), options.key)
     require_small_vectors(arrays.values())
     xarray = need("xarray", "labelled Zarr stores", "zarr")
     tree = xarray.open_datatree(path, engine="zarr", chunks=None, consolidated=False)

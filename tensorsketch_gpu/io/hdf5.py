@@ -5,8 +5,7 @@ from typing import Any
 
 from ..intake.extras import need
 from . import single_cell
-from .containers import chosen_array, read_netcdf, require_small_vectors
-from .limits import on_disk
+from .containers import plain_array, read_netcdf, require_small_vectors
 from .matlab import read_matlab_73
 from .options import LoadOptions
 
@@ -41,8 +40,10 @@ def read_hdf5(path: Path, head: bytes, options: LoadOptions) -> Any:
         return read_netcdf(path, options, is_hdf5=True)
     if (found := single_cell.read_group(file, options.key)) is not None:
         return found
-    arrays = {name: item for name, item in datasets.items() if item.dtype.kind in "biuf"}
-    return on_disk(chosen_array(arrays, options.key))
+    linked: Any = file.get(options.key) if options.key else None  # the visit passes over links
+    if options.key and getattr(linked, "shape", None) is not None and linked.file == file:
+        datasets[options.key.lstrip("/")] = linked
+    return plain_array(datasets, options.key)
 
 
 def _has_dimensions(datasets: dict[str, Any]) -> bool:

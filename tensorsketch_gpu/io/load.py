@@ -18,9 +18,10 @@ from .matrix_market import BANNER, read_matrix_market
 from .numpy_files import read_npy, read_npz
 from .options import LoadOptions
 from .single_cell import read_ten_x_folder
-from .streams import DAMAGE, decompressed, first_bytes
+from .streams import DAMAGE, decompressed, detect_encoding, first_bytes
 from .text import NumberText
 
+_TOOLBOX_KIND = re.compile(rf"(?im)^\W*({'|'.join(toolbox.READERS)})\W*$")
 # Formats that are not read, by how they begin.
 _OTHERS = {
     b"\xd0\xcf\x11\xe0": "an old Excel or Office file; save it as .xlsx or .csv",
@@ -58,7 +59,11 @@ def _is_table(suffixes: set[str], head: bytes, options: LoadOptions) -> bool:
         return True
     if options.pattern is not None or suffixes & {".tns", ".mtx"}:
         return False
-    return ".csv" in suffixes or tables.looks_like_table(head)
+    if ".csv" in suffixes or tables.looks_like_table(head):
+        return True
+    text = head.decode(detect_encoding(head), "replace")
+    is_announced = BANNER.search(text) or _TOOLBOX_KIND.search(text)
+    return not is_announced and tables.is_no_frostt(text, options.decimal)
 
 
 def _may_be_matrix(head: bytes, found: Any) -> bool:
@@ -78,7 +83,10 @@ def _read(path: Path, raw: BinaryIO, options: LoadOptions) -> Any:
         return read_npy(path, stream, stream is not raw)
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return (tables.read_excel if tables.is_excel(stream) else read_npz)(stream, options)
-    if head.startswith((b"CDF\1", b"CDF\2")):
+    is_netcdf = head.startswith((b"CDF\1", b"CDF\2"))
+    if stream is not raw and (is_netcdf or is_hdf5(head)):
+        raise ValueError("HDF5 and NetCDF files are read in place, so decompress it first")
+    if is_netcdf:
         return containers.read_netcdf(path, options, is_hdf5=False)
     if is_hdf5(head):
         return read_hdf5(path, head, options)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ..backends import Array
 from ..intake.labelled import LabelledArray, split_labels
@@ -22,6 +23,9 @@ _SPARSE_PARTS = ("data", "indices", "indptr")
 
 
 def _texts(array: Any) -> list[str]:
+    if _has(array, "codes", "categories"):
+        names = [*_texts(array["categories"]), ""]  # the code -1 is for no name
+        return [names[code] for code in read_whole(array["codes"], 64).tolist()]
     if not hasattr(array, "shape"):  # text that may be missing is a group
         array = array["values"]
     values = read_whole(array, 64).tolist()
@@ -105,7 +109,8 @@ def _is_old_anndata(file: Any) -> bool:
 def _part(folder: Path, *names: str) -> Path | None:
     """The Gene Expression Omnibus puts a sample's name in front of each."""
     found = [p for name in names for end in ("", ".gz") for p in folder.glob(f"*{name}{end}")]
-    return found[0] if len(found) == 1 else None
+    # A file that was unpacked may have been kept too.
+    return found[0] if len({path.name.removesuffix(".gz") for path in found}) == 1 else None
 
 
 def _column(path: Path, position: int) -> list[str]:
@@ -118,7 +123,7 @@ def read_ten_x_folder(folder: Path, read_matrix: Callable[[Path], Any]) -> Spars
     matrix, cells = _part(folder, "matrix.mtx"), _part(folder, "barcodes.tsv")
     if not (matrix and cells and (genes := _part(folder, "features.tsv", "genes.tsv"))):
         return None
-    counts = read_matrix(matrix)
+    counts = scipy.sparse.coo_array(read_matrix(matrix))
     coords: Array = np.array(counts.coords[::-1])
     labels = {"cell": _column(cells, 0), "gene": _made_distinct(_column(genes, 1))}
     return SparseTensor._adopt(coords, counts.data, counts.shape[::-1], labels)

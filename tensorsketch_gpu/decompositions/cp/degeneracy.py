@@ -11,6 +11,7 @@ from ...tensors.cp import CPForm
 _SHARE = 0.15
 # A pair with less than this share of the model's squared norm is not worth a word.
 _NEGLIGIBLE = 1e-3
+_MOST_LISTED = 5
 
 
 def cancelling(inner: np.ndarray) -> list[int]:
@@ -31,8 +32,10 @@ def warn_if_degenerate(ops: Backend, form: CPForm) -> None:
     weights = form.weights.astype(np.float64)
     inner = hadamard(gram(ops, factor) for factor in form.factors) * weights[:, None] * weights
     if group := cancelling(ops.to_host(inner)):
+        which = f"components {', '.join(map(str, group))}"
         warn(
-            f"the model is degenerate: components {', '.join(map(str, group))} largely cancel "
+            f"the model is degenerate: at rank {len(inner)}, "
+            f"{which if len(group) <= _MOST_LISTED else f'{len(group)} components'} largely cancel "
             "each other, so they mean nothing one by one, though the fit holds. Pass a small "
             "penalty such as ridge=1e-3, or nonnegative=True, or try another rank"
         )

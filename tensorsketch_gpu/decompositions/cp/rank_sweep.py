@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -21,6 +21,7 @@ from ...data.source import Source
 from ...intake import checks
 from ...intake.arrays import computing
 from ...intake.warning import warn
+from ...solvers.als.interruption import Interrupted, interrupted_model
 from ...solvers.als.progress import Progress
 from ...tensors.cp import CPTensor
 from ...tensors.metrics import factor_match_score
@@ -33,6 +34,8 @@ from .driver import cp_als
 _AGREEMENT = 0.8
 # However sure the holdout is, a higher rank must predict better by this share to be worth it.
 _LEAST_GAIN = 0.01
+
+Fitted = dict[tuple[int, int], CPTensor]  # by rank and restart
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -120,12 +123,16 @@ def _holdout_error(model: CPTensor, hidden: Observed) -> tuple[float, float]:
     return math.sqrt(total), spread / (2 * math.sqrt(total) or 1)
 
 
-def _all_models(
-    source: Source, ranks: Sequence[int], restarts: int, key: int, options: dict[str, Any]
-) -> dict[tuple[int, int], CPTensor]:
-    """By rank and restart. The highest rank goes first, as its compression serves them all."""
+def _fit_all(
+    source: Source,
+    ranks: Sequence[int],
+    restarts: int,
+    key: int,
+    options: dict[str, Any],
+    models: Fitted,
+) -> None:
+    """The highest rank goes first, as its compression serves them all."""
     wanted = list(itertools.product(sorted(set(ranks), reverse=True), range(restarts)))
-    models: dict[tuple[int, int], CPTensor] = {}
     bar = Progress(
         checked_progress(options.get("progress")), "rank_sweep", len(wanted), unit="model"
     )
@@ -141,20 +148,17 @@ def _all_models(
         else:  # which should see the models of one run after another
             for which in itertools.product(ranks, range(restarts)):
                 fit(*which)
-    return models
 
 
-def _by_loss(
-    source: Source, ranks: Sequence[int], restarts: int, key: int, options: dict[str, Any]
-) -> dict[int, list[CPTensor]]:
-    """The models of each rank, the best first."""
+def _by_loss(found: Fitted, ranks: Sequence[int], restarts: int) -> dict[int, list[CPTensor]]:
+    """The models of each rank whose restarts have all ended, the best first."""
 
     def loss(model: CPTensor) -> float:
         assert model.report is not None
         return model.report.deviance or -model.report.fit
 
-    found = _all_models(source.shared(), ranks, restarts, key, options)
-    return {rank: sorted((found[rank, n] for n in range(restarts)), key=loss) for rank in ranks}
+    ended = (rank for rank in ranks if all((rank, n) in found for n in range(restarts)))
+    return {rank: sorted((found[rank, n] for n in range(restarts)), key=loss) for rank in ended}
 
 
 def _agreement(models: Sequence[CPTensor], backend: str | None) -> float:
@@ -168,6 +172,30 @@ def _holdout_errors(hidden: Source, models: Iterable[CPTensor], backend: str | N
         _, observed = hidden.open_observed(ops, np.dtype(np.float64))
         assert observed is not None
         return np.transpose([_holdout_error(model, observed) for model in models])
+
+
+def _judged(
+    models: dict[int, list[CPTensor]],
+    ranks: Sequence[int],
+    hidden: Source | None,
+    backend: str | None,
+) -> RankSweep:
+    ranks = tuple(rank for rank in ranks if rank in models)
+    fits = [sorted((m.report.fit for m in models[r] if m.report), reverse=True) for r in ranks]
+    agreement = np.array([_agreement(models[rank], backend) for rank in ranks])
+    best = {rank: models[rank][0] for rank in ranks}
+    errors = (
+        () if hidden is None else _holdout_errors(hidden, map(best.__getitem__, ranks), backend)
+    )
+    return RankSweep(ranks, np.array(fits), agreement, best, *errors)
+
+
+class SweepInterrupted(Interrupted):
+    """`sweep` has the ranks that had ended."""
+
+    def __init__(self, sweep: RankSweep) -> None:
+        super().__init__(interrupted_model())
+        self.sweep = sweep
 
 
 @releasing_memory
@@ -232,18 +260,18 @@ def rank_sweep(
         parts = halves(source, split, derive(key, "split"))
     if holdout is not None:
         source, hidden = held_out(source, holdout, derive(key, "holdout"))
-    models = _by_loss(source, ranks, restarts, key, options)
-    fits = [sorted((m.report.fit for m in models[r] if m.report), reverse=True) for r in ranks]
-    agreement = np.array([_agreement(models[rank], backend) for rank in ranks])
-    best = {rank: models[rank][0] for rank in ranks}
-    errors, spreads, replicability = None, None, None
-    if hidden is not None:
-        errors, spreads = _holdout_errors(hidden, (best[rank] for rank in ranks), backend)
-    if split is not None:
-        first, second = (
-            _by_loss(part, ranks, restarts, derive(key, "half", number), options)
-            for number, part in enumerate(parts)
-        )
-        match = functools.partial(factor_match_score, weights=False, skip_modes=[split])
-        replicability = np.array([match(first[rank][0], second[rank][0]) for rank in ranks])
-    return RankSweep(ranks, np.array(fits), agreement, best, errors, spreads, replicability)
+    found: list[Fitted] = [{}, {}, {}]  # of the whole, and of each half
+    try:
+        _fit_all(source.shared(), ranks, restarts, key, options, found[0])
+        for n, part in enumerate(parts):
+            _fit_all(part.shared(), ranks, restarts, derive(key, "half", n), options, found[n + 1])
+    except KeyboardInterrupt:
+        if not (ended := _by_loss(found[0], ranks, restarts)):
+            raise
+        raise SweepInterrupted(_judged(ended, ranks, hidden, backend)) from None
+    whole, first, second = (_by_loss(models, ranks, restarts) for models in found)
+    sweep = _judged(whole, ranks, hidden, backend)
+    if split is None:
+        return sweep
+    match = functools.partial(factor_match_score, weights=False, skip_modes=[split])
+    return replace(sweep, replicability=np.array([match(first[r][0], second[r][0]) for r in ranks]))

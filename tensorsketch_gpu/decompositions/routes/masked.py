@@ -8,7 +8,7 @@ from ...data.masked import Masked
 from ...data.observed import Observed
 from ...solvers.als.quality import Quality
 from ...solvers.als.stages import Attempt, Stage, State, stepped
-from ...solvers.methods.completion import Completion, rescaled
+from ...solvers.methods.completion import Completion, rescaled, suits_shrinking
 from ...solvers.methods.filling import Filling, masked_search
 from ...solvers.methods.starts import CompletionStarts, Starts
 from ..job import AlsRoute, Attempts, Job
@@ -30,8 +30,9 @@ def can_fill(job: Job[State]) -> bool:
 
 
 def shrinks(job: Job[State]) -> bool:
-    has_gaps = not (job.observed and job.observed.has_weak_zeros)
-    return job.options.is_auto and has_gaps and not job.family.objective.is_penalised
+    observed = cast(Observed, job.observed)
+    is_suited = not observed.has_weak_zeros and suits_shrinking(observed, job.family)
+    return job.options.is_auto and is_suited
 
 
 def observed_and_starts(job: Job[State]) -> tuple[Observed, Starts]:

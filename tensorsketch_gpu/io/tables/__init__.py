@@ -6,6 +6,6 @@ for plain text in less time. Parquet and Feather have no layout to find, and joi
 
 from .arrow import read_arrow
 from .excel import is_excel, read_excel
-from .text import looks_like_table, read_csv
+from .text import is_no_frostt, looks_like_table, read_csv
 
-__all__ = ["is_excel", "looks_like_table", "read_arrow", "read_csv", "read_excel"]
+__all__ = ["is_excel", "is_no_frostt", "looks_like_table", "read_arrow", "read_csv", "read_excel"]

@@ -1,23 +1,65 @@
 """Parquet and Feather, whose columns come with their names and types."""
 
+import collections
+import re
 from pathlib import Path
 from typing import Any, BinaryIO
+from urllib.parse import unquote
 
 from ...intake.events import value_columns
 from ...intake.extras import need
 from ...intake.frames import numbers_of, table_of
+from ...intake.warning import warn
 from ..limits import require_entries
 from ..options import LoadOptions
 from .layout import wanted_names
 from .result import NO_MATRIX, cleaned_matrix
 
 
+def _by_its_numbers(path: str) -> list[Any]:
+    """So that part.10 follows part.9."""
+    return [int(part) if n % 2 else part for n, part in enumerate(re.split(r"([0-9]+)", path))]
+
+
+def _folder(folder: Path) -> Any:
+    """Its parts in order, with the columns of all. Names such as month=9 hold columns too."""
+    import pyarrow
+    from pyarrow import dataset
+
+    found, texts = dataset.dataset(folder, partitioning="hive"), collections.defaultdict(set)
+    for path in found.files:
+        for name, text in re.findall(r"([^/=]+)=([^/]*)/", path.removeprefix(folder.as_posix())):
+            texts[unquote(name)].add(text)
+    # A leading zero marks a code such as 007, and not a number.
+    keys = pyarrow.schema(
+        field.with_type(pyarrow.string())
+        if any(re.fullmatch(r"0\d+", text) for text in texts[field.name])
+        else field
+        for field in found.schema
+        if field.name in texts
+    )
+    parts = [part.physical_schema for part in found.get_fragments()]
+    try:
+        own = pyarrow.unify_schemas(parts, promote_options="permissive")
+    except pyarrow.ArrowException as error:
+        raise ValueError(f"its parts disagree ({error}); write them with the same types") from None
+    if lacking := [name for name in own.names if any(name not in part.names for part in parts)]:
+        warn(f"the column {lacking[0]!r} is not in every part, and is empty in the others")
+    fields = [*(field for field in own if field.name not in texts), *keys]
+    return dataset.dataset(
+        sorted(found.files, key=_by_its_numbers),
+        pyarrow.schema(fields, own.metadata),
+        partitioning=dataset.partitioning(keys, flavor="hive"),
+        partition_base_dir=folder.as_posix(),
+    )
+
+
 def _table(source: BinaryIO | Path, is_feather: bool, wanted: list[Any]) -> Any:
     need("pyarrow", "Parquet and Feather files", "tables")
     from pyarrow import dataset
 
-    if isinstance(source, Path):  # a folder's names, such as month=9, hold columns too
-        stored = dataset.dataset(source, partitioning="hive")
+    if isinstance(source, Path):
+        stored = _folder(source)
         schema = stored.schema
     else:
         kind = dataset.IpcFileFormat() if is_feather else dataset.ParquetFileFormat()

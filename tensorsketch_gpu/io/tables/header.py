@@ -7,7 +7,7 @@ import numpy as np
 from ...backends import Array
 from ...intake.warning import warn
 from ..options import option
-from .cells import is_word, rough_number
+from .cells import NO_VALUE, is_word, rough_number
 
 _HEADER, _NO_HEADER = option("header", True), option("header", False)
 # Enough to judge by, however wide the table.
@@ -63,6 +63,27 @@ def _either_way(first: Cells) -> ValueError:
     )
 
 
+def _uneven_numbers_are_header(grid: Sequence[Cells], start: int) -> bool:
+    """Doses, hours or IDs: they are in order, as the other rows are not."""
+    (corner, *side), first = [cells[0] for cells in grid], grid[0][start:]
+    values, below = _values(first), [_values(cells[start:]) for cells in grid[1:]]
+    if len(values) < 3 or not _is_sorted(values) or 2 * sum(map(_is_sorted, below)) >= len(below):
+        return False
+    rest = np.nan_to_num(below)
+    is_alone_whole = (values == np.rint(values)).all() and (rest != np.rint(rest)).mean() > 0.5
+    is_heading = _is_name(corner) and (is_alone_whole or not any(map(_is_name, side)))
+    if is_heading:
+        warn(f"the first row, of numbers, was taken for a header; if not, pass {_NO_HEADER}")
+    elif len(values) > 5:  # which are in order by chance once in 360 tables
+        raise _either_way(first)
+    elif is_alone_whole or _is_name(corner):
+        warn(
+            f"the first row, {', '.join(first)}, was read as data; if it is a header, pass "
+            f"{_HEADER}"
+        )
+    return bool(is_heading)
+
+
 def _numbers_are_header(first: Cells, body: Sequence[Cells]) -> bool:
     values, below = _values(first), [_values(cells) for cells in body]
     is_alike = _are_years if _are_years(values) else _is_axis
@@ -101,6 +122,8 @@ def _has_header(grid: Sequence[Cells], index: bool | None) -> bool:
             warn(f"the first row, of numbers, was taken for a header; if not, pass {_NO_HEADER}")
         return True
     start = int(bool(has_names or index or not corner or is_word(corner)))
+    if not _is_axis(_values(grid[0][start:])):
+        return _uneven_numbers_are_header(grid, start)
     return _numbers_are_header(grid[0][start:], [cells[start:] for cells in body])
 
 
@@ -111,6 +134,9 @@ def matrix_margins(
     # A note among the rows has no numbers, and says nothing of the first column.
     grid = [grid[0], *(cells for cells in grid[1:] if any(cells[1:]) or not is_word(cells[0]))]
     grid = [cells[:_COLUMNS_SEEN] for cells in grid]
+    edges = _values(grid[0][1:]), _values([cells[0] for cells in grid[1:]])
+    if grid[0][0] in NO_VALUE and (header or all(len(e) > 2 and _is_sorted(e) for e in edges)):
+        grid = [["", *grid[0][1:]], *grid[1:]]  # MATLAB has no way to leave the corner empty
     header = _has_header(grid, index) if header is None else header
     if index is None:
         (corner, *names), side = grid[0], [cells[0] for cells in grid[header:]]

@@ -26,6 +26,7 @@ class Layout(NamedTuple):
     header: list[str] | None
     labels: list[int]  # the columns to read as text
     numbers: list[int]
+    margin: int = 0  # the blank columns to the left
 
 
 def filled_length(cells: Sequence[str]) -> int:
@@ -83,12 +84,20 @@ def _skip_titles(rows: Sequence[Row]) -> None:
         warn(f"what stands above the table was skipped ({quoted(rows)})")
 
 
+def _are_numbered(rows: Sequence[Row], width: int) -> bool:
+    """R puts each row's number in front, and gives that column no heading."""
+    firsts = {cells[0] for _, cells in rows if len(cells) == width + 1 and cells[-1]}
+    return len(firsts) == len(rows) > 1 and all(map(str.isdecimal, firsts)) and "1" in firsts
+
+
 def _named_layout(sample: Sequence[Row], names: list[str], options: LoadOptions) -> Layout:
     """The header is the first row that has every wanted name."""
     if options.header is False:
         raise ValueError("a table with no header needs its columns by number, from 0")
     modes = list(options.modes or ())
     for count, (line, cells) in enumerate(sample):
+        if named_columns(cells, names) and _are_numbered(sample[count + 1 :], len(cells)):
+            cells = ["", *cells]
         if positions := named_columns(cells, names):
             _skip_titles(sample[:count])
             warn_if_counted(cells, modes, options.values)
@@ -177,7 +186,13 @@ def _matrix_layout(sample: Sequence[Row], options: LoadOptions) -> Layout:
     (line, first), labels = rows[0], [margin] * has_index
     numbers = [n for n in range(width) if n not in labels]
     return Layout(
-        line - (not has_header), width, least, first if has_header else None, labels, numbers
+        line - (not has_header),
+        width,
+        least,
+        first if has_header else None,
+        labels,
+        numbers,
+        margin,
     )
 
 

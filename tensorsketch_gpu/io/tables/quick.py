@@ -13,9 +13,13 @@ from .layout import COMMENT_MARKS, Layout
 from .rows import may_be_note
 
 _CHUNK_CHARACTERS = 2**23
+# Arrow takes about ten kilobytes for each column, so wider rows are parsed end to end.
+_MOST_COLUMNS = 2**11
 _LINE_END, _QUOTE = ord("\n"), ord('"')
 # A line that starts with one of these, inside any quote, cannot be a comment or blank.
 _IS_SAFE_START = np.array([ord("#") < n < 127 and n != ord("/") for n in range(256)])
+
+Parsed = tuple[Array, list[tuple[Array, list[str]]]]  # the numbers, and each column of labels
 
 
 def _chunks(text: io.TextIOBase) -> Iterator[str]:
@@ -96,19 +100,54 @@ class PlainReader:
         has_names = header and all(header[n] in c[1] for n, c in zip(self._layout.labels, coded))
         return bool(is_empty.any() or (coded and has_names))
 
-    def _add(self, chunk: str) -> bool:
-        count = None if "\0" in chunk else self._count_rows(content := chunk.encode())
-        table = None if count is None else self._parsed(content)
-        if table is None or len(table) != count:
-            return False
+    def _by_columns(self, content: bytes) -> Parsed | None:
+        if (table := self._parsed(content)) is None:
+            return None
         columns = (table[str(n)].combine_chunks() for n in self._layout.labels)
         coded = [(c.indices.to_numpy(), clean_all(c.dictionary.to_pylist())) for c in columns]
-        if np.isinf(numbers := self._numbers(table)).any() or self._may_skip_a_row(numbers, coded):
+        return self._numbers(table), coded
+
+    def _end_to_end(self, content: bytes) -> Parsed | None:
+        """For a matrix, which has at most a first column of names."""
+        import pyarrow
+        from pyarrow import csv
+
+        layout, mark = self._layout, self._separator.encode()
+        rows = [line.split(mark, len(layout.labels)) for line in content.splitlines()]
+        if any(row[-1].count(mark) != len(layout.numbers) - 1 for row in rows):
+            return None
+        try:
+            column = csv.read_csv(
+                pyarrow.BufferReader(
+                    b"".join(row[-1].replace(mark, b"\n") + b"\n" for row in rows)
+                ),
+                csv.ReadOptions(column_names=["all"]),
+                csv.ParseOptions(delimiter=self._separator, ignore_empty_lines=False),
+                csv.ConvertOptions(column_types={"all": pyarrow.float64()}, null_values=NO_VALUE),
+            )["all"]
+        except pyarrow.ArrowException:
+            return None
+        coded = [
+            (np.arange(len(rows)), ["".join(self._split(row[n].decode())) for row in rows])
+            for n in layout.labels
+        ]
+        return column.to_numpy().reshape(len(rows), -1), coded
+
+    def _add(self, chunk: str) -> bool:
+        layout = self._layout
+        is_wide = layout.width > _MOST_COLUMNS and layout.labels in ([], [0])
+        is_wide &= [*layout.labels, *layout.numbers] == list(range(layout.width))
+        count = None if "\0" in chunk else self._count_rows(content := chunk.encode())
+        parsed = count and (self._end_to_end if is_wide else self._by_columns)(content)
+        if not parsed or len(parsed[0]) != count:
+            return False
+        numbers, coded = parsed
+        if np.isinf(numbers).any() or self._may_skip_a_row(numbers, coded):
             return False
         for column, (codes, texts) in zip(self.labels, coded):
             column.add(texts, codes)
         self.numbers.append(numbers)
-        self.lines += len(table)
+        self.lines += len(numbers)
         return True
 
     def read(self, text: io.TextIOBase) -> bool:

@@ -11,7 +11,7 @@ from ...intake.extras import need
 from ...intake.label_choice import as_numbers
 from ...intake.warning import gathered, warn
 from ..options import LoadOptions, option
-from .cells import NotANumber
+from .cells import NO_VALUE, NotANumber
 from .layout import NAME_THE_MODES, Layout, Row, find_layout
 from .rows import Content
 
@@ -32,12 +32,13 @@ def _texts(column: Column) -> list[str]:
 
 
 def _frame(content: Content, layout: Layout) -> Any:
-    """Without the empty columns that have no name, or that lie at the edges."""
+    """Without the empty columns that have no name, or that lie blank at the edges."""
     header = layout.header and [*layout.header, *[""] * layout.width]
     is_used = ~np.isnan(content.numbers).all(axis=0)
     if header:
         is_used |= np.array([bool(header[n]) for n in layout.numbers], bool)
     else:
+        is_used |= [layout.margin <= n < layout.least for n in layout.numbers]
         is_used = np.logical_or.accumulate(is_used) & np.logical_or.accumulate(is_used[::-1])[::-1]
     positions = np.array(layout.numbers, int)[is_used]
     numbers = content.numbers if is_used.all() else content.numbers[:, is_used]
@@ -45,7 +46,7 @@ def _frame(content: Content, layout: Layout) -> Any:
     if header:
         frame.columns = _as_axis([str(header[n]) for n in positions])
     for column, position in zip(content.labels, layout.labels):
-        name = str(header[position]) if header and header[position] else None
+        name = str(header[position]) if header and header[position] not in NO_VALUE else None
         frame.index = _as_axis(_texts(column), name, may_be_numbers=True)
     return frame
 

@@ -8,11 +8,12 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any, BinaryIO
 
+from ...intake.checks import MAX_ORDER
 from ...intake.warning import warn
 from ..numbers import COMMENT, Dialect
 from ..options import LoadOptions, option
 from ..streams import as_text, detect_encoding
-from .cells import MarkInDoubt, Numbers, clean, clean_all, is_word
+from .cells import MarkInDoubt, Numbers, clean, clean_all, is_word, rough_number
 from .layout import COMMENT_MARKS, Layout, Row, named_columns, usual_width, wanted_names
 from .quick import PlainReader
 from .result import read_table
@@ -148,6 +149,30 @@ def looks_like_table(head: bytes) -> bool:
     worded = [len(row) > 1 and any(_is_label(cell) for cell in row[:2]) for row in rows]
     has_blank_corner = rows[0][0] == "" and len(rows[0]) == len(rows[1]) and rows[1][0] != ""
     return has_blank_corner or (2 * sum(worded) > len(rows) and any(worded[-2:]))
+
+
+def is_no_frostt(text: str, decimal: str | None) -> bool:
+    """Whether a file starts with rows of numbers that lie under a header, or are no indices."""
+    *lines, last = text.splitlines() or [""]
+    dialect = Dialect(decimal)
+    # The last line may be cut off.
+    rows = [
+        *filter(
+            None, map(dialect.fields, [*lines, last] if text.endswith("\n") else lines or [last])
+        )
+    ]
+    body = [row for row in rows if len(row) > 1 and not any(map(is_word, row[1:]))]
+    if not body or "\0" in text:
+        return False
+    first, width = rows[0], len(body[-1])
+    is_header = all(map(is_word, first)) and len(first) == width and rows[1] is body[0]
+    is_entry = [len(row) <= MAX_ORDER + 1 and all(map(_may_be_index, row[:-1])) for row in body]
+    return (is_header and not first[-1].lower().startswith("val")) or 2 * sum(is_entry) < len(body)
+
+
+def _may_be_index(cell: str) -> bool:
+    number = rough_number(cell)
+    return number is not None and number.is_integer()
 
 
 def _is_label(cell: str) -> bool:

@@ -28,6 +28,12 @@ _LEAST_NOISES = tuple(0.3 * 0.3**level for level in range(5))
 _LEAST_PRUNING = 0.005
 
 
+def suits_shrinking(observed: Observed, family: Family[State]) -> bool:
+    """A tensor with hardly more entries than indices would all be taken for noise."""
+    is_tiny = math.prod(shape := observed.values.shape) <= 2 * sum(shape)
+    return not (is_tiny or family.objective.is_penalised)
+
+
 class Completion(Method[State]):
     """If `shrinks`, as `beliefs` describes. Otherwise it is least squares, with any ridge."""
 
@@ -38,7 +44,7 @@ class Completion(Method[State]):
         self.data = observed.values
         self.family = family
         self.ops = observed.values.ops
-        self.shrinks = is_auto and not family.objective.is_penalised and observed.squared_norm > 0
+        self.shrinks = is_auto and suits_shrinking(observed, family) and observed.squared_norm > 0
         self.name = "variational" if self.shrinks else "full"
         self.slices = [Slices.of(weights) for weights in observed.slice_weights]
         self.total_weight = float(observed.slice_weights[0].sum())
