@@ -135,14 +135,15 @@ JOBS = {
     ],
 }  # fmt: skip
 HEADLINES = [
-    Job("Sparse CP, 90 million nonzeros", "MostNonzeros", ["SPLATT"], ("topics",)),
-    Job("Sparse CP, 2 million nonzeros", "GeneratedSparseCP", ["SPLATT"], ("topics",)),
-    Job("Dense CP, 1440 × 128 × 128", "CoilCP", [PYTTB, TENSORLY], ERROR),
-    Job("Tucker of the same", "CoilTucker", ["pyttb", "TensorLy"], ERROR),
-    Job("CP with 30% missing", "MaskedFaces", [TENSORLY], HIDDEN),
-    Job("SVD, 50,000 × 1,000", "DenseSVD", SKLEARN, ("value error",)),
+    Job("CP of an EEG, until its components settle", "EEG", [TENSORLY, PYTTB], MISMATCH),
+    Job("The same of a hyperspectral image, non-negative", "ImageSpectra", [TENSORLY], MISMATCH),
+    Job("Tucker of COIL-20, 1440 × 128 × 128", "CoilTucker", ["pyttb", "TensorLy"], ERROR),
+    Job("NMF of docstrings", "DocstringNMF", SKLEARN, OBJECTIVE),
+    Job("CP of an image with 40% missing", "MaskedImage", [TENSORLY], HIDDEN),
+    Job("Generated: sparse CP, 90 million nonzeros", "MostNonzeros", ["SPLATT"], ("topics",)),
+    Job("Generated: sparse CP, 2 million nonzeros", "GeneratedSparseCP", ["SPLATT"], ("topics",)),
+    Job("Generated: SVD, 50,000 × 1,000", "DenseSVD", SKLEARN, ("value error",)),
 ]
-# What is shown, then the cases, the metric, and the contender or the two of a ratio.
 STREAMS = [
     ("COIL-20 at rank 10: the error, over that of `tucker_als`",
      "CoilStream", "error", "one pass", "default"),

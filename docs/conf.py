@@ -18,7 +18,7 @@ autodoc_default_options = {"members": True}
 numpydoc_show_class_members = False
 
 CONTENTS = {
-    "Start": ["docs/tutorial", "docs/migrating"],
+    "Start": ["docs/tutorial", "docs/recipes", "docs/migrating"],
     "Guides": [
         f"docs/{page}"
         for page in (
@@ -43,6 +43,7 @@ CONTENTS = {
             "reference",
             "formats",
             "benchmarks",
+            "budgets",
             "papers",
             "architecture",
         )

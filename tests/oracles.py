@@ -130,8 +130,8 @@ def ring_unfold(array, mode):
 
 
 def budgets():
-    """The rows of counts in docs/gpu.md."""
-    text = (ROOT / "docs" / "gpu.md").read_text(encoding="utf-8").partition("## Counts")[2]
+    """The rows of counts in docs/budgets.md."""
+    text = (ROOT / "docs" / "budgets.md").read_text(encoding="utf-8")
     rows = (line.strip("|").split("|") for line in text.splitlines() if line.startswith("| "))
     return {
         name.strip(): [float(cell) for cell in cells if re.fullmatch(r" [\d.]+ ", cell)]

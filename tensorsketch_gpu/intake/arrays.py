@@ -194,7 +194,7 @@ def working_dtype(dtype: DType, name: str) -> DType:
 def not_finite(name: str, value: float, position: Iterable[SupportsInt]) -> ValueError:
     return ValueError(
         f"{name} holds {value} at position {tuple(map(int, position))}; if it stands for a missing "
-        "value, fit CP or Tucker by ALS with mask='finite', or else replace it"
+        "value, pass mask='finite' to a CP or Tucker fit by ALS, or else replace it"
     )
 
 

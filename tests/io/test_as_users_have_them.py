@@ -154,3 +154,13 @@ def test_anndata_names_that_are_categories():
         )
         file["obs"].attrs["_index"] = file["var"].attrs["_index"] = "n"
     assert tsg.load("t.h5ad").labels[1].tolist() == list("cab")
+
+
+def test_a_pivot_table_may_lack_a_heading():
+    text = "gene,,1,2,8\ng1,2.5,1.5,3.5,1\ng2,1,0.5,4.5,2\n"
+    assert read(text).to_numpy().tolist() == [[2.5, 1.5, 3.5, 1], [1, 0.5, 4.5, 2]]
+
+
+def test_a_spoilt_cell_does_not_take_its_column_away_in_silence():
+    with pytest.warns(UserWarning, match="mostly numbers"):
+        read("a,b,c\n#DIV/0!,1,2\n3.5,4,5\n1.5,2,7\n")

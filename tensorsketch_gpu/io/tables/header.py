@@ -67,6 +67,7 @@ def _uneven_numbers_are_header(grid: Sequence[Cells], start: int) -> bool:
     """Doses, hours or IDs: they are in order, as the other rows are not."""
     (corner, *side), first = [cells[0] for cells in grid], grid[0][start:]
     values, below = _values(first), [_values(cells[start:]) for cells in grid[1:]]
+    values = values[np.isfinite(values)]  # a pivot table may have a column for what is not known
     if len(values) < 3 or not _is_sorted(values) or 2 * sum(map(_is_sorted, below)) >= len(below):
         return False
     rest = np.nan_to_num(below)
@@ -143,4 +144,10 @@ def matrix_margins(
         heads_numbers = is_word(corner) and not any(map(is_word, names))
         is_unnamed = not corner or corner.startswith("Unnamed")
         index = any(map(is_word, side)) or (header and (is_unnamed or heads_numbers))
+        amounts = [cell for cell in side if "." in cell and not is_word(cell)]
+        if index and not is_unnamed and len(side) > len(amounts) > len(side) / 2:
+            warn(
+                "the first column, which holds mostly numbers, was taken to name the rows; if it "
+                f"is data, mend its text, or pass {option('index', False)} to find that"
+            )
     return header, index

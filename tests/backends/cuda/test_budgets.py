@@ -1,4 +1,4 @@
-"""The tables of counts in docs/gpu.md are budgets. A count may not rise above its entry, and an
+"""The tables in docs/budgets.md are bounds. A count may not rise above its entry, and an
 entry must follow its count down."""
 
 import collections
