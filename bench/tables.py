@@ -135,8 +135,8 @@ JOBS = {
     ],
 }  # fmt: skip
 HEADLINES = [
-    Job("CP of an EEG, until its components settle", "EEG", [TENSORLY, PYTTB], MISMATCH),
-    Job("The same of a hyperspectral image, non-negative", "ImageSpectra", [TENSORLY], MISMATCH),
+    Job("CP of an EEG", "EEG", [TENSORLY, PYTTB], MISMATCH),
+    Job("Non-negative CP of a hyperspectral image", "ImageSpectra", [TENSORLY], MISMATCH),
     Job("Tucker of COIL-20, 1440 × 128 × 128", "CoilTucker", ["pyttb", "TensorLy"], ERROR),
     Job("NMF of docstrings", "DocstringNMF", SKLEARN, OBJECTIVE),
     Job("CP of an image with 40% missing", "MaskedImage", [TENSORLY], HIDDEN),

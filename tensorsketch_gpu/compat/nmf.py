@@ -23,7 +23,7 @@ from .on_device import lies_on_a_gpu, validated
 
 _LOSSES = {"frobenius": "squared", 2: "squared", "kullback-leibler": "poisson", 1: "poisson"}
 # Our tol is a gain of fit. At this share of scikit-learn's, the loss ends no higher than there.
-_TOL_SHARE = {"squared": 0.002, "poisson": 0.1}
+_TOL_SHARE = {"squared": 0.002, "poisson": 0.5}
 
 
 class NMF(decomposition.NMF):

@@ -44,7 +44,7 @@ def test_signature_type_and_accuracy_are_tensorlys(name):
     [
         lambda module: module.parafac(X + 1j * X[::-1], 2, 3, random_state=0),
         lambda module: module.parafac(X, 2, 3, orthogonalise=True, random_state=0),
-        lambda module: module.constrained_parafac(X, 2, 3, non_negative=True, random_state=0),
+        lambda module: module.constrained_parafac(X, 2, 3, hard_sparsity=9, random_state=0),
     ],
 )
 def test_what_is_not_ours_is_handed_over_with_one_warning(call):
