@@ -52,7 +52,10 @@ def shape_faults(trial, seed, backend):
     asked = PENALTIES[trial.variant]
     plain, model = (tsg.cp_als(X, 3, rng=seed, **options, **more) for more in ({}, asked))
     for mode in {mode for name in ("l1", "smooth", "unimodal") for mode in asked.get(name, ())}:
-        if not (own := _misfit(model, truth, mode)) < 0.9 * (bound := _misfit(plain, truth, mode)):
+        share = 0.6 if mode in asked.get("smooth", ()) else 0.9
+        if not (own := _misfit(model, truth, mode)) < share * (
+            bound := _misfit(plain, truth, mode)
+        ):
             yield f"mode {mode} is off by {own:.3f}, and by {bound:.3f} without the penalty"
     scores, curves, _ = map(judges.wide, model.factors)
     if "l1" in asked and not 0.4 < (zeros := np.mean(scores == 0)) <= 2 / 3:
