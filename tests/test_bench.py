@@ -123,7 +123,7 @@ def test_published_figures_say_slower_as_plainly_as_quicker():
     assert figures.pace("A1", "auto", "rough") == "20× slower"
     page = "a\n<!-- generated: machine -->\nold\n<!-- end -->\nb"
     assert publish.filled(page, figures) == page.replace("old", "Abacus")
-    with pytest.raises(LookupError, match="lacks MostNonzeros"):
+    with pytest.raises(LookupError, match="lacks EEG"):
         tables.headlines(figures)
 
 
