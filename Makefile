@@ -8,7 +8,7 @@ SIZE ?= quick
 GPU := $(if $(CUDA),$(VENV)/.installed-$(CUDA))
 TOOLS := $(VENV)/.installed-test$(if $(CUDA),-$(CUDA))
 DEMAND := $(if $(CUDA),--gpu)
-AGAIN := $(if $(RESUME),--resume)
+CASES := $(if $(RESUME),--resume) $(if $(PUBLISHED),--published)
 
 .PHONY: demo test lint docs bench papers cliffs mutants notebooks check-wheel check-git check-cuda12
 
@@ -31,10 +31,10 @@ docs: $(VENV)/.installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . build/docs
 
 bench: $(VENV)/.installed-bench $(GPU)
-	$(BIN)/python -m bench --size $(SIZE) $(DEMAND) $(AGAIN) $(if $(FILE),--file=$(FILE))
+	$(BIN)/python -m bench --size $(SIZE) $(DEMAND) $(CASES) $(if $(FILE),--file=$(FILE))
 
 papers: $(VENV)/.installed-bench $(GPU)
-	$(BIN)/python -m bench --size $(SIZE) $(DEMAND) $(AGAIN) --papers --out bench/results/papers-$(SIZE)
+	$(BIN)/python -m bench --size $(SIZE) $(DEMAND) $(CASES) --papers --out bench/results/papers-$(SIZE)
 
 cliffs: $(VENV)/.installed-bench
 	$(BIN)/python -m bench.cliffs

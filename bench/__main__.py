@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from . import records, report
+from . import crashes, records, report
 
 # A call is repeated for about this long.
 _SECONDS = {"quick": 0.6, "full": 2.5}
@@ -25,7 +25,8 @@ def main() -> int:
     # Some peers take minutes, so one round must do. The user's own options come later, and win.
     options += ["--benchmark-min-rounds=1", f"--benchmark-max-time={_SECONDS[arguments.size]}"]
     options += ["--benchmark-columns=min,median,rounds", *["--resume"] * arguments.resume]
-    status = pytest.main([str(Path(__file__).with_name("test_cases.py")), *options, *for_pytest])
+    command = [sys.executable, "-m", "pytest", str(Path(__file__).with_name("test_cases.py"))]
+    status = crashes.outlive([*command, *options, *for_pytest], out)
     if records.read(out):
         print(report.write(out))
     return 0 if arguments.resume and status == pytest.ExitCode.NO_TESTS_COLLECTED else status

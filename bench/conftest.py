@@ -9,6 +9,7 @@ def pytest_addoption(parser):
     parser.addoption("--out", type=Path, default=Path("bench/results/quick"))
     parser.addoption("--resume", action="store_true", help="skip the cases that --out has")
     parser.addoption("--papers", action="store_true", help="only the papers' experiments")
+    parser.addoption("--published", action="store_true", help="only the cases that the docs show")
     parser.addoption("--file", help="also decompose this tensor of your own")
     parser.addoption("--size", choices=("quick", "full"), default="quick")
     parser.addoption(

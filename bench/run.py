@@ -100,16 +100,24 @@ def _figures(benchmark: Any, case: Case, entry: Entry, limits: Limits) -> Record
     return {"metrics": plain, "curve": case.curve(found.result)}
 
 
+def _names(entry: Entry) -> Record:
+    return {"contender": entry.contender.name, "backend": entry.backend}
+
+
+def failed_row(entry: Entry, reason: str) -> Record:
+    return _names(entry) | {"metrics": {}, "curve": None, "failure": reason}
+
+
 def run_entry(benchmark: Any, case: Case, entry: Entry, limits: Limits) -> Record:
     """The row of the case's record. A case is a group, so a table sets its contenders together."""
-    row = {"contender": entry.contender.name, "backend": entry.backend}
+    row = _names(entry)
     benchmark.group = case.title
     try:
         figures = _figures(benchmark, case, entry, limits)
     except MemoryError as error:
         if entry.contender.kind == "ours":
             raise
-        return row | {"metrics": {}, "curve": None, "failure": str(error)}
+        return failed_row(entry, str(error))
     benchmark.extra_info.update(row, is_peer=entry.contender.kind != "ours", **figures["metrics"])
     return row | figures
 

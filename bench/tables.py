@@ -1,5 +1,7 @@
 """Which figures the docs show, and under what words."""
 
+import fnmatch
+import itertools
 from typing import NamedTuple
 
 from .figures import Figures, number
@@ -177,6 +179,16 @@ PAPERS = [
 ]  # fmt: skip
 
 
+_HIDDEN_CASES, _RECOVERY_CASES, _PLOTTED_CASES = "Hidden[SFR]*", "Recovery-*", "Curves*"
+
+
+def is_published(case: str) -> bool:
+    patterns = [job.case for job in itertools.chain(HEADLINES, *JOBS.values())]
+    patterns += [row[1] for row in STREAMS] + [row[2] for row in PAPERS]
+    patterns += [_HIDDEN_CASES, _RECOVERY_CASES, _PLOTTED_CASES]
+    return any(fnmatch.fnmatchcase(case, pattern) for pattern in patterns)
+
+
 def _accuracy(figures: Figures, job: Job, peer: str) -> str:
     def pair(metric: str) -> str:
         digits = (
@@ -224,7 +236,7 @@ def hidden(figures: Figures) -> str:
     names = "CP", "CP, rank × 3", "Tucker", "ring", "TensorLy", "mean"
     lines = (
         [figures.run[case]["title"], *(figures.text(case, "hidden error", n) for n in names)]
-        for case in figures.cases("Hidden[SFR]*")
+        for case in figures.cases(_HIDDEN_CASES)
         if "CP" in figures.of(case)
     )
     return table(["Data", *names[:3], "Ring, rank 3", "TensorLy's CP", "Best mean"], lines)
@@ -232,7 +244,7 @@ def hidden(figures: Figures) -> str:
 
 def recovery(figures: Figures) -> str:
     names, families = ("default", "TensorLy", "pyttb"), {}
-    for case in figures.cases("Recovery-*"):
+    for case in figures.cases(_RECOVERY_CASES):
         family, order = figures.run[case]["title"].split(": ")[1].rsplit(", order ", 1)
         counts = (str(figures.of(case)[name]["recovered"]) for name in names)
         families.setdefault(family.capitalize(), []).append([order, *counts])

@@ -4,11 +4,12 @@ import pytest
 
 from tensorsketch_gpu.backends.dispatch import NAMES, why_unavailable
 
-from . import records
+from . import crashes, records
 from .case import CASES
 from .cases.cp import OwnFile
 from .measure import Limits, Stopwatch
-from .run import entries_of, record_of, run_entry
+from .run import entries_of, failed_row, record_of, run_entry
+from .tables import is_published
 
 ENTRIES = {}
 
@@ -30,6 +31,8 @@ def _is_chosen(config, case):
     if case is OwnFile:
         OwnFile.path = config.getoption("file")
         return bool(OwnFile.path)
+    if config.getoption("published") and not is_published(case.__name__):
+        return False
     return config.getoption("size") in case.sizes and (
         case.published or not config.getoption("papers")
     )
@@ -68,7 +71,13 @@ def test_case(pytestconfig, benchmark, current, name):
     benchmark.skipped = True  # until the input is there, which may need real data
     case = current.of(entry.case, option("size"))
     benchmark.skipped = False
-    current.rows.append(run_entry(benchmark, case, entry, limits))
+    if crash := crashes.listed(option("out")).get(name):
+        benchmark.skipped = True
+        assert entry.contender.kind != "ours", crash
+        current.rows.append(failed_row(entry, crash))
+    else:
+        with crashes.watching(option("out"), name):
+            current.rows.append(run_entry(benchmark, case, entry, limits))
     is_whole = len(current.rows) == sum(other.case is entry.case for other in ENTRIES.values())
     if is_whole and benchmark.enabled:
         records.save(option("out"), entry.case.__name__, record_of(case, current.rows))

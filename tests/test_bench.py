@@ -177,6 +177,37 @@ def test_a_run_is_resumed_and_saved_by_pytest_benchmark(tmp_path, monkeypatch):
     assert len(list(tmp_path.glob("*/0001_*.json"))) == 1
 
 
+CRASHING = """
+import os
+from bench.case import Case, ours, peer
+
+class Crashing(Case):
+    title, load = "Crashing", lambda self: 0
+    own = ours("own")(lambda self, X: {own})
+    first = peer("first")(lambda self, X: lambda: os._exit(9))
+    second = peer("second")(lambda self, X: dict)
+"""
+
+
+@pytest.mark.parametrize("own", ["dict", "lambda: os._exit(9)"])
+def test_a_run_outlives_a_crash_and_fails_only_by_ours(tmp_path, monkeypatch, own):
+    monkeypatch.delenv("PYTEST_XDIST_WORKER", raising=False)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    (tmp_path / "crashing.py").write_text(CRASHING.format(own=own))
+    options = [f"--out={tmp_path}", "--backends=numpy", "-pcrashing", "-kCrashing"]
+    command = [sys.executable, "-m", "bench", *options]
+    status = subprocess.run(command, check=False, cwd=publish.ROOT).returncode
+    rows = records.read(tmp_path).get("Crashing", {}).get("rows", [])
+    found = status, [row.get("failure") for row in rows]
+    assert found == ((0, [None, "crashed with status 9", None]) if own == "dict" else (1, []))
+
+
+def test_the_published_cases_are_those_of_the_tables_and_the_plot():
+    published = {case.__name__ for case in CASES if tables.is_published(case.__name__)}
+    assert {"EEG", "LongStream", "PaperTucker2", "HiddenFaces", "CurvesRing"} <= published
+    assert not {"PaperTucker3", "HiddenBlocks", "Launcher"} & published
+
+
 @pytest.mark.skipif(os.name != "posix", reason="the stand-in is a shell script")
 def test_splatt_is_a_peer_if_it_is_on_the_path(monkeypatch, tmp_path):
     monkeypatch.setenv("PATH", str(tmp_path))
