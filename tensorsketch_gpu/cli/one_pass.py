@@ -13,6 +13,7 @@ from ..decompositions.one_pass.sketch import TuckerSketch
 from ..intake.arrays import LazyArray
 from ..intake.labelled import LabelledArray, split_labels
 from ..intake.labels import Labelling, labelling_of, take_labels
+from ..intake.warning import warn
 from ..solvers.als.progress import Progress
 from ..tensors.sparse import SparseTensor, as_sparse_tensor
 from .cluster import connected, on_workers
@@ -67,6 +68,9 @@ def _blocks(arguments: argparse.Namespace, client: Any) -> Iterator[tuple[Any, l
     """Each file as a block of the stream, and the labels of its rows there."""
     tensors = (_read(path, arguments, client) for path in arguments.files)
     are_periods = _are_periods(ahead := list(itertools.islice(tensors, 2)))
+    if are_periods:
+        mode = split_labels(ahead[0])[1].name_of(0)
+        warn(f"the files are joined along {mode}, not stacked, as they share no label there")
     for path in arguments.files:
         tensor = ahead.pop(0) if ahead else next(tensors)
         if not are_periods:

@@ -65,7 +65,7 @@ class PCA(decomposition.PCA):
     def _checked(self, X: Any, is_fitting: bool) -> Any:
         """A file or a cluster is not read just to check it; the products will show any NaN."""
         if is_instance(X, "dask.array", "Array"):
-            X = X.compute_chunk_sizes() if math.isnan(sum(X.shape)) else X
+            X = X.copy().compute_chunk_sizes() if math.isnan(sum(X.shape)) else X
             return validate_data(self, X, reset=is_fitting, skip_check_array=True)
         kinds = {"accept_sparse": ("csr", "csc"), "ensure_all_finite": not hasattr(X, "filename")}
         X = validated(self, X, is_fitting, **kinds)

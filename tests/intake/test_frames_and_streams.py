@@ -57,17 +57,22 @@ def test_a_tiny_weighted_tensor_is_not_shrunk_away(shape):
     assert model.to_dense() == pytest.approx(tiny, rel=1e-4)
 
 
-@pytest.mark.xfail(strict=True, reason="with no noise, nothing removes the spare components")
-def test_a_large_exact_tensor_with_gaps_at_three_times_its_rank():
+@pytest.mark.parametrize(("noise", "bound"), [(0, 1e-9), (1e-3, 1e-4)])
+def test_a_large_tensor_with_gaps_and_little_noise_at_three_times_its_rank(noise, bound):
     rng = np.random.default_rng(0)
     exact = tsg.CPTensor(None, list(rng.standard_normal((3, 100, 3)))).to_dense()
-    model = tsg.cp_als(exact, 9, mask=rng.random(exact.shape) < 0.7, rng=0)
-    assert tsg.relative_error(model, exact) < 1e-3
+    mask = rng.random(exact.shape) < 0.7
+    noisy = exact + noise * exact.std() * rng.standard_normal(exact.shape)
+    model = tsg.cp_als(noisy, 9, mask=mask, rng=0)
+    assert model.report.method == "filled+variational"
+    assert tsg.relative_error(model, exact) < bound
 
 
 def test_pca_of_chunks_of_unknown_length_and_of_one_row():
     rows = X.reshape(60, -1)
-    own = PCA(2).fit(dask.dataframe.from_pandas(pandas.DataFrame(rows), npartitions=3).values)
+    lazy = dask.dataframe.from_pandas(pandas.DataFrame(rows), npartitions=3).values
+    own = PCA(2).fit(lazy)
+    assert np.isnan(lazy.shape[0])  # the user's array is as it was
     theirs = sklearn.decomposition.PCA(2).fit(rows)
     assert own.transform(rows[:1]) == pytest.approx(theirs.transform(rows[:1]))
 
@@ -100,7 +105,9 @@ def test_files_by_time_are_joined_and_ctrl_c_keeps_those_read(tmp_path, monkeypa
         return read(path, *more)
 
     monkeypatch.setattr(one_pass, "_read", interrupted)
-    assert main(["tucker", "--one-pass", *files, "--rank", "2", "-o", f"{tmp_path}/m.npz"]) == 130
+    line = ["tucker", "--one-pass", *files, "--rank", "2", "-o", f"{tmp_path}/m.npz"]
+    with pytest.warns(UserWarning, match="joined along time"):
+        assert main(line) == 130
     model = tsg.load(tmp_path / "m.npz")
     assert model.labels[0].tolist() == list(range(45))
     assert tsg.relative_error(model, whole[:45]) < 1e-9

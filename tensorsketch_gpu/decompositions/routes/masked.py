@@ -19,6 +19,9 @@ _START_SWEEPS = 3  # with simple guesses in the gaps, which settle the signs of 
 _START_SHARE = 0.3
 # Least squares that only starts a completion gives way at this gain, and leaves so many sweeps.
 _FILLING_TOL, _LEFT_TO_SHRINK = 3e-4, 10
+# Its spare components learn the first guesses in the gaps, and keep them. Only noise removes those,
+# so its model is taken to leave at least this share of the squares about the mean.
+_FILLED_SHARE = 0.003
 
 
 def is_masked(job: Job[State]) -> bool:
@@ -128,12 +131,14 @@ class Filled(Completed[State]):
 
         def stages(key: int) -> list[Stage[State]]:
             exact = family.exact(starts.data, job.options.is_auto)
-            filling = Filling(observed, family, exact, is_a_start=shrinks(job))
             if not shrinks(job):
-                return [searched(job, Stage(filling), observed, key)]
+                return [searched(job, Stage(Filling(observed, family, exact)), observed, key)]
+            shrinking = self._method(observed, family, True)
+            shrinking.least_squares = _FILLED_SHARE * observed.variation()
+            filling = Filling(observed, family, exact, True, shrinking.least_squares)
             return [
                 Stage(filling, _LEFT_TO_SHRINK, least_tol=_FILLING_TOL),
-                searched(job, Stage(self._method(observed, family, True)), observed, key),
+                searched(job, Stage(shrinking), observed, key),
             ]
 
         return job.attempts(stages, starts)

@@ -38,6 +38,7 @@ class Completion(Method[State]):
     """If `shrinks`, as `beliefs` describes. Otherwise it is least squares, with any ridge."""
 
     observed: Observed
+    least_squares = 0.0  # that a model which comes without beliefs is taken to leave
 
     def __init__(self, observed: Observed, family: Family[State], is_auto: bool) -> None:
         self.observed = observed
@@ -188,7 +189,8 @@ class Completion(Method[State]):
 
     def step(self, state: State) -> State:
         family = self.family
-        beliefs = self.swept(family.beliefs_of(state) or self.fresh(family.form_of(state)))
+        known = family.beliefs_of(state) or self.fresh(family.form_of(state), self.least_squares)
+        beliefs = self.swept(known)
         state = family.canonical(beliefs.form)
         beliefs, quality = self._judged(state, beliefs)
         return family.with_beliefs(state, beliefs._replace(quality=quality))

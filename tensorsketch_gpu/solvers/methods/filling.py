@@ -85,12 +85,14 @@ class Filling(StandIn[State]):
         family: Family[State],
         inner: ExactMethod[State],
         is_a_start: bool = False,
+        least_squares: float = 0.0,
     ) -> None:
-        """`is_a_start` for a method whose scores are not fits, and so do not compare with these."""
+        """`is_a_start` for a method whose scores are not fits, and so do not compare with these.
+        A squared residual below `least_squares` counts as no further gain."""
         super().__init__(inner, "filled" if is_a_start else "full")
         self.is_estimating, self._first_filling = is_a_start, inner.data
         self.observed = observed
-        self._family = family
+        self._family, self._least_squares = family, least_squares
         self._filled_for: State | None = None
 
     def step(self, state: State) -> State:
@@ -103,7 +105,9 @@ class Filling(StandIn[State]):
         self.finish()  # frees the last filling before the next is made
         self.inner.data, residual = self.observed.filled(self._family.form_of(state))
         self._filled_for = state
-        return observed_quality(self.observed, residual, self._family.penalty(state))
+        penalty = self._family.penalty(state)
+        counted = observed_quality(self.observed, max(residual, self._least_squares), penalty)
+        return observed_quality(self.observed, residual, penalty)._replace(score=counted.score)
 
     def finish(self) -> None:
         self.inner.data = self._first_filling
