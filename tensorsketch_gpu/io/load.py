@@ -18,7 +18,7 @@ from .matrix_market import BANNER, read_matrix_market
 from .numpy_files import read_npy, read_npz
 from .options import LoadOptions
 from .single_cell import read_ten_x_folder
-from .streams import DAMAGE, decompressed, detect_encoding, first_bytes
+from .streams import DAMAGE, decompressed, first_bytes, preview
 from .text import NumberText
 
 _TOOLBOX_KIND = re.compile(rf"(?im)^\W*({'|'.join(toolbox.READERS)})\W*$")
@@ -38,7 +38,7 @@ _OTHERS = {
 
 def _read_text(raw: BinaryIO, stream: BinaryIO, head: bytes, options: LoadOptions) -> Any:
     text = NumberText(raw, stream, options)
-    if banner := BANNER.search(head.decode(text.encoding, "replace")):
+    if banner := BANNER.search(preview(head, text.encoding)):
         return read_matrix_market(text, banner[1])
     first = text.peek()
     fields = text.skip_titles(tuple(toolbox.READERS))
@@ -61,7 +61,7 @@ def _is_table(suffixes: set[str], head: bytes, options: LoadOptions) -> bool:
         return False
     if ".csv" in suffixes or tables.looks_like_table(head):
         return True
-    text = head.decode(detect_encoding(head), "replace")
+    text = preview(head)
     is_announced = BANNER.search(text) or _TOOLBOX_KIND.search(text)
     return not is_announced and tables.is_no_frostt(text, options.decimal)
 

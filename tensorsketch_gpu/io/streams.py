@@ -50,6 +50,12 @@ def detect_encoding(head: bytes) -> str:
     return "utf-8"
 
 
+def preview(head: bytes, encoding: str | None = None) -> str:
+    """The first bytes as text, with every kind of line end read as one."""
+    text = head.decode(encoding or detect_encoding(head), "replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
 class _Borrowing(io.TextIOWrapper):
     """The stream is its opener's to close."""
 

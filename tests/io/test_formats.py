@@ -235,3 +235,11 @@ def test_dates_sort_in_time_and_doubtful_labels_get_a_warning(tmp_path):
         assert labels("01/02/2013") == ["01/02/2013"]
     with pytest.warns(UserWarning, match="both 'BOS' and 'bos.'"):
         assert len(labels("BOS", "bos.")) == 2
+
+
+@pytest.mark.parametrize("ending", [b"\r", b"\r\n"])
+def test_a_toolbox_model_is_recognised_with_any_line_ending(tmp_path, ending):
+    model, path = tsg.CPTensor([2.5, 1.5], random_factors((3, 4, 2), 2)), tmp_path / "model.txt"
+    tsg.save(model, path)
+    path.write_bytes(path.read_bytes().replace(b"\n", ending))
+    assert tsg.load(path).to_dense() == pytest.approx(model.to_dense())

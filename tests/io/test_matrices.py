@@ -135,3 +135,15 @@ def test_a_sheets_numbers_stay_and_a_stray_cell_costs_nothing(tmp_path):
     with pytest.warns(UserWarning, match="below the table.*stray"):
         frame = tsg.load(tmp_path / "t.xlsx", decimal=",")
     assert frame.to_numpy().tolist() == [[1.234, 2.5], [3, 7]]
+
+
+def test_the_only_sheet_with_the_named_columns_is_taken(tmp_path):
+    (book := openpyxl.Workbook()).active.append(["Read me first"])
+    for title in "2025", "2026":
+        sheet = book.create_sheet(title)
+        for row in ["shop", "item"], ["x", "tea"], ["x", "tea"]:
+            sheet.append(row)
+        book.save(tmp_path / f"{title}.xlsx")
+    assert tsg.load(tmp_path / "2025.xlsx", modes=["shop", "item"]).values.tolist() == [2]
+    with pytest.raises(ValueError, match="choose one of 2025, 2026"):
+        tsg.load(tmp_path / "2026.xlsx", modes=["shop", "item"])

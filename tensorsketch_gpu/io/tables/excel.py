@@ -14,7 +14,7 @@ from ..numbers import Dialect
 from ..numpy_files import chosen_key
 from ..options import LoadOptions
 from .cells import Labels, Numbers, Repeated, Stored, clean
-from .layout import Layout, Row, filled_length
+from .layout import Layout, Row, filled_length, named_columns, wanted_names
 from .result import read_table
 from .rows import Content, read_rows
 from .text import SAMPLE_ROWS
@@ -76,8 +76,21 @@ def _padded(row: Row, width: int) -> Row:
     return line, cells and cells + [""] * (width - len(cells))
 
 
+def _first_rows(sheet: Any) -> list[Row]:
+    return list(itertools.islice((row for row in _rows(sheet) if row[1]), SAMPLE_ROWS))
+
+
+def _sheet_names(book: Any, options: LoadOptions) -> list[str]:
+    """Those that could be meant. A sheet of notes lacks the columns that were asked for."""
+    filled = [s for s in book.worksheets if any(cells for _, cells in _stored_rows(s))]
+    if options.key is None and len(filled) > 1 and (wanted := wanted_names(options)):
+        suited = [s for s in filled if any(named_columns(c, wanted) for _, c in _first_rows(s))]
+        filled = suited or filled
+    return [sheet.title for sheet in filled]
+
+
 def _read_sheet(sheet: Any, options: LoadOptions) -> Any:
-    sample = list(itertools.islice((row for row in _rows(sheet) if row[1]), SAMPLE_ROWS))
+    sample = _first_rows(sheet)
     width = max((len(c) for _, c in sample if sum(map(bool, c)) > 1), default=len(sample[0][1]))
 
     def read(layout: Layout) -> Content:
@@ -94,7 +107,6 @@ def read_excel(stream: BinaryIO, options: LoadOptions) -> Any:
     require_entries([sum(member.file_size for member in zipfile.ZipFile(stream).infolist())], 2)
     try:
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
-        names = [s.title for s in book.worksheets if any(cells for _, cells in _stored_rows(s))]
-        return _read_sheet(book[chosen_key(names, options.key)], options)
+        return _read_sheet(book[chosen_key(_sheet_names(book, options), options.key)], options)
     except (zipfile.BadZipFile, KeyError, ParseError) as error:
         raise ValueError(f"the workbook is cut off or damaged ({error})") from None

@@ -12,7 +12,7 @@ from ...intake.checks import MAX_ORDER
 from ...intake.warning import warn
 from ..numbers import COMMENT, Dialect
 from ..options import LoadOptions, option
-from ..streams import as_text, detect_encoding
+from ..streams import as_text, preview
 from .cells import MarkInDoubt, Numbers, clean, clean_all, is_word, rough_number
 from .layout import COMMENT_MARKS, Layout, Row, named_columns, usual_width, wanted_names
 from .quick import PlainReader
@@ -141,7 +141,7 @@ def read_csv(stream: BinaryIO, options: LoadOptions) -> Any:
 
 def looks_like_table(head: bytes) -> bool:
     """Whether most lines have a word among their cells, as those of a tensor do not."""
-    text = head.decode(detect_encoding(head), "replace")
+    text = preview(head)
     lines = [x for x in text.splitlines() if x.strip() and not x.startswith(COMMENT_MARKS)]
     if "\0" in text or "\ufffd" * 2 in text or len(lines) < 2:
         return False
