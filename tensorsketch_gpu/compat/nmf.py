@@ -113,11 +113,10 @@ class NMF(decomposition.NMF):
             message = f"Maximum number of iterations {self.max_iter} reached. Increase it."
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
         self.n_components_, self.n_iter_ = model.rank, report.iterations
-        with computing(None, (source := take_matrix(X, "X")).origin) as ops:
-            squares = report.error**2 * source.open_here(ops).sum_of_squares()
-        self.reconstruction_err_ = math.sqrt(
-            squares if report.deviance is None else report.deviance
-        )
+        if (loss := report.deviance) is None:
+            with computing(None, (source := take_matrix(X, "X")).origin) as ops:
+                loss = report.error**2 * source.open_here(ops).sum_of_squares()
+        self.reconstruction_err_ = math.sqrt(loss)
         with where_it_lies(weights):
             self.components_ = (H * weights**0.5).T.copy()
             return W * weights**0.5

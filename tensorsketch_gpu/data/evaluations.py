@@ -18,6 +18,13 @@ class OutOfEvaluations(ValueError):
     """A run that has a model ends with it. Otherwise this reaches the user."""
 
 
+def needs_every_entry(feature: str) -> ValueError:
+    return ValueError(
+        f"{feature} needs every entry, and X is a function; make a model of it with "
+        "tensor_train_als, and work with that"
+    )
+
+
 class Part(NamedTuple):
     """Some of the modes, and a table with a row of their indices for each choice."""
 

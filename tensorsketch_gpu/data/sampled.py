@@ -12,6 +12,7 @@ from ..backends import Array, resolve
 from ..backends.algebra import gram, whitener, without
 from ..backends.moving import moved
 from .base import DenseKind, Form
+from .evaluations import needs_every_entry
 from .probes import uniform_entries, weighty_entries
 
 _BLOCK_ENTRIES = 2**21
@@ -20,10 +21,7 @@ FIBRES_PER_UNKNOWN = 100
 
 
 def _refuse(*_: object) -> NoReturn:
-    raise ValueError(
-        "this needs every entry, and X is a function; make a model of it with tensor_train_als, "
-        "and work with that"
-    )
+    raise needs_every_entry("this")
 
 
 _REFUSED: Callable[..., Any] = _refuse

@@ -19,7 +19,7 @@ from ..intake.nonzeros import Nonzeros, narrow_arrays
 from .base import TensorData
 from .computed import ComputedData
 from .dense import DenseData
-from .evaluations import Function
+from .evaluations import Function, needs_every_entry
 from .in_pieces import InPieces
 from .observed import Observed
 from .reversed import ReversedData
@@ -54,10 +54,7 @@ class Source(NamedTuple):
 
     def require_no_function(self, feature: str) -> None:
         if self.function:
-            raise ValueError(
-                f"{feature} needs every entry, and X is a function; make a model of it with "
-                "tensor_train_als, and work with that"
-            )
+            raise needs_every_entry(feature)
 
     def to_revalue(self) -> "Source":
         return self._replace(load=self.load_to_revalue or self.load)

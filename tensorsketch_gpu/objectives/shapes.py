@@ -177,4 +177,4 @@ class Charges:
         for other, term in self._by_weight.items():
             if other != mode and not (other in self._sharing and mode in self._sharing):
                 total = total + term / (2 * len(self._sharing) if other in self._sharing else 2)
-        return total * reciprocal(self._ops, self._weights**2, 1e-300)
+        return total * reciprocal(self._ops, self._weights**2)

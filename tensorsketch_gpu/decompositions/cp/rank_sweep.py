@@ -20,7 +20,7 @@ from ...data.observed import Observed
 from ...data.source import Source
 from ...intake import checks
 from ...intake.arrays import computing
-from ...intake.warning import warn
+from ...intake.warning import gathered, warn
 from ...solvers.als.interruption import Interrupted, interrupted_model
 from ...solvers.als.progress import Progress
 from ...tensors.cp import CPTensor
@@ -130,16 +130,20 @@ def _fit_all(
     key: int,
     options: dict[str, Any],
     models: Fitted,
-) -> None:
-    """The highest rank goes first, as its compression serves them all."""
+) -> dict[tuple[int, int], list[str]]:
+    """Fill `models`, and give the warnings of each. The highest rank goes first, as its
+    compression serves them all."""
     wanted = list(itertools.product(sorted(set(ranks), reverse=True), range(restarts)))
     bar = Progress(
         checked_progress(options.get("progress")), "rank_sweep", len(wanted), unit="model"
     )
 
+    warnings = {}
+
     def fit(rank: int, restart: int) -> None:
         own: dict[str, Any] = {"progress": False, "rng": derive(key, rank, restart)}
-        models[rank, restart] = cp_als(source, rank, **options | own)
+        with gathered() as warnings[rank, restart]:
+            models[rank, restart] = cp_als(source, rank, **options | own)
         bar.show(len(models))
 
     with bar, computing(options["backend"], source.origin) as ops, ops.own_threads():
@@ -148,6 +152,14 @@ def _fit_all(
         else:  # which should see the models of one run after another
             for which in itertools.product(ranks, range(restarts)):
                 fit(*which)
+    return warnings
+
+
+def _warn_of_kept(sweep: RankSweep, models: Fitted, said: dict[tuple[int, int], list[str]]) -> None:
+    """The user never sees the other restarts, so what is wrong with them is no concern."""
+    kept = (which for which in sorted(said) if models[which] is sweep.models[which[0]])
+    for message in dict.fromkeys(itertools.chain.from_iterable(map(said.__getitem__, kept))):
+        warn(message)
 
 
 def _by_loss(found: Fitted, ranks: Sequence[int], restarts: int) -> dict[int, list[CPTensor]]:
@@ -262,7 +274,7 @@ def rank_sweep(
         source, hidden = held_out(source, holdout, derive(key, "holdout"))
     found: list[Fitted] = [{}, {}, {}]  # of the whole, and of each half
     try:
-        _fit_all(source.shared(), ranks, restarts, key, options, found[0])
+        said = _fit_all(source.shared(), ranks, restarts, key, options, found[0])
         for n, part in enumerate(parts):
             _fit_all(part.shared(), ranks, restarts, derive(key, "half", n), options, found[n + 1])
     except KeyboardInterrupt:
@@ -271,6 +283,7 @@ def rank_sweep(
         raise SweepInterrupted(_judged(ended, ranks, hidden, backend)) from None
     whole, first, second = (_by_loss(models, ranks, restarts) for models in found)
     sweep = _judged(whole, ranks, hidden, backend)
+    _warn_of_kept(sweep, found[0], said)
     if split is None:
         return sweep
     match = functools.partial(factor_match_score, weights=False, skip_modes=[split])

@@ -50,7 +50,7 @@ def _targets(ops: Backend, b: Array, places: Array | None) -> tuple[Array, Array
     b = contiguous(ops, b, np.float64).reshape(len(b), -1)
     b = b if places is None else b.take(ops.asarray(places), axis=0)
     scales = ops.xp.ascontiguousarray(abs(b).T).max(axis=1)  # for which CuPy has a kernel ready
-    return b * reciprocal(ops, scales, 1e-300), scales
+    return b * reciprocal(ops, scales), scales
 
 
 def _solve(job: LstsqJob, method: str) -> Solution:
@@ -127,7 +127,7 @@ def lstsq(
         if not found.is_converged:
             warn(f"A is too badly conditioned to solve in {found.steps:,} steps; pass a ridge")
         norms = lengths(ops, targets - products.times(found.x))
-        shares = scales * reciprocal(ops, scales.max(), 1e-300)
+        shares = scales * reciprocal(ops, scales.max())
         error = error_ratio(ops.squared_norm(norms * shares), ops.squared_norm(targets * shares))
         report = dataclasses.replace(
             report_of(ops, ErrorEstimate(error, error, False), found.method, started),

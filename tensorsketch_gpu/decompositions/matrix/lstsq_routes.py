@@ -74,7 +74,7 @@ class LstsqJob(NamedTuple):
 
 def unit_scales(ops: Backend, matrix: Array) -> Array:
     """What brings each column to length 1, however large or small; 1 for a column of zeros."""
-    to_peak = reciprocal(ops, ops.xp.maximum(matrix.max(axis=0), -matrix.min(axis=0)), 1e-300)
+    to_peak = reciprocal(ops, ops.xp.maximum(matrix.max(axis=0), -matrix.min(axis=0)))
     scales = to_peak * reciprocal(ops, lengths(ops, matrix * to_peak))
     return scales + (scales == 0)
 
@@ -155,7 +155,7 @@ class WholeLstsq(Route[LstsqJob, Solution]):
         if job.ridge and job.A.shape[0] < job.A.shape[1]:
             # The solution lies in the span of the rows, so no equation for each column is needed.
             right, values, left = ops.xp.linalg.svd(job.A.whole().T, full_matrices=False)
-            gains = reciprocal(ops, values + job.ridge * reciprocal(ops, values, 1e-300))
+            gains = reciprocal(ops, values + job.ridge * reciprocal(ops, values))
             return Solution(right @ (gains[:, None] * (left @ job.b)), "full")
         matrix, targets = job.with_ridge(job.A.whole(), job.b)
         if len(matrix) >= matrix.shape[1]:  # quicker, as it needs no singular vectors

@@ -4,7 +4,9 @@ from tensorly.decomposition import non_negative_parafac_hals
 
 import tensorsketch_gpu as tsg
 from tensorsketch_gpu.data import sparse
+from tensorsketch_gpu.decompositions.cp import family
 from tensorsketch_gpu.decompositions.cp.driver import METHODS
+from tensorsketch_gpu.intake.warning import warn
 from tests.oracles import as_sparse, cp_dense, khatri_rao, low_rank, others, random_factors, unfold
 
 methods = pytest.mark.parametrize("method", [name for name in METHODS if name != "tucker"])
@@ -86,3 +88,14 @@ def test_the_rank_sweep_shows_the_planted_rank_and_needs_no_index(monkeypatch):
     assert sweep.agreement[1] > 0.95 > 0.8 > sweep.agreement[-1]
     assert sweep.models[3].report.fit == sweep.fits[1].max()
     assert built == []
+
+
+def test_a_rank_sweep_warns_only_of_the_models_that_it_gives(monkeypatch):
+    def name_the_model(ops, form):
+        warn(f"weight {float(form.weights[0])}")
+
+    monkeypatch.setattr(family, "warn_if_degenerate", name_the_model)
+    with pytest.warns(UserWarning, match="weight") as said:
+        sweep = tsg.rank_sweep(NOISY, [1, 2], split=0, max_iter=2, rng=0)
+    wanted = [f"weight {float(model.weights[0])}" for model in sweep.models.values()]
+    assert [str(warning.message) for warning in said] == wanted
