@@ -74,6 +74,10 @@ def packed_squares(ops: Backend, matrix: Array, places: Sequence[Array] = ()) ->
     return hadamard(wide.take(p, axis=1) for p in places or upper_triangle(ops, wide.shape[1]))
 
 
+def lengths(ops: Backend, columns: Array) -> Array:
+    return ops.xp.sqrt(ops.xp.einsum("ir,ir->r", columns, columns))
+
+
 def reciprocal(ops: Backend, values: Array, floor: Array | float = 1e-300) -> Array:
     """``1 / values``, and 0 where they are not above `floor`. The default avoids overflow."""
     kept = values > floor

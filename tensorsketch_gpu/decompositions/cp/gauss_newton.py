@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backends import Array, Backend
-from ...backends.algebra import hadamard, reciprocal
+from ...backends.algebra import hadamard, lengths, reciprocal
 from ...backends.conjugate_gradients import conjugate_gradients
 from ...solvers.methods.systems import scaled_whitener
 
@@ -155,10 +155,6 @@ def _corrected_step(ops: Backend, equations: _Equations, here: Visit, last: Visi
     return step + (slope - change @ step) * inverse * move
 
 
-def _lengths(ops: Backend, columns: Array) -> Array:
-    return ops.xp.sqrt(ops.xp.einsum("ir,ir->r", columns, columns))
-
-
 def stepped_factors(
     ops: Backend, problem: Problem, damping: float, last: Visit | None
 ) -> tuple[list[Array], Visit]:
@@ -171,8 +167,7 @@ def stepped_factors(
     changes = equations.parted(_corrected_step(ops, equations, visit, last))
     # No column changes by more than its length, as the linear model means nothing that far out.
     ratios = [
-        _lengths(ops, c) * reciprocal(ops, _lengths(ops, even.factors[n]))
-        for n, c in changes.items()
+        lengths(ops, c) * reciprocal(ops, lengths(ops, even.factors[n])) for n, c in changes.items()
     ]
     trusted = 1 / ops.xp.maximum(ops.xp.stack(ratios).max(axis=0), 1)
     factors = list(problem.factors)

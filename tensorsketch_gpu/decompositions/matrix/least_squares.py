@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...backends import Array, Backend
-from ...backends.algebra import reciprocal
+from ...backends.algebra import lengths, reciprocal
 from ...backends.keys import Seed, key_from
 from ...backends.memory import releasing_memory
 from ...intake import checks
@@ -17,7 +17,6 @@ from ...intake.arrays import common_origin, computing, contiguous, take_array
 from ...intake.labelled import row_labelling, split_labels
 from ...intake.labels import Labelling
 from ...intake.warning import warn
-from ...solvers.linear.lsqr import lengths
 from ...solvers.linear.skeleton import ErrorEstimate
 from ...tensors.metrics import error_ratio
 from ...tensors.solutions import LeastSquares

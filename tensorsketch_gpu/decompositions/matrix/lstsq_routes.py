@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backends import Array, Backend, DType
-from ...backends.algebra import EPS64, column_sums, normal_matrix, reciprocal
+from ...backends.algebra import EPS64, column_sums, lengths, normal_matrix, reciprocal
 from ...backends.keys import derive
 from ...backends.memory import fits
 from ...data.matrix import DenseMatrix
 from ...solvers.linear.dependence import with_least_norm
-from ...solvers.linear.lsqr import Iterated, Operator, lengths, lsqr
+from ...solvers.linear.lsqr import Iterated, Operator, lsqr
 from ..planner import Route
 from .matrix_id import stack_sketch
 from .products import Products

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ...backends import Array, Backend
-from ...backends.algebra import reciprocal
+from ...backends.algebra import lengths, reciprocal
 
 # A few times float64's precision: below this, the products' own rounding would steer the steps.
 _TOLERANCE = 4e-15
@@ -19,10 +19,6 @@ class Iterated(NamedTuple):
     x: Array
     steps: int
     is_converged: bool
-
-
-def lengths(ops: Backend, columns: Array) -> Array:
-    return ops.xp.sqrt(ops.xp.einsum("ir,ir->r", columns, columns))
 
 
 def _normalised(ops: Backend, columns: Array) -> tuple[Array, Array]:

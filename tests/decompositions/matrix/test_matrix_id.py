@@ -79,6 +79,19 @@ def test_coefficients_stay_within_two_on_kahans_matrix(backend):
     assert error_of(result, A) < 0.01 * abs(R[-1, -1]) / np.linalg.norm(A)
 
 
+@pytest.mark.parametrize("method", ["auto", "full", "gaussian"])
+def test_a_small_column_beside_kahans_matrix_is_chosen(backend, method):
+    """Its coefficients are zero, so only its distance from the others' span speaks for it."""
+    n, c = 50, 0.36
+    A = (1 - c * c) ** (np.arange(n)[:, None] / 2) * (np.eye(n) - c * np.triu(np.ones((n, n)), 1))
+    A = scipy.linalg.block_diag(A * (1 - 1e-8) ** np.arange(n), 0.03)
+    assert abs(scipy.linalg.qr(A, pivoting=True)[1][-1, -1]) == pytest.approx(0.03)
+    indices, coefficients = tsg.matrix_id(A, n, method=method, rng=0, backend=backend)
+    bound = np.sqrt(1 + 4 * n) * scipy.linalg.svdvals(A)[-1]  # Gu and Eisenstat's
+    assert np.linalg.norm(A - A[:, indices] @ coefficients, 2) < bound
+    assert tsg.matrix_id(A, tol=1e-5, method=method, rng=0, backend=backend).rank == n
+
+
 @methods
 @pytest.mark.parametrize("A", [np.zeros((300, 6)), np.ones((300, 6))], ids=["zeros", "ones"])
 def test_a_rank_above_the_matrixs_own(backend, method, A):
