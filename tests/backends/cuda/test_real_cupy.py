@@ -61,7 +61,7 @@ def test_the_real_cupy_takes_every_default_call_and_compiles_few_kernels(tmp_pat
     assert [kernel for kernel in kernels if "cub_" in kernel["name"]] == []
     for name, count in (
         ("Dense CP alone", len(calls["CP, dense"]["kernels"])),
-        ("All twelve", len(kernels)),
+        ("All the default calls", len(kernels)),
     ):
         assert 0.9 * budgets()[name][0] <= count <= budgets()[name][0], f"| {name} | {count}"
 
