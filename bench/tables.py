@@ -220,13 +220,13 @@ def beside_peers(figures: Figures, jobs: list[Job]) -> str:
 
 
 def headlines(figures: Figures) -> str:
-    """Beside the quickest of each job's peers."""
+    """Beside the quickest of each job's peers that reaches our answer, if any does."""
     lines = []
     for job in HEADLINES:
         ran = figures.of(job.case)
         if not (present := _best_calls(figures, job)):
             raise LookupError(f"{job.case} ran without {job.peers[0]}; install it and run again")
-        peer = min(present, key=lambda name: ran[name]["seconds"])
+        peer = best_call({name: ran[name] for name in (job.ours, *present)}, "?*", job.ours)
         pace = figures.pace(job.case, job.ours, peer)
         lines.append([job.words, peer, pace, _accuracy(figures, job, peer)])
     return table(["Job", "Peer", "We are", "Accuracy, ours / peer's"], lines)

@@ -138,6 +138,12 @@ def test_a_peer_gets_its_quickest_call_that_is_as_accurate(errors, best):
     assert figure(figures, "seconds", "peer*", "auto") == figures[best]["seconds"]
 
 
+def test_a_headline_is_the_time_to_the_same_answer(monkeypatch):
+    rows = [row("auto", "numba", 2, 0.3), row("hasty", None, 1, 0.4), row("sound", None, 6, 0.3)]
+    monkeypatch.setattr(tables, "HEADLINES", [tables.Job("A", "A", ["hasty", "sound"], (), "auto")])
+    assert "| sound | 3× quicker |" in tables.headlines(Figures({"A": {"rows": rows}}, "numba"))
+
+
 def test_targets_and_tables_name_real_contenders():
     known = {case.__name__: {c.name for c in case.contenders()} for case in CASES}
     named = [(case.__name__, t.top, t.bottom) for case in CASES for t in case.targets]
