@@ -91,9 +91,9 @@ MUTANTS = [
     Mutant(
         "no exact sweeps follow those on a subset",
         "CP/Subset",
-        "solvers/methods/subset.py",
-        "exact._replace(least_tol=STALLS[0], verify=verify),",
-        "",
+        "decompositions/routes/subset.py",
+        "[on_subset, *job.settled(exact, worth)]",
+        "[on_subset]",
     ),
     Mutant(
         "what was found on a subset is not checked",
