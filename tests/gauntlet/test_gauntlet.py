@@ -25,6 +25,10 @@ def test_the_answer_is_right(request, trial):
         *((("ring", "Exact", "plain", "offset, order 3"), seed) for seed in (9, 15)),
         (("train", "Completed", "plain", "blocks, rank × 1"), 10),
         (("train", "Completed", "plain", "fibres, rank × 1"), 24),
+        (("train", "Completed", "plain", "skewed, rank × 3"), 14),
+        (("ring", "Completed", "plain", "skewed, rank × 3"), 14),
+        (("Tucker", "Completed", "plain", "skewed, rank × 3"), 10),
+        (("Tucker", "Completed", "weighted", "7% known, rank × 1"), 12),
     ],
 )
 def test_hard_seeds(trial, seed):

@@ -14,6 +14,11 @@ from ...objectives.prior import Prior
 from .beliefs import Beliefs
 from .systems import scaled_whitener
 
+# A direction in which the rows do not vary is given this share of each column's variance. With
+# none, a pseudo-inverse would leave that direction free, where it should be held the hardest.
+# Much less would be lost to rounding when a new row is solved for.
+_LEAST_SPREAD = 1e-4
+
 
 def change_of_basis(ops: Backend, old: Form, new: Form, shape: Sequence[int], mode: int) -> Array:
     """T, such that a row r of `old` stands for the same slice as ``r @ T`` does in `new`."""
@@ -39,7 +44,7 @@ def learnt_priors(
         forth, back = changes(mode)
         # As a covariance, which stays small for a component that has faded.
         covariance = forth.T @ _inverse(ops, cast(Array, prior.precision)) @ forth
-        precision = _inverse(ops, covariance)
+        precision = _inverse(ops, covariance + _LEAST_SPREAD * ops.xp.diag(ops.xp.diag(covariance)))
         # One that has faded altogether is held at its centre.
         precision += ops.xp.diag(ops.xp.diag(precision) == 0)
         return Prior(prior.centre @ forth, precision, back @ prior.variance @ back.T)
