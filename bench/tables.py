@@ -146,6 +146,7 @@ HEADLINES = [
     Job("Generated: sparse CP, 2 million nonzeros", "GeneratedSparseCP", ["SPLATT"], ("topics",)),
     Job("Generated: SVD, 50,000 × 1,000", "DenseSVD", SKLEARN, ("value error",)),
 ]
+# What is shown, then the cases, the metric, and the contender or the two of a ratio.
 STREAMS = [
     ("COIL-20 at rank 10: the error, over that of `tucker_als`",
      "CoilStream", "error", "one pass", "default"),
