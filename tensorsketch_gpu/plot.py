@@ -120,8 +120,9 @@ def _legend(figure: Any, handles: list[Any], groups: Array) -> None:
 
 
 def _bars(axis: Any, column: Array, labelling: Labelling, mode: int, top: int) -> None:
-    entries = leaders(column, labelling, mode, top)
-    if len(column) <= top:  # all are shown, so every component has them in the same order
+    if len(column) > top:
+        entries = leaders(column, labelling, mode, top)
+    else:  # all are shown, so every component has them in the same order
         entries = [Leader(labelling.label_of(mode, n), float(x)) for n, x in enumerate(column)]
     colours = [_POSITIVE if entry.value > 0 else _NEGATIVE for entry in entries]
     axis.barh(range(len(entries)), [entry.value for entry in entries], color=colours)

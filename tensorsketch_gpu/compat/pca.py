@@ -16,7 +16,14 @@ from ..data.matrix_source import take_matrix
 from ..decompositions.matrix.centred import FLOAT32_MEAN, CentredProducts
 from ..decompositions.matrix.svd import svd_with_effort
 from ..intake import checks
-from ..intake.arrays import computing, is_instance, on_host, unwrap, where_it_lies
+from ..intake.arrays import (
+    computing,
+    is_instance,
+    on_host,
+    unwrap,
+    where_it_lies,
+    with_known_chunks,
+)
 from ..solvers.linear.lanczos import Effort
 from .on_device import flipped, lies_on_a_gpu, validated
 
@@ -65,8 +72,9 @@ class PCA(decomposition.PCA):
     def _checked(self, X: Any, is_fitting: bool) -> Any:
         """A file or a cluster is not read just to check it; the products will show any NaN."""
         if is_instance(X, "dask.array", "Array"):
-            X = X.copy().compute_chunk_sizes() if math.isnan(sum(X.shape)) else X
-            return validate_data(self, X, reset=is_fitting, skip_check_array=True)
+            return validate_data(
+                self, with_known_chunks(X), reset=is_fitting, skip_check_array=True
+            )
         kinds = {"accept_sparse": ("csr", "csc"), "ensure_all_finite": not hasattr(X, "filename")}
         X = validated(self, X, is_fitting, **kinds)
         return X.astype(np.float64) if X.dtype == np.float16 else X

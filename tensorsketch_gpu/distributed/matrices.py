@@ -10,9 +10,8 @@ from ..backends import Array, Backend, DType, Hashes, resolve
 from ..data.contractions import chunks_of
 from ..data.matrix import LocalMatrix, MatrixData
 from ..data.matrix_source import MatrixSource, require_matrix, take_matrix
-from ..intake.arrays import Origin, is_instance, working_dtype
+from ..intake.arrays import Origin, is_instance, with_known_chunks, working_dtype
 from .cluster import import_dask, worker_backend
-from .tensors import with_known_chunks
 
 # Partial sketches are added in a tree, this many at a time.
 _FAN_IN = 8

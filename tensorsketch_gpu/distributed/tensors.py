@@ -14,7 +14,7 @@ from ..data.base import DenseKind, TensorData
 from ..data.contractions import chunks_of
 from ..data.source import Source, dense_data
 from ..data.summed import SummedData, SummedDense, SummedSparse
-from ..intake.arrays import Origin, is_instance, on_host, working_dtype
+from ..intake.arrays import Origin, is_instance, on_host, with_known_chunks, working_dtype
 from ..intake.labels import Labelling, labelling_of
 from .blocks import DenseBlock, Request, projected_chunk
 from .cluster import Blocks, import_dask, worker_backend
@@ -38,10 +38,6 @@ class ClusterData(SummedData):
 
 class PartitionedData(ClusterData, SummedSparse):
     pass
-
-
-def with_known_chunks(array: Any) -> Any:
-    return array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
 
 
 def _placed(chunk: Array, bounds: Sequence[Sequence[int]], shape: Sequence[int]) -> DenseBlock:

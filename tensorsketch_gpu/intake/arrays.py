@@ -191,6 +191,11 @@ def working_dtype(dtype: DType, name: str) -> DType:
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
 
 
+def with_known_chunks(array: Any) -> Any:
+    """A Dask array whose shape is known. The user's own is left as it is."""
+    return array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
+
+
 def not_finite(name: str, value: float, position: Iterable[SupportsInt]) -> ValueError:
     return ValueError(
         f"{name} holds {value} at position {tuple(map(int, position))}; if it stands for a missing "

@@ -88,7 +88,7 @@ def _uneven_numbers_are_header(grid: Sequence[Cells], start: int) -> bool:
 def _numbers_are_header(first: Cells, body: Sequence[Cells]) -> bool:
     values, below = _values(first), [_values(cells) for cells in body]
     is_alike = _are_years if _are_years(values) else _is_axis
-    if not _is_axis(values) or 2 * sum(map(is_alike, below)) >= len(below):
+    if 2 * sum(map(is_alike, below)) >= len(below):
         return False
     count, rest = len(values), np.nan_to_num(below)
     has_fractions = bool((rest != np.rint(rest)).any())
